@@ -1,0 +1,1 @@
+"""Machine code for PyTensor graphs, and the ODE solver that runs it."""

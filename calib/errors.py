@@ -1,0 +1,39 @@
+"""The errors and warnings that calib raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class CalibError(ValueError):
+    """The input is at fault. The message names the cause and the remedy."""
+
+
+class ModelError(CalibError):
+    """A mistake in a model, its priors or its parameter values."""
+
+
+class DataError(CalibError):
+    """A mistake in observations or input files."""
+
+
+class SolverError(CalibError):
+    """The equations could not be solved to the accuracy asked for."""
+
+
+class CalibWarning(UserWarning):
+    """The work went on, but the result needs a second look."""
+
+
+def listing(names: Iterable[object], most: int = 20) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest if quoted else "none"
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> str:
+    """Say that ``name`` is not one of ``known``, and suggest the nearest."""
+    choices = [str(choice) for choice in known]
+    near = get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return f"Unknown {kind} {str(name)!r}.{hint} Known: {listing(choices)}."

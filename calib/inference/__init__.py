@@ -1,0 +1,1 @@
+"""From a model, priors and targets to posterior draws."""

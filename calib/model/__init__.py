@@ -1,0 +1,1 @@
+"""The model language: dimensions, compartments, flows, time functions and outputs."""

@@ -1,0 +1,1 @@
+"""Tables from the papers, and the inputs that can be downloaded."""

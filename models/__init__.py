@@ -1,0 +1,1 @@
+"""The bundled studies, written in the public API as a user would write them."""
