@@ -1,0 +1,1 @@
+"""Australia's 2022 Omicron waves (Trauer et al.)."""
