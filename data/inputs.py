@@ -120,7 +120,7 @@ DOWNLOADS: dict[str, tuple[PinnedFile, ...]] = {
 }
 
 # How to run each study with none of its files.
-_WITHOUT_FILES = {
+WITHOUT_FILES = {
     "australia": "`--option inputs=synthetic` runs the study on invented inputs, with no download.",
     "beijing": "Only `--option matrix=mistry` needs these files.",
 }
@@ -206,5 +206,5 @@ def _explain(study: str, faults: dict[str, str]) -> str:
     return (
         f"The inputs of {study!r} are not ready in {_folder(study)}: {found}. "
         f"{run} `calib data fetch {study}`, or set CALIB_DATA to a folder that holds the "
-        f"original files in {study}/. {_WITHOUT_FILES.get(study, '')}"
+        f"original files in {study}/. {WITHOUT_FILES.get(study, '')}"
     ).rstrip()

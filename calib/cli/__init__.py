@@ -1,0 +1,56 @@
+"""The ``calib`` command. Commands import the library late, so that ``--help`` is instant.
+
+Exit status: 0 done; 2 the input is at fault; 3 a fit is saved but did not converge; 1 otherwise.
+"""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import calib
+from calib.cli import data, fit, listing, report, simulate
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+app.command("list")(listing.command)
+app.command("fit")(fit.command)
+app.command("simulate")(simulate.command)
+app.command("report")(report.command)
+app.add_typer(data.app, name="data")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"calib {calib.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Bayesian calibration of epidemic models. Start with: calib fit beijing"""
+
+
+def main() -> None:
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if issubclass(category, calib.CalibWarning):
+            print(f"Warning: {message}", file=sys.stderr)
+        else:
+            usual(message, category, *rest, **more)
+
+    warnings.showwarning = show
+    # ArviZ 0.23 announces its successor on import, and calib supports both.
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    try:
+        app(prog_name="calib")
+    except calib.CalibError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,18 @@
+"""``calib report``"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import calib
+
+
+def command(run: Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]) -> None:
+    """Write a run's report.html again."""
+    from calib.io.writing import check_folder
+
+    fit = calib.open_run(run)
+    check_folder(run, (), overwrite=True)
+    fit.write_report(run / "report.html")
+    print(f"Report: {run / 'report.html'}")

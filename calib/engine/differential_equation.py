@@ -1,0 +1,162 @@
+"""A drop-in for ``pymc.ode.DifferentialEquation``."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_type
+from pytensor.graph.basic import Variable
+
+from calib.engine.equations import Equations, solve, substitute
+from calib.engine.lowering.ir import Shape
+from calib.engine.lowering.translate import shape_of
+from calib.engine.numpy_op import NumPyOp, allow_in_numba
+from calib.engine.solver import FAILURES, Solver
+from calib.errors import CalibWarning, ModelError
+
+_FEWEST_STEPS = 32  # So that a state at rest does not hide what happens between two times.
+
+
+class DifferentialEquation:
+    """Solves dy/dt = func(y, t, theta) from y(t0) = y0, in any PyMC model.
+
+    Call it with ``y0`` and ``theta`` to get the states, of shape (len(times), n_states), with
+    gradients for both. The step size adapts at every solve, and steps land on jumps and kinks
+    written as comparisons of ``t``. A solve that fails returns NaN, which a sampler rejects; the
+    first one warns, and ``failures`` counts those in this process.
+
+    Parameters
+    ----------
+    func
+        Takes PyTensor variables y (n_states,), t and theta (n_theta,), and returns the
+        derivatives as a list or a tensor.
+    times
+        When the states are wanted, in order, moving away from ``t0``. Gaps may be uneven.
+    tolerance
+        The error allowed in one step, relative to each state's size.
+    max_steps
+        A solve that needs more fails. The method is explicit, so stiff equations need many.
+    """
+
+    def __init__(
+        self,
+        func: Callable[..., Any],
+        times: Sequence[float] | np.ndarray,
+        *,
+        n_states: int,
+        n_theta: int,
+        t0: float = 0,
+        tolerance: float = 1e-9,
+        max_steps: int = 1_000_000,
+    ) -> None:
+        if not callable(func):
+            raise ModelError("func must be a function of (y, t, theta).")
+        if n_states < 1 or n_theta < 1:
+            raise ModelError(f"n_states is {n_states} and n_theta {n_theta}. Both must be 1 or more.")
+        Solver(tolerance=tolerance, max_steps=max_steps)
+        self.func, self.t0, self.times = func, t0, tuple(times)
+        self.n_times, self.n_states, self.n_theta = len(self.times), n_states, n_theta
+        self.n_p = n_states + n_theta
+
+        edges = np.array([t0, *self.times], dtype=float)
+        direction = 1.0 if edges[-1] >= edges[0] else -1.0
+        if edges.size < 2 or not (np.isfinite(edges).all() and (direction * np.diff(edges) >= 0).all()):
+            raise ModelError(
+                f"times must be finite and in order, moving away from t0 = {t0}. Sort them, and "
+                "set t0 no later than the first."
+            )
+        self._y0 = pt.tensor("y0", dtype="float64", shape=(n_states,))
+        self._theta = pt.tensor("theta", dtype="float64", shape=(n_theta,))
+        y, t = self._y0.type("y"), pt.tensor("t", dtype="float64", shape=())
+        rates = direction * self._rates(y, direction * t)
+        longest_step = abs(edges[-1] - edges[0]) / _FEWEST_STEPS or 1.0
+        solution = solve(
+            Equations(t, {y: rates}, direction * edges, closing=[y]),
+            [self._y0],
+            np.array([tolerance, longest_step, max_steps]),
+        )
+        self._watch = _WatchFailures(direction)
+        self._states = self._watch(solution.closing[0], solution.report)
+        allow_in_numba()
+
+    @property
+    def failures(self) -> int:
+        return self._watch.count
+
+    def _rates(self, y: Variable, t: Variable) -> Variable:
+        rates = self.func(y, t, self._theta)
+        if isinstance(rates, list | tuple | np.ndarray):
+            rates = pt.stack([pt.as_tensor_variable(rate) for rate in rates])
+        if not isinstance(rates, pt.TensorVariable):
+            raise TypeError(f"func returned a {type(rates).__name__}. Return a list or a tensor.")
+        rates = pt.atleast_1d(rates)
+        if shape_of(rates) != (self.n_states,):
+            raise ModelError(
+                f"func returned derivatives of shape {shape_of(rates)}, but n_states is "
+                f"{self.n_states}. Return one for each state."
+            )
+        return rates.astype("float64")
+
+    def __call__(self, y0: Any, theta: Any, return_sens: bool = False, **kwargs: Any) -> Any:
+        """The states; with ``return_sens``, also their derivatives by ``y0`` and ``theta``.
+
+        Those have shape (n_times, n_states, n_states + n_theta), and cost one adjoint solve per
+        value. Gradients do not need them.
+        """
+        given = {self._y0: _vector("y0", y0, self._y0), self._theta: _vector("theta", theta, self._theta)}
+        results = [self._states]
+        if return_sens:
+            blocks = pt.jacobian(self._states.ravel(), list(given), disconnected_inputs="ignore")
+            shape = (self.n_times, self.n_states, self.n_p)
+            results.append(pt.concatenate(blocks, axis=1).reshape(shape))
+        results = substitute(results, given)
+        results[0].name = kwargs.get("name")
+        return tuple(results) if return_sens else results[0]
+
+
+def _vector(name: str, value: Any, like: Variable) -> Variable:
+    from pymc.exceptions import ShapeError
+
+    tensor = pt.as_tensor_variable(value).astype("float64")
+    if tensor.ndim != 1:
+        raise ModelError(f"{name} has {tensor.ndim} dimensions. Give a list or a vector.")
+    if tensor.type.shape[0] not in (None, like.type.shape[0]):
+        raise ShapeError(
+            f"Length of {name} is wrong.", actual=tensor.type.shape, expected=like.type.shape
+        )
+    return pt.specify_shape(tensor, like.type.shape)
+
+
+class _WatchFailures(NumPyOp):
+    """Passes the states through, counting the solves that failed."""
+
+    def __init__(self, direction: float) -> None:
+        self.direction = direction
+        self.count = 0
+
+    def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
+        return shapes[:1]
+
+    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        states, (status, time, _) = arrays
+        if status:
+            self.count += 1
+            if self.count == 1:
+                warnings.warn(
+                    f"A solve failed at t = {self.direction * time:.6g} and returned NaN: "
+                    f"{FAILURES[int(status)]} A few such failures early in tuning do no harm; "
+                    "many cut off part of the posterior.",
+                    CalibWarning,
+                    stacklevel=2,
+                )
+        return [states.copy()]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True], [False]]
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]
+    ) -> list[Variable]:
+        return [cotangents[0], disconnected_type()]

@@ -1,0 +1,286 @@
+"""The Dormand-Prince 5(4) method and its discrete adjoint, for any kernels.
+
+A solve runs through *periods* (a model's days), and stops at each period's edges and at each
+event. The kernels read a *context* vector: the time, the event flags, the period's inputs, then
+the constants. The last entries of the state are totals over the period, which start from zero.
+"""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+from scipy.integrate import RK45
+
+_STAGES = 6
+_A = np.zeros((_STAGES + 1, _STAGES))  # The last row holds the weights of the solution.
+_A[:_STAGES, : _STAGES - 1], _A[_STAGES] = RK45.A[:, : _STAGES - 1], RK45.B
+_C = np.array([*RK45.C, 1.0])
+_E = np.array(RK45.E)
+
+# Rows of the table of kernels. Each one's vector-Jacobian product lies VJP rows further on.
+RATES, OPENING, CLOSING, VJP = 0, 1, 2, 3
+# Rows of the scratch array: slopes, stage states, then single vectors.
+_SLOPES, _STATES, _SPARE, _ADJOINT, SCRATCH_ROWS = 0, 7, 13, 14, 15
+# What the log records, in rows of (what, which, time, step).
+_STEP, _EVENT, _OPEN, _CLOSE = 0, 1, 2, 3
+
+
+class Status(IntEnum):
+    SOLVED = 0
+    NOT_FINITE = 1
+    TOO_MANY_STEPS = 2
+    STEP_TOO_SMALL = 3
+    TAPE_FULL = 4
+
+
+class Problem(NamedTuple):
+    kernels: np.ndarray  # Addresses of code and memory; zero for a kernel that is not needed.
+    edges: np.ndarray
+    inputs: np.ndarray  # One row a period.
+    events: np.ndarray
+    context: np.ndarray
+    scratch: np.ndarray
+    n_states: int  # Without the totals.
+    n_totals: int
+
+
+def _compiled(function: Callable[..., Any]) -> Any:
+    options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "nogil": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # There is nowhere to write the cache.
+        return numba.njit(**options)(function)
+
+
+@intrinsic
+def _call(context: Any, kernels: Any, row: Any, a: Any, b: Any, c: Any, d: Any, e: Any) -> Any:
+    """Call the kernel in a row of the table on the data of five arrays."""
+
+    def generate(target: Any, builder: Any, signature: Any, values: Any) -> None:
+        def data(i: int) -> Any:
+            return target.make_array(signature.args[i])(target, builder, values[i]).data
+
+        entry = builder.gep(data(0), [builder.add(values[1], values[1])])
+        code = builder.load(entry)
+        memory = builder.load(builder.gep(entry, [ir.IntType(64)(1)]))
+        pointer = ir.DoubleType().as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer] * 6).as_pointer()
+        arguments = [*map(data, range(2, 7)), builder.inttoptr(memory, pointer)]
+        builder.call(builder.inttoptr(code, kind), arguments)
+
+    return numba.void(kernels, numba.int64, a, b, c, d, e), generate
+
+
+@_compiled
+def _combine(out: Any, scale: float, base: Any, h: float, w: Any, k: Any) -> None:
+    """out = scale * base + h * sum(w[j] * k[j]), in one pass over memory."""
+    n = w.size
+    a, b, c = h * w[0], h * w[min(1, n - 1)], h * w[min(2, n - 1)]
+    d, e, f = h * w[min(3, n - 1)], h * w[min(4, n - 1)], h * w[n - 1]
+    if n == 1:
+        for i in range(out.size):
+            out[i] = scale * base[i] + a * k[0, i]
+    elif n == 2:
+        for i in range(out.size):
+            out[i] = scale * base[i] + (a * k[0, i] + b * k[1, i])
+    elif n == 3:
+        for i in range(out.size):
+            out[i] = scale * base[i] + (a * k[0, i] + b * k[1, i] + c * k[2, i])
+    elif n == 4:
+        for i in range(out.size):
+            out[i] = scale * base[i] + (a * k[0, i] + b * k[1, i] + c * k[2, i] + d * k[3, i])
+    else:
+        f = f if n == 6 else 0.0
+        last = k[n - 1]
+        for i in range(out.size):
+            early = a * k[0, i] + b * k[1, i] + c * k[2, i]
+            out[i] = scale * base[i] + (early + d * k[3, i] + e * k[4, i] + f * last[i])
+
+
+@_compiled
+def _inside(t: float, h: float, fraction: float) -> float:
+    """A time within a step, never on its ends: a jump there belongs to the neighbouring step."""
+    margin = min(1e-13 * max(abs(t), h), 0.5 * h)
+    return t + min(max(fraction * h, margin), h - margin)
+
+
+@_compiled
+def _error(y: Any, new: Any, k: Any, h: float, floor: float) -> float:
+    """The root sum of squares of the error estimate, relative to each state's size."""
+    total = 0.0
+    for i in range(y.size):
+        early = _E[0] * k[0, i] + _E[2] * k[2, i] + _E[3] * k[3, i]
+        error = early + _E[4] * k[4, i] + _E[5] * k[5, i] + _E[6] * k[6, i]
+        total += (error / (0.5 * (abs(y[i]) + abs(new[i])) + floor)) ** 2
+    return h * np.sqrt(total)
+
+
+@_compiled
+def _record(log: Any, count: int, what: int, which: int, t: float, h: float) -> int:
+    if count < len(log):
+        log[count, 0], log[count, 1], log[count, 2], log[count, 3] = what, which, t, h
+    return count + 1
+
+
+@_compiled
+def forward(
+    problem: Problem,
+    continuous: bool,
+    tolerance: float,
+    floor: float,
+    longest_step: float,
+    most_steps: int,
+    tape: Any,
+    log: Any,
+    opening: Any,
+    closing: Any,
+) -> tuple[int, float, int, int]:
+    """Solve from ``tape[0]``. Returns the status, the time reached, and the steps and log rows.
+
+    With no ``tolerance``, steps are as long as ``longest_step`` allows. A tape of two rows is
+    reused; a longer one keeps the state before every step, for the adjoint.
+    """
+    kernels, edges, inputs, events, context, scratch, n_states, n_totals = problem
+    k, stage = scratch[_SLOPES:_STATES], scratch[_SPARE]
+    first_input, recording = 1 + events.size, len(tape) > 2
+    limit = tolerance * np.sqrt(n_states + n_totals)
+    order = np.argsort(events, kind="mergesort")
+    context[1:first_input] = 0.0
+    t, h, y = edges[0], longest_step, tape[0]
+    steps = attempts = logged = passed = 0
+    slope_known = False
+    for period in range(edges.size - 1):
+        end = edges[period + 1]
+        for i in range(inputs.shape[1]):
+            context[first_input + i] = inputs[period, i]
+        y[n_states:] = 0.0
+        slope_known &= continuous
+        context[0] = t
+        if kernels[OPENING, 0]:
+            _call(kernels, OPENING, y, context, y, opening[period], y)
+        logged = _record(log, logged, _OPEN, period, t, 0.0)
+        while t < end:
+            while passed < events.size and events[order[passed]] <= t:
+                context[1 + order[passed]] = 1.0
+                if events[order[passed]] == t:
+                    logged = _record(log, logged, _EVENT, order[passed], t, 0.0)
+                passed += 1
+                slope_known = False
+            stop = min(end, events[order[passed]]) if passed < events.size else end
+            pieces = max(1.0, np.ceil((stop - t) / h - (0.1 if tolerance else 1e-9)))
+            step = (stop - t) / pieces
+            attempts += 1
+            if attempts > most_steps:
+                return Status.TOO_MANY_STEPS.value, t, steps, logged
+            if recording and steps + 1 == len(tape):
+                return Status.TAPE_FULL.value, t, steps, logged
+            new = tape[(steps + 1) % len(tape)]
+            for i in range(1 if slope_known else 0, _STAGES + 1):
+                at = y if i == 0 else new if i == _STAGES else stage
+                if i:
+                    _combine(at, 1.0, y, step, _A[i, :i], k)
+                context[0] = _inside(t, step, _C[i])
+                _call(kernels, RATES, at, context, y, k[i], y)
+            slope_known = True
+            error = _error(y, new, k, step, floor)
+            finite = np.isfinite(error)
+            if tolerance:
+                growth = min(5.0, max(0.2, 0.9 * (error / limit) ** -0.2)) if finite else 0.2
+                h = min(longest_step, max(h, step * growth)) if growth >= 1 else step * growth
+            if not finite or (tolerance and error > limit):
+                if not tolerance or h < 1e-14 * max(abs(t), 1e-6 * longest_step):
+                    status = Status.STEP_TOO_SMALL if finite else Status.NOT_FINITE
+                    return status.value, t, steps, logged
+                continue
+            logged = _record(log, logged, _STEP, steps, t, step)
+            t = stop if pieces == 1 else t + step
+            y, steps = new, steps + 1
+            for i in range(y.size):
+                k[0, i] = k[_STAGES, i]
+        context[0] = _inside(edges[period], end - edges[period], 1.0)
+        if kernels[CLOSING, 0]:
+            _call(kernels, CLOSING, y, context, y, closing[period], y)
+        for i in range(n_totals):
+            closing[period, closing.shape[1] - n_totals + i] = y[n_states + i]
+        logged = _record(log, logged, _CLOSE, period, context[0], 0.0)
+    return Status.SOLVED.value, t, steps, logged
+
+
+@_compiled
+def _step_back(problem: Problem, y: Any, t: float, h: float, sums: Any) -> None:
+    """Carry the adjoint back over one step, whose stages are computed again from ``y``."""
+    kernels, context, scratch = problem.kernels, problem.context, problem.scratch
+    k, states = scratch[_SLOPES:_STATES], scratch[_STATES:_SPARE]
+    cotangent, adjoint = scratch[_SPARE], scratch[_ADJOINT]
+    for i in range(1, _STAGES):
+        context[0] = _inside(t, h, _C[i - 1])
+        _call(kernels, RATES, states[i - 1] if i > 1 else y, context, y, k[i - 1], y)
+        _combine(states[i], 1.0, y, h, _A[i, :i], k)
+    weights = np.zeros(_STAGES)
+    for i in range(_STAGES - 1, -1, -1):  # k now takes the adjoints of the stage states.
+        later = _STAGES - 1 - i
+        for j in range(later):
+            weights[j] = _A[i + 1 + j, i]
+        rows = k[i + 1 :] if later else k
+        _combine(cotangent, h * _A[_STAGES, i], adjoint, h, weights[: max(later, 1)], rows)
+        context[0] = _inside(t, h, _C[i])
+        _call(kernels, VJP + RATES, states[i] if i else y, context, cotangent, k[i], sums)
+        k[i, problem.n_states :] = 0.0  # No rate depends on a total.
+    for i in range(problem.n_states):
+        adjoint[i] += (k[0, i] + k[1, i] + k[2, i]) + (k[3, i] + k[4, i] + k[5, i])
+
+
+@_compiled
+def backward(
+    problem: Problem,
+    tape: Any,
+    log: Any,
+    row: int,
+    opening: Any,
+    closing: Any,
+    sums: Any,
+    inputs_gradient: Any,
+    events_gradient: Any,
+) -> Any:
+    """Undo the logged solve that ended in ``tape[row]``, given the cotangents of its results.
+
+    Returns the gradient for the initial state. That of the constants is left in ``sums``, which
+    is laid out like the context.
+    """
+    kernels, _, inputs, events, context, scratch, n_states, n_totals = problem
+    adjoint, change, other = scratch[_ADJOINT], scratch[_SLOPES], scratch[_SLOPES + 1]
+    first_input = 1 + events.size
+    adjoint[:] = 0.0
+    for entry in range(len(log) - 1, -1, -1):
+        what, which, t = int(log[entry, 0]), int(log[entry, 1]), log[entry, 2]
+        context[0] = t
+        if what == _STEP:
+            row = which
+            _step_back(problem, tape[row], t, log[entry, 3], sums)
+        elif what == _EVENT:  # A later event lets the earlier equations run for longer.
+            context[0] = t + 1e-13 * abs(t)
+            _call(kernels, RATES, tape[row], context, other, other, other)
+            context[1 + which] = 0.0
+            _call(kernels, RATES, tape[row], context, change, change, change)
+            for i in range(n_states + n_totals):
+                events_gradient[which] += adjoint[i] * (change[i] - other[i])
+        else:
+            kernel, cotangent = (CLOSING, closing) if what == _CLOSE else (OPENING, opening)
+            if what == _CLOSE:
+                for i in range(inputs.shape[1]):
+                    context[first_input + i] = inputs[which, i]
+                for i in range(n_totals):
+                    adjoint[n_states + i] = closing[which, closing.shape[1] - n_totals + i]
+            if kernels[kernel, 0]:
+                _call(kernels, VJP + kernel, tape[row], context, cotangent[which], change, sums)
+                for i in range(n_states):
+                    adjoint[i] += change[i]
+            if what == _OPEN:
+                for i in range(inputs.shape[1]):
+                    inputs_gradient[which, i] = sums[first_input + i]
+                    sums[first_input + i] = 0.0
+    return adjoint[:n_states].copy()

@@ -1,0 +1,137 @@
+"""Finds the moments at which equations jump or bend, so that the solver can step onto them.
+
+A comparison, maximum, minimum, clip, absolute value or sign whose argument is linear in time
+changes branch at a moment that depends on parameters alone. Each is rewritten to read a flag that
+the solver raises at that moment. Between such moments the equations are smooth, even at the very
+ends of a step, and the gradient with respect to a jump's timing is the jump itself.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+
+from calib.engine.lowering.arithmetic import scalar_name
+from calib.engine.lowering.translate import shape_of
+
+Line = tuple[Any, Any]  # Intercept and slope in time. The slope of a constant is None.
+_DISCONTINUOUS = {"sign", "mod", "intdiv", "floor", "ceil", "trunc"}
+_DISCONTINUOUS |= {"roundhalftoeven", "roundhalfawayfromzero"}
+
+
+@dataclass
+class Events:
+    """``outputs`` read ``flags[i]``, which is 1 from ``times[i]`` on.
+
+    ``continuous`` is False if something else in them may jump as time passes.
+    """
+
+    outputs: list[Variable] = field(default_factory=list)
+    flags: list[Variable] = field(default_factory=list)
+    times: list[Variable] = field(default_factory=list)
+    continuous: bool = True
+
+
+def find_events(outputs: Sequence[Variable], time: Variable, varying: Sequence[Variable]) -> Events:
+    """``varying`` are the other symbols that change during a solve."""
+    events = Events()
+    lines: dict[Variable, Line] = {time: (pt.constant(0.0, dtype="float64"), pt.ones((), "float64"))}
+    changing, timed = {time, *varying}, {time}
+    rewritten: dict[Variable, Variable] = {}
+    for node in toposort(outputs, blockers=list(changing)):
+        if not changing.intersection(node.inputs):
+            continue
+        changing.update(node.outputs)
+        name = scalar_name(node.op.scalar_op) if isinstance(node.op, Elemwise) else ""
+        if all(v in lines or v not in changing for v in node.inputs):
+            operands = [lines.get(v, (v, None)) for v in node.inputs]
+            line = _line(node, name, operands)
+            branch = None if line else _branch(node, name, operands, events)
+            if line:
+                lines[node.outputs[0]] = line
+            if branch is not None:
+                result = node.outputs[0]
+                rewritten[result] = result.type.filter_variable(branch.astype(result.dtype))
+                if name in ("maximum", "minimum", "abs", "clip"):
+                    timed.add(result)
+                continue
+        if timed.intersection(node.inputs) and type(node.op).__name__ != "Shape":
+            timed.update(node.outputs)
+            whole_numbers = getattr(node.outputs[0], "dtype", "") != "float64"
+            events.continuous &= not (whole_numbers or name in _DISCONTINUOUS)
+        if any(v in rewritten for v in node.inputs):
+            clone = node.clone_with_new_inputs([rewritten.get(v, v) for v in node.inputs])
+            rewritten.update(zip(node.outputs, clone.outputs, strict=True))
+    events.outputs = [rewritten.get(v, v) for v in outputs]
+    return events
+
+
+def _sum(terms: Sequence[Line]) -> Line:
+    slopes = [slope for _, slope in terms if slope is not None]
+    return sum(a for a, _ in terms), sum(slopes) if slopes else None
+
+
+def _negative(line: Line) -> Line:
+    return -line[0], None if line[1] is None else -line[1]
+
+
+def _line(node: Apply, name: str, operands: list[Line]) -> Line | None:
+    """The node's result as a line in time, if it is one."""
+    first = operands[0]
+    if isinstance(node.op, DimShuffle):
+        return node.op(first[0]), node.op(first[1])
+    if name == "identity" or name == "cast" and node.outputs[0].dtype == "float64":
+        return first
+    if name == "neg":
+        return _negative(first)
+    if name == "add":
+        return _sum(operands)
+    if name == "sub":
+        return _sum([first, _negative(operands[1])])
+    if name == "truediv" and operands[1][1] is None:
+        return first[0] / operands[1][0], first[1] / operands[1][0]
+    moving = [line for line in operands if line[1] is not None]
+    if name == "mul" and len(moving) == 1:
+        factors = [value for value, slope in operands if slope is None]
+        return pt.mul(moving[0][0], *factors), pt.mul(moving[0][1], *factors)
+    return None
+
+
+def _branch(node: Apply, name: str, operands: list[Line], events: Events) -> Variable | None:
+    """The node rewritten to take its branch from new flags, if it has branches."""
+
+    def above(upper: Line, lower: Line, or_equal: bool = False) -> Variable:
+        intercept, slope = _sum([upper, _negative(lower)])
+        fixed = intercept >= 0 if or_equal else intercept > 0
+        if slope is None:
+            return fixed
+        flat = pt.eq(slope, 0)
+        moment = pt.switch(flat, np.inf, -intercept / pt.switch(flat, 1, slope))
+        flag = pt.tensor(dtype="float64", shape=shape_of(moment))
+        events.flags.append(flag)
+        events.times.append(moment)
+        return pt.switch(flat, fixed, pt.eq(flag, slope > 0))
+
+    x, *rest = node.inputs
+    zero = (0.0, None)
+    if name in ("gt", "ge"):
+        return above(operands[0], operands[1], name == "ge")
+    if name in ("lt", "le"):
+        return above(operands[1], operands[0], name == "le")
+    if name == "maximum":
+        return pt.switch(above(operands[0], operands[1]), x, rest[0])
+    if name == "minimum":
+        return pt.switch(above(operands[0], operands[1]), rest[0], x)
+    if name == "abs":
+        return pt.switch(above(operands[0], zero), x, -x)
+    if name == "sign":
+        return above(operands[0], zero).astype("float64") - above(zero, operands[0])
+    if name == "clip":
+        capped = pt.switch(above(operands[0], operands[2]), rest[1], x)
+        return pt.switch(above(operands[1], operands[0]), rest[0], capped)
+    return None

@@ -1,0 +1,129 @@
+"""A Markov chain as a value, and the task that advances it.
+
+Where a stretch of iterations is cut, and which process runs it, makes no difference to the draws.
+"""
+
+import time
+from collections import Counter, defaultdict
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calib.inference.coordinates import Coordinates
+from calib.inference.density import Density, Evaluation, Settings
+from calib.inference.executor import Shared
+from calib.inference.samplers import Sampler
+
+
+class Phase(NamedTuple):
+    """What stays the same through a window of warm-up, or through sampling."""
+
+    sampler: Sampler
+    coordinates: Coordinates
+    settings: Settings
+    tuning: bool
+    thinning: int = 1
+
+
+@dataclass(frozen=True)
+class Chain:
+    """``state`` is the step method's own; without one, it starts afresh from ``rng`` and ``pace``.
+
+    ``z`` and ``history``, the past draws that DEMetropolisZ jumps by, are in a phase's coordinates.
+    """
+
+    z: np.ndarray
+    rng: np.random.Generator
+    pace: float | None = None
+    history: np.ndarray | None = None
+    state: Any = None
+    iteration: int = 0
+
+
+@dataclass
+class Draws:
+    """Columns by name: ``point``, ``lp``, ``excess``, perhaps ``gradient``, and the step's statistics."""
+
+    columns: dict[str, list[Any]] = field(default_factory=lambda: defaultdict(list))
+    counts: Counter[str] = field(default_factory=Counter)
+    failure: np.ndarray | None = None  # The solver's report on the last solve that failed.
+
+    def __len__(self) -> int:
+        return len(self.columns["point"])
+
+    def extend(self, more: "Draws") -> None:
+        for name, values in more.columns.items():
+            self.columns[name] += values
+        self.counts += more.counts
+        self.failure = self.failure if more.failure is None else more.failure
+
+
+class _Remembering:
+    """The density in a phase's coordinates. Both samplers ask again for the current point."""
+
+    def __init__(self, density: Density, phase: Phase, draws: Draws) -> None:
+        self.density, self.phase, self.draws = density, phase, draws
+        self.recent: dict[bytes, tuple[float, Any, np.ndarray, Evaluation]] = {}
+
+    def lookup(self, z: np.ndarray) -> tuple[float, Any, np.ndarray, Evaluation]:
+        key = z.tobytes()
+        if key not in self.recent:
+            with np.errstate(all="ignore"):
+                point, log_jacobian, pull_back = self.phase.coordinates.point(z)
+                found = self.density(point, self.phase.settings, self.phase.sampler.uses_gradient)
+                gradient = None if found.gradient is None else pull_back(found.gradient)
+            self.recent[key] = (found.logp + log_jacobian, gradient, point, found)
+            self.draws.counts["solves"] += 1
+            if found.report[0]:
+                self.draws.counts["failed"] += 1
+                self.draws.failure = found.report
+        return self.recent[key]
+
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.lookup(z)[:2]
+
+    def keep_only(self, z: np.ndarray) -> tuple[np.ndarray, Evaluation]:
+        entry = self.lookup(z)
+        self.recent = {z.tobytes(): entry}
+        return entry[2:]
+
+
+def advance(
+    chain: Chain, density: Shared[Density], phase: Phase, iterations: int, seconds: float
+) -> tuple[Chain, Draws]:
+    """Run for this many iterations, or until about this many seconds have passed."""
+    deadline, draws, sampler = time.monotonic() + seconds, Draws(), phase.sampler
+    target = _Remembering(density.value, phase, draws)
+    step = sampler._step(chain.z.size, target, deepcopy(chain.rng), chain.pace)
+    if chain.state is not None:
+        step.sampling_state = chain.state
+    if chain.history is not None:
+        step._history = list(chain.history)
+    step.tune = phase.tuning
+    z, iteration = chain.z, chain.iteration
+    target.keep_only(z)
+    draws.counts.clear()
+    while iteration < chain.iteration + iterations:
+        with np.errstate(all="ignore"):
+            moved, (statistics,) = step.step({"z": z})
+        z, iteration = moved["z"], iteration + 1
+        point, found = target.keep_only(z)
+        draws.counts["iterations"] += 1
+        draws.counts["diverging"] += int(statistics.get("diverging", 0))
+        if iteration % phase.thinning == 0 and (phase.tuning or not (found.excess > 0).any()):
+            row = {new: statistics[old] for old, new in sampler._statistics.items()}
+            row |= {"point": point, "lp": found.logp}
+            if phase.tuning:
+                row |= {"excess": found.excess, "gradient": found.gradient}
+            for name, value in row.items():
+                draws.columns[name].append(value)
+        if time.monotonic() > deadline:
+            break
+    history = None
+    if chain.history is not None:  # As one array it travels far faster than in the state.
+        history, step._history = np.array(step._history), []
+    pace = sampler._pace(step) if phase.tuning else chain.pace
+    state = step.sampling_state
+    return replace(chain, z=z, pace=pace, history=history, state=state, iteration=iteration), draws

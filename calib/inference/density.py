@@ -1,0 +1,138 @@
+"""The log posterior as compiled functions of one unconstrained vector."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+
+from calib.compat import without_compilers
+from calib.engine.equations import substitute
+from calib.engine.function import Function
+from calib.engine.kernel import Block, pack
+from calib.engine.lowering.translate import shape_of
+from calib.errors import ModelError
+from calib.inference.priors import Priors, is_distribution
+from calib.inference.problem import Problem
+
+
+class Settings(NamedTuple):
+    """``control`` is the solver's. ``softness`` is the width of the ramp beyond each bound."""
+
+    control: np.ndarray
+    softness: np.ndarray
+
+
+class Evaluation(NamedTuple):
+    """``logp`` has the bounds softened; they hold if no ``excess`` is above zero."""
+
+    logp: float
+    report: np.ndarray
+    excess: np.ndarray
+    gradient: np.ndarray | None
+
+
+class Terms(NamedTuple):
+    parameters: np.ndarray
+    log_likelihood: float  # As weighted in the fit, without the bounds.
+    pointwise: list[np.ndarray]
+    modelled: list[dict[str, np.ndarray]]
+    report: np.ndarray
+
+
+class Density:
+    """Compiled when made, and light enough to send to workers.
+
+    A hard bound is a wall that stops NUTS dead. Here the density instead falls away smoothly
+    beyond a bound, and is untouched within it. A chain on this density, with the draws beyond
+    the bound left out, is a Markov chain for the exact posterior.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        point, values, log_prior, self._maps = _unconstrained(problem.priors)
+        self.size = point.type.shape[0]
+        self.keys = [list(term.readings) for term in problem.terms]
+        control = pt.tensor(dtype="float64", shape=(3,))
+        graph = problem.graph(values, control)
+        pointwise, excesses, total = [], [], pt.zeros((), "float64")
+        for term, modelled in zip(problem.terms, graph.modelled, strict=True):
+            pointwise.append(term.pointwise(term.observed, modelled))
+            if not term.is_constraint:
+                total += term.weighted(pointwise[-1]).sum()
+            elif term.weight:
+                excesses.append(term.target.excess(modelled["model"]))
+        self.n_bounds = len(excesses)
+        softness, excess = pt.tensor(dtype="float64", shape=(self.n_bounds,)), pack(excesses)
+        logp = log_prior + total - 0.5 * ((pt.maximum(excess, 0) / softness) ** 2).sum()
+        inputs, basics = [point, control, softness], [logp, graph.report, excess]
+        details = [pack(list(values.values())), total, *pointwise]
+        details += [value for modelled in graph.modelled for value in modelled.values()]
+        self._value = Function(inputs, basics + details)
+        self._with_gradient, self.no_gradient = None, ""
+        try:
+            gradient = pytensor.grad(logp, point)
+        except (NullTypeGradError, NotImplementedError) as error:
+            self.no_gradient = str(error).strip().splitlines()[0]
+        else:
+            self._with_gradient = Function(inputs, [*basics, gradient])
+
+    def __call__(self, point: np.ndarray, settings: Settings, gradient: bool = False) -> Evaluation:
+        """A failed solve, or a value or gradient that is not finite, has a density of zero."""
+        function = self._with_gradient if gradient else self._value
+        assert function
+        logp, report, excess, *rest = function(point, *settings)
+        slope = rest[0] if gradient else None
+        if report[0] or not math.isfinite(logp) or (gradient and not np.isfinite(rest[0]).all()):
+            return Evaluation(-np.inf, report, excess, np.zeros(self.size) if gradient else None)
+        return Evaluation(float(logp), report, excess, slope)
+
+    def terms(self, point: np.ndarray, control: np.ndarray) -> Terms:
+        _, report, _, parameters, total, *rest = self._value(point, control, np.ones(self.n_bounds))
+        remaining = iter(rest)
+        pointwise = [next(remaining) for _ in self.keys]
+        modelled = [{key: next(remaining) for key in keys} for keys in self.keys]
+        return Terms(parameters, float(total), pointwise, modelled, report)
+
+    def unconstrain(self, rows: np.ndarray) -> np.ndarray:
+        return np.array([self._maps[0](row)[0] for row in rows])
+
+    def constrain(self, points: np.ndarray) -> np.ndarray:
+        flat = [self._maps[1](point)[0] for point in points.reshape(-1, self.size)]
+        return np.reshape(flat, (*points.shape[:-1], -1))
+
+
+def _unconstrained(
+    priors: Priors,
+) -> tuple[Variable, dict[str, Variable], Variable, Sequence[Function]]:
+    """The vector, the parameters and log prior in terms of it, and the maps to and from it."""
+    with pm.Model(model=None) as model, without_compilers():
+        variables = priors.register()
+        random = list(variables.values())
+        row = pt.tensor(dtype="float64", shape=(len(priors.names),))
+        natural = dict(zip(random, priors.unflatten(row).values(), strict=True))
+        forward = []
+        for variable in random:
+            transform = model.rvs_to_transforms[variable]
+            moved = transform.forward(variable, *variable.owner.inputs) if transform else variable
+            forward += substitute([moved], natural)
+        expressions = [model.logp(), *model.replace_rvs_by_values(random)]
+        if any(map(is_distribution, ancestors(expressions))):
+            raise ModelError(
+                "A prior is built on a distribution that is not itself among the priors. Add "
+                "that one to the priors under a name of its own."
+            )
+        block = Block([pt.tensor(dtype="float64", shape=shape_of(value)) for value in forward])
+        point = pt.tensor(dtype="float64", shape=(block.size,))
+        # PyMC counts on these rewrites for tails, such as the logarithm of a sigmoid.
+        stable = rewrite_graph(expressions, include=("canonicalize", "stabilize"), clone=False)
+        pieces = zip([model.rvs_to_values[v] for v in random], block.unpack(point), strict=True)
+        log_prior, *values = substitute(stable, dict(pieces))
+    maps = [Function([row], [pack(forward)]), Function([point], [pack(values)])]
+    return point, dict(zip(variables, values, strict=True)), log_prior, maps

@@ -1,0 +1,94 @@
+"""Runs tasks in this process or in worker processes, with the same results either way."""
+
+import importlib
+import os
+import pickle
+import threading
+import time
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from typing import Any, Generic, TypeVar
+
+import cloudpickle
+import loky
+from threadpoolctl import threadpool_limits
+
+from calib.errors import ModelError
+
+T = TypeVar("T")
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_RECEIVED: OrderedDict[str, Any] = OrderedDict()
+_MOST_RECEIVED = 4
+
+
+class Shared(Generic[T]):
+    """An argument of many tasks, which each worker unpickles and loads only once."""
+
+    def __init__(self, value: T) -> None:
+        self.value = value
+        self._key = uuid.uuid4().hex
+        self._pickled: bytes | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._pickled = self._pickled or cloudpickle.dumps(self.value)
+        return _receive, (self._key, self._pickled)
+
+
+def _receive(key: str, pickled: bytes) -> Shared[Any]:
+    if key not in _RECEIVED:
+        _RECEIVED[key] = Shared(pickle.loads(pickled))
+        if len(_RECEIVED) > _MOST_RECEIVED:
+            _RECEIVED.popitem(last=False)
+    return _RECEIVED[key]
+
+
+def _start_worker(parent: int) -> None:
+    def follow_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=follow_parent, daemon=True).start()
+    importlib.import_module("calib.inference.chains")
+
+
+class Executor:
+    """A context in which tasks run on up to ``cores`` processes, each with one BLAS thread.
+
+    Workers are started afresh, not forked, and do not import the user's script, so neither a
+    ``__main__`` guard nor an importable model is needed. They stay a while, for the next fit.
+    """
+
+    def __init__(self, cores: int | None, most_useful: int) -> None:
+        if cores is not None and cores < 1:
+            raise ModelError(f"cores is {cores}. Give 1 or more.")
+        self.cores = min(cores or loky.cpu_count(), most_useful)
+        self._pool: Any = None
+
+    def __enter__(self) -> "Executor":
+        self._limits = threadpool_limits(1)
+        if self.cores > 1:
+            self._pool = loky.get_reusable_executor(
+                self.cores, timeout=120, initializer=_start_worker, initargs=(os.getpid(),), env=_ONE_THREAD
+            )
+            self._pool.submit(int)  # Workers import PyMC while this process compiles.
+        return self
+
+    def __exit__(self, kind: type | None, *_: Any) -> None:
+        self._limits.restore_original_limits()
+        if kind and self._pool:
+            self._pool.shutdown(wait=True, kill_workers=True)
+
+    def submit(self, function: Callable[..., T], *arguments: Any) -> "Future[T]":
+        if self._pool:
+            return self._pool.submit(function, *arguments)
+        future: Future[T] = Future()
+        future.set_result(function(*arguments))
+        return future
+
+    def map(self, function: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
+        """``function(item, *common)`` for each item, in order."""
+        return [f.result() for f in [self.submit(function, item, *common) for item in items]]

@@ -1,0 +1,176 @@
+"""Priors and values for a model's parameters."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from calib.compat import without_compilers
+from calib.engine.equations import substitute
+from calib.errors import ModelError, listing, unknown
+from calib.model.dimensions import Dimensions, Dims
+from calib.model.scope import Parameter
+
+
+def element_names(name: str, dims: Dims, dimensions: Dimensions) -> list[str]:
+    """``beta`` or ``beta[0-4]``, ``beta[5-9]``, ..., in the order of the flattened values."""
+    combinations = itertools.product(*(dimensions.labels[dim] for dim in dims))
+    return [f"{name}[{', '.join(map(str, labels))}]" if dims else name for labels in combinations]
+
+
+def read_value(value: Any, parameter: Parameter, dimensions: Dimensions) -> np.ndarray:
+    """A number for all strata, an array, or a dict or pandas object by label."""
+    what = f"The value of {parameter.name!r}"
+    if isinstance(value, Mapping) and len(parameter.dims) == 1:
+        value = [list(value.values())[i] for i in dimensions.order_of(parameter.dims[0], value, what)]
+    if isinstance(value, str | bool | Mapping) or value is None:
+        raise ModelError(f"{what} is {value!r}. Give a number.")
+    if not parameter.dims and np.ndim(value):
+        raise ModelError(f"{what} has shape {np.shape(value)}. Give a single number.")
+    array, _ = dimensions.read(value, parameter.dims, what)
+    return np.broadcast_to(array, dimensions.shape(parameter.dims)).copy()
+
+
+def is_distribution(value: Any) -> bool:
+    return isinstance(value, Variable) and hasattr(getattr(value.owner, "op", None), "ndim_supp")
+
+
+class Priors:
+    """A PyMC distribution or a fixed value for every parameter.
+
+    A distribution may be built on others in the same dict, which then need not be parameters of
+    the model: that is a hierarchical prior.
+    """
+
+    def __init__(
+        self,
+        given: Mapping[str, Any],
+        used: Sequence[Parameter],
+        declared: Sequence[str],
+        dimensions: Dimensions,
+    ) -> None:
+        self.dimensions = dimensions
+        self.parameters = {parameter.name: parameter for parameter in used}
+        self.distributions = {name: value for name, value in given.items() if is_distribution(value)}
+        parents = {a for d in self.distributions.values() for a in ancestors(d.owner.inputs)}
+        for name, value in given.items():
+            if name in self.parameters:
+                continue
+            if name in self.distributions and value in parents and value.ndim == 0:
+                self.parameters[name] = Parameter(name, (), pt.dscalar(name))
+            elif name in declared:
+                raise ModelError(
+                    f"The parameter {name!r} has a prior, but no flow, output or target uses it. "
+                    "Use it, or remove the prior."
+                )
+            else:
+                raise ModelError(f"A prior has no parameter. {unknown('parameter', name, self.parameters)}")
+        self.missing = [name for name in self.parameters if name not in given]
+        self.fixed = {
+            name: self._fixed(name, value)
+            for name, value in given.items()
+            if name not in self.distributions
+        }
+        self.free = [self.parameters[name] for name in self.distributions]
+        self.names = [n for p in self.free for n in element_names(p.name, p.dims, dimensions)]
+        with pm.Model(model=None):
+            self.register()
+
+    def _fixed(self, name: str, value: Any) -> np.ndarray:
+        if isinstance(value, Variable) or callable(value) or hasattr(value, "rvs"):
+            raise ModelError(
+                f"The prior for {name!r} is not a PyMC distribution. Write it like "
+                "pymc.LogNormal.dist(0, 1), or give a number to fix the parameter."
+            )
+        return read_value(value, self.parameters[name], self.dimensions)
+
+    def require_complete(self) -> None:
+        if self.missing:
+            raise ModelError(
+                f"No prior for {listing(self.missing)}. Add a PyMC distribution to priors, such as "
+                f"{{{self.missing[0]!r}: pymc.LogNormal.dist(0, 1)}}, or a number to fix it."
+            )
+
+    def register(self) -> dict[str, Variable]:
+        """Add a fresh copy of each distribution to the PyMC model in context."""
+        model, copies = pm.modelcontext(None), {}
+        replaced: dict[Variable, Variable] = {}
+        known = set(self.distributions.values())
+        parents = {n: known.intersection(ancestors(d.owner.inputs)) for n, d in self.distributions.items()}
+        for name in sorted(parents, key=lambda name: len(parents[name])):
+            original, dims = self.distributions[name], self.parameters[name].dims
+            (linked,) = substitute([original], {old: replaced[old] for old in parents[name]})
+            copy = self._sized(name, linked, dims)
+            for dim in dims:
+                model.add_coord(dim, list(self.dimensions.labels[dim]))
+            copies[name] = replaced[original] = model.register_rv(copy, name, dims=dims or None)
+        return {name: copies[name] for name in self.distributions}
+
+    def _sized(self, name: str, distribution: Variable, dims: Dims) -> Variable:
+        if not distribution.dtype.startswith("float"):
+            raise ModelError(
+                f"The prior for {name!r} is discrete, but the samplers need continuous ones. Use "
+                "a continuous prior; dates and durations may be fractions of a day."
+            )
+        shape, own = self.dimensions.shape(dims), distribution.type.shape
+        fits = len(own) <= len(shape) and all(
+            n in (None, 1, m) for n, m in zip(own[::-1], shape[::-1], strict=False)
+        )
+        if not fits:
+            raise ModelError(
+                f"The prior for {name!r} has shape {own}, but the parameter has "
+                f"{self.dimensions.describe(dims)}. Give it the shape {shape}, or scalar arguments."
+            )
+        return change_dist_size(distribution, shape[: len(shape) - distribution.owner.op.ndim_supp])
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws from the priors, one flat row each."""
+        with pm.Model(model=None), without_compilers():
+            variables = self.register()
+            try:
+                draws = pm.draw(list(variables.values()), draws=count, random_seed=rng)
+            except (ValueError, NotImplementedError) as error:
+                for name, variable in variables.items():
+                    try:
+                        pm.draw(variable, random_seed=0)
+                    except (ValueError, NotImplementedError):
+                        raise ModelError(
+                            f"The prior for {name!r} cannot be drawn from "
+                            f"({str(error).splitlines()[0]}). Give a proper prior with valid "
+                            "arguments; starting points come from it."
+                        ) from None
+                raise
+        return np.concatenate([np.reshape(draw, (count, -1)) for draw in draws], axis=1)
+
+    def unflatten(self, rows: Any) -> dict[str, Any]:
+        """Split the last axis of an array or tensor into the free parameters."""
+        values, start = {}, 0
+        leading = (rows.type.shape if isinstance(rows, Variable) else rows.shape)[:-1]
+        for parameter in self.free:
+            shape = self.dimensions.shape(parameter.dims)
+            stop = start + int(np.prod(shape))
+            values[parameter.name] = rows[..., start:stop].reshape(leading + shape)
+            start = stop
+        return values
+
+    def values(self, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """A value for every parameter of the model, from ``given`` and the fixed ones."""
+        values, remaining = dict(self.fixed), dict(given)
+        for name, parameter in self.parameters.items():
+            if name in remaining:
+                values[name] = read_value(remaining.pop(name), parameter, self.dimensions)
+            shape = self.dimensions.shape(parameter.dims)
+            for i, element in enumerate(element_names(name, parameter.dims, self.dimensions)):
+                if element in remaining:
+                    values[name] = values.get(name, np.full(shape, np.nan)).copy()
+                    single = Parameter(element, (), parameter.symbol)
+                    values[name].flat[i] = read_value(remaining.pop(element), single, self.dimensions)
+        if remaining:
+            raise ModelError(unknown("parameter", next(iter(remaining)), self.parameters))
+        return values

@@ -1,0 +1,182 @@
+"""PyMC's step methods, driven one stretch at a time.
+
+They run on a PyMC model of one flat vector whose density is calib's compiled function, so nothing
+large is compiled twice.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Variable
+
+from calib.compat import without_compilers
+from calib.engine.lowering.ir import Shape
+from calib.engine.numpy_op import NumPyOp
+from calib.errors import ModelError, unknown
+
+LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    if value is not None and (not isinstance(value, Integral) or int(value) < least):
+        raise ModelError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+
+
+class _Plug(NumPyOp):
+    """Calls whichever density is plugged in."""
+
+    density: LogDensity
+
+    def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
+        return [(), shapes[0]]
+
+    def run(self, *arrays: np.ndarray) -> Sequence[Any]:
+        return self.density(arrays[0])
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]
+    ) -> list[Variable]:
+        return [cotangents[0] * outputs[1]]
+
+
+@cache
+def _flat_model(size: int) -> tuple[pm.Model, _Plug, Any]:
+    plug = _Plug()
+    with pm.Model(model=None) as model, without_compilers():
+        pm.Potential("density", plug(pm.Flat("z", shape=size))[0])
+        with_gradient = model.logp_dlogp_function(
+            ravel_inputs=True, initial_point={"z": np.zeros(size)}, mode=Mode("py", "fast_compile")
+        )
+    with_gradient.trust_input = True
+    with_gradient.set_extra_values({})
+    return model, plug, with_gradient
+
+
+@dataclass(frozen=True)
+class NUTS:
+    """The No-U-Turn sampler: the default, and the better choice wherever there is a gradient.
+
+    Parameters
+    ----------
+    target_accept
+        Higher means shorter steps: slower, with fewer divergences. By default it starts at 0.8
+        and is raised if more than 1% of draws diverge.
+    tune
+        Warm-up iterations in each chain. By default, more for more parameters.
+    max_treedepth
+        A draw takes at most 2 ** max_treedepth gradients.
+    """
+
+    target_accept: float | None = None
+    tune: int | None = None
+    max_treedepth: int = 10
+
+    name: ClassVar[str] = "nuts"
+    uses_gradient: ClassVar[bool] = True
+    _statistics: ClassVar[dict[str, str]] = {
+        "diverging": "diverging",
+        "energy": "energy",
+        "mean_tree_accept": "acceptance_rate",
+        "tree_size": "n_steps",
+        "depth": "tree_depth",
+        "step_size_bar": "step_size",
+        "reached_max_treedepth": "reached_max_treedepth",
+    }
+
+    def __post_init__(self) -> None:
+        require_count("tune", self.tune, 20)
+        require_count("max_treedepth", self.max_treedepth, 1)
+        if self.target_accept is not None and not 0 < self.target_accept < 1:
+            raise ModelError(f"target_accept is {self.target_accept}. Give one between 0 and 1.")
+
+    def _warm_up(self, size: int) -> int:
+        return self.tune or min(250 + 10 * size, 1000)
+
+    def _thinning(self, size: int) -> int:
+        return 1
+
+    def _step(self, size: int, density: LogDensity, rng: np.random.Generator, pace: float | None) -> Any:
+        model, plug, with_gradient = _flat_model(size)
+        plug.density = density
+        return pm.NUTS(
+            model=model,
+            logp_dlogp_func=with_gradient,
+            initial_point={"z": np.zeros(size)},
+            potential=QuadPotentialDiag(np.ones(size), rng=rng.spawn(1)[0]),
+            # Dual averaging aims at ten times the step it is given.
+            step_scale=0.2 * (pace or 0.5) * size**0.25,
+            target_accept=self.target_accept or 0.8,
+            max_treedepth=self.max_treedepth,
+            early_max_treedepth=min(7, self.max_treedepth),
+            rng=rng,
+        )
+
+    def _pace(self, step: Any) -> float:
+        return float(step.step_adapt.current(False))
+
+
+@dataclass(frozen=True)
+class DEMetropolisZ:
+    """Differential-evolution Metropolis, which jumps by differences of its own past draws.
+
+    It needs no gradient, so it suits models with switches and operations that have none, but its
+    cost grows quickly with the number of parameters.
+
+    Parameters
+    ----------
+    tune
+        Warm-up iterations in each chain. By default, more for more parameters.
+    """
+
+    tune: int | None = None
+
+    name: ClassVar[str] = "demetropolisz"
+    uses_gradient: ClassVar[bool] = False
+    _statistics: ClassVar[dict[str, str]] = {"accepted": "accepted", "lambda": "lambda"}
+
+    def __post_init__(self) -> None:
+        require_count("tune", self.tune, 20)
+
+    def _warm_up(self, size: int) -> int:
+        return self.tune or 1000 + 400 * size
+
+    def _thinning(self, size: int) -> int:
+        return 2 * size
+
+    def _step(self, size: int, density: LogDensity, rng: np.random.Generator, pace: float | None) -> Any:
+        model, plug, _ = _flat_model(size)
+        plug.density = density
+        with without_compilers():
+            step = pm.DEMetropolisZ(
+                model=model,
+                initial_point={"z": np.zeros(size)},
+                lamb=pace,
+                tune="lambda",
+                tune_drop_fraction=0,
+                compile_kwargs={"mode": Mode("py", "fast_compile")},
+                rng=rng,
+            )
+        step.delta_logp = lambda new, old: density(new)[0] - density(old)[0]
+        return step
+
+    def _pace(self, step: Any) -> float:
+        return float(step.lamb)
+
+
+Sampler = NUTS | DEMetropolisZ
+
+
+def as_sampler(sampler: "str | Sampler") -> Sampler:
+    if isinstance(sampler, NUTS | DEMetropolisZ):
+        return sampler
+    kinds: dict[str, Callable[[], Sampler]] = {"nuts": NUTS, "demetropolisz": DEMetropolisZ}
+    if str(sampler).lower() not in kinds:
+        raise ModelError(unknown("sampler", sampler, kinds))
+    return kinds[str(sampler).lower()]()

@@ -1,0 +1,153 @@
+"""Warms chains up together, then runs them until they have converged or the budget is spent."""
+
+import time
+from collections import Counter
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from calib.errors import ModelError
+from calib.inference.chains import Chain, Draws, Phase, advance
+from calib.inference.coordinates import Coordinates
+from calib.inference.density import Density, Settings
+from calib.inference.diagnostics import diagnose, growth_needed, shortfalls
+from calib.inference.executor import Executor, Shared
+from calib.inference.progress import Progress
+from calib.inference.samplers import Sampler
+
+_WINDOWS = np.array([0.08, 0.12, 0.2, 0.35, 0.25])  # The last tunes the step's length alone.
+_FIRST_DRAWS = 1000  # In all chains together, before convergence is first judged.
+_HISTORY = 2000  # The most past draws that DEMetropolisZ starts a window with.
+_SECONDS_PER_TASK = 1.0
+
+
+@dataclass
+class Sample:
+    """Arrays by chain and draw; and counts of iterations, solves and failures after warm-up."""
+
+    columns: dict[str, np.ndarray]
+    counts: Counter[str]
+    failure: np.ndarray | None
+    thinning: int
+
+
+class Ensemble:
+    """Chains that share what they learn in warm-up, and are independent after it."""
+
+    def __init__(
+        self,
+        density: Shared[Density],
+        points: np.ndarray,
+        coordinates: Coordinates,
+        executor: Executor,
+        progress: Progress,
+        rng: np.random.Generator,
+        deadline: float,
+    ) -> None:
+        self.density, self.executor, self.progress = density, executor, progress
+        self.points, self.coordinates, self.rng, self.deadline = points, coordinates, rng, deadline
+        self.size = density.value.size
+        self.paces: list[float | None] = [None] * len(points)
+        self.solves = 0
+        self.first_draw: float | None = None
+        # Until there are draws, DEMetropolisZ jumps by those of the normal approximation.
+        self.past = np.array([coordinates.point(z)[0] for z in rng.normal(size=(200, self.size))])
+
+    def _run(self, iterations: list[int], draws: list[Draws]) -> None:
+        """Advance every chain in short tasks, which keeps workers level and the bar moving."""
+        left = list(iterations)
+        running: dict[Future[Any], int] = {}
+
+        def submit(i: int) -> None:
+            arguments = (self.chains[i], self.density, self.phase, left[i], _SECONDS_PER_TASK)
+            running[self.executor.submit(advance, *arguments)] = i
+
+        self.first_draw = self.first_draw or time.monotonic()
+        for i in np.flatnonzero(left):
+            submit(i)
+        while running:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                i = running.pop(future)
+                self.chains[i], more = future.result()
+                draws[i].extend(more)
+                left[i] -= more.counts["iterations"]
+                self.solves += more.counts["solves"]
+                self.progress.advance(more.counts["iterations"])
+                if left[i] and (time.monotonic() < self.deadline or len(draws[i]) < 10):
+                    submit(i)
+        self.points = np.array([self.coordinates.point(chain.z)[0] for chain in self.chains])
+
+    def warm_up(self, sampler: Sampler, settings: Settings) -> Settings:
+        """Learn the coordinates, the step and the softness of bounds. Returns the new settings."""
+        lengths = np.maximum(np.round(_WINDOWS * sampler._warm_up(self.size)), 3).astype(int)
+        self.progress.stage("Warming up", lengths.sum() * len(self.points))
+        for window, length in enumerate(lengths):
+            history = None if sampler.uses_gradient else self.coordinates.locate(self.past)
+            self.phase = Phase(sampler, self.coordinates, settings, tuning=True)
+            self.chains = [
+                Chain(z, self.rng.spawn(1)[0], pace, history)
+                for z, pace in zip(self.coordinates.locate(self.points), self.paces, strict=True)
+            ]
+            draws = [Draws() for _ in self.chains]
+            self._run([length] * len(draws), draws)
+            self.paces = [chain.pace for chain in self.chains]
+            if window < len(lengths) - 1:
+                # The first draws of the first window are still on their way from the start.
+                seen = _stack(draws, skip=length // 3 if window == 0 else 0)
+                gradients = seen["gradient"] if sampler.uses_gradient else None
+                self.coordinates = self.coordinates.refined(seen["point"], gradients)
+                past = seen["point"].reshape(-1, self.size)
+                self.past = past[:: -(-len(past) // _HISTORY)]
+                settings = settings._replace(softness=_softness(settings.softness, seen["excess"]))
+        return settings
+
+    def start_sampling(self, thinning: int) -> None:
+        self.phase = self.phase._replace(tuning=False, thinning=thinning)
+        self.chains = [replace(chain, iteration=0) for chain in self.chains]
+        self.draws = [Draws() for _ in self.chains]
+
+    def sample_to(self, count: int) -> Sample:
+        """Go on until every chain has ``count`` draws, or time is up."""
+        thinning = self.phase.thinning
+        missing = sum(max(count - len(draws), 0) for draws in self.draws)
+        self.progress.stage(f"Sampling to {count:,} draws a chain", missing * thinning)
+        while True:
+            short = [max(count - len(draws), 0) * thinning for draws in self.draws]
+            fewest = min(map(len, self.draws))
+            if not any(short) or (time.monotonic() > self.deadline and fewest >= 10):
+                break
+            if any(d.counts["iterations"] > thinning * (200 + 50 * len(d)) for d in self.draws):
+                raise ModelError(
+                    "The chains cannot stay within the study's bounds: the data pull against "
+                    "them, or the priors rule them out. Check each Bound's limit and dates."
+                )
+            self._run([min(n, 500 * thinning) if not fewest else n for n in short], self.draws)
+        counts = sum((draws.counts for draws in self.draws), Counter[str]())
+        failures = [draws.failure for draws in self.draws if draws.failure is not None]
+        return Sample(_stack(self.draws), counts, failures[0] if failures else None, thinning)
+
+    def first_draws(self) -> int:
+        return max(100, -(-_FIRST_DRAWS // len(self.points)))
+
+    def sample_until_converged(self, sample: Sample, names: list[str], most: int) -> Sample:
+        while True:
+            count = sample.columns["lp"].shape[1]
+            table = diagnose(self.density.value.constrain(sample.columns["point"]), names)
+            lacking = shortfalls(table)
+            if not lacking or count >= most or time.monotonic() > self.deadline:
+                return sample
+            self.progress.note(f"After {count:,} draws a chain, {lacking[0]}.")
+            sample = self.sample_to(min(int(count * growth_needed(table)), most))
+
+
+def _stack(draws: list[Draws], skip: int = 0) -> dict[str, np.ndarray]:
+    count = min(map(len, draws))
+    return {name: np.array([d.columns[name][skip:count] for d in draws]) for name in draws[0].columns}
+
+
+def _softness(softness: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """Aim for a fifth of the draws beyond each bound: more are wasted, fewer mean a hard wall."""
+    beyond = (excess > 0).mean(axis=(0, 1))
+    return softness * np.where(beyond > 0.8, 0.1, np.clip(0.2 / np.maximum(beyond, 1e-9), 0.3, 1.5))

@@ -1,0 +1,120 @@
+"""One run of a model at given parameter values."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from calib.engine.function import Function
+from calib.engine.solver import FAILURES
+from calib.errors import CalibWarning, ModelError, SolverError, listing
+from calib.inference.problem import Problem
+from calib.model.calendar import Calendar
+from calib.model.scope import Expansion
+
+_REAL_NEGATIVE = 1e-4  # A compartment below minus this share of its own peak, and of one person.
+
+
+class Result(NamedTuple):
+    outputs: dict[str, np.ndarray]
+    modelled: list[dict[str, np.ndarray]]
+    pointwise: list[np.ndarray]
+    lowest: np.ndarray  # Each compartment's least value on each date, relative to its greatest.
+    report: np.ndarray
+
+
+def failure(report: np.ndarray, calendar: Calendar) -> str:
+    return f"The solver stopped on {calendar.date_at(report[1])}: {FAILURES[int(report[0])]}"
+
+
+class Simulator:
+    """Every output and every target's terms, as a function that can be sent to a worker."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.names = [parameter.name for parameter in problem.used]
+        self.outputs = list(problem.outputs)
+        self.keys = [list(term.readings) for term in problem.terms]
+        symbols = {parameter.name: parameter.symbol.type() for parameter in problem.used}
+        control = pt.tensor(dtype="float64", shape=(3,))
+        quantities = [output.quantity for output in problem.outputs.values()]
+        compartments = problem.model._compartments.values()
+        for extreme in (pt.min, pt.max):
+            quantities += [problem.model.array(extreme(c.values)).at_end_of_day for c in compartments]
+        graph = problem.graph(symbols, control, quantities)
+        count = len(self.outputs)
+        extremes = pt.stack(graph.values[count:])
+        least, most = extremes[: len(compartments)], extremes[len(compartments) :]
+        results = graph.values[:count] + [v for term in graph.modelled for v in term.values()]
+        results += [t.pointwise(t.observed, m) for t, m in zip(problem.terms, graph.modelled, strict=True)]
+        lowest = least / pt.maximum(most.max(axis=1, keepdims=True), 1e-6 * most.max() + 1e-300)
+        self._function = Function([control, *symbols.values()], [*results, lowest, graph.report])
+
+    def __call__(self, values: Mapping[str, np.ndarray], control: np.ndarray) -> Result:
+        results = iter(self._function(control, *(values[name] for name in self.names)))
+        return Result(
+            {name: next(results) for name in self.outputs},
+            [{key: next(results) for key in keys} for keys in self.keys],
+            [next(results) for _ in self.keys],
+            *results,
+        )
+
+
+def negative_compartment(problem: Problem, lowest: np.ndarray) -> str | None:
+    """What to say if a compartment went below zero by more than the solver's error."""
+    below = lowest < -_REAL_NEGATIVE
+    if not below.any():
+        return None
+    day = int(np.argmax(below.any(axis=0)))
+    name = list(problem.model._compartments)[int(np.argmin(lowest[:, day]))]
+    return (
+        f"The compartment {name!r} is negative from {problem.calendar.date_at(day)}. A rate or an "
+        "initial size is below zero there: check its formula and the priors in it."
+    )
+
+
+def simulate(problem: Problem, simulator: Simulator, given: Mapping[str, Any]) -> Result:
+    values = problem.priors.values(given)
+    missing = [name for name in simulator.names if np.isnan(values.get(name, np.nan)).any()]
+    if missing:
+        raise ModelError(f"No value for {listing(missing)}. Give one for each parameter that is not fixed.")
+    result = simulator(values, problem.control())
+    if result.report[0]:
+        raise SolverError(failure(result.report, problem.calendar))
+    message = negative_compartment(problem, result.lowest)
+    if message:
+        warnings.warn(message, CalibWarning, stacklevel=3)
+    return result
+
+
+def as_dataset(problem: Problem, outputs: Mapping[str, np.ndarray], *leading: str) -> xr.Dataset:
+    """Outputs by date and strata. One that depends on parameters alone has no date."""
+    variables = {}
+    for name, values in outputs.items():
+        quantity, description = problem.outputs[name]
+        array = xr.Variable((*leading, "date", *quantity.dims), values, {"description": description})
+        variables[name] = array if problem.model._scope.varies(quantity._tensor) else array.isel(date=0)
+    dims = {str(dim) for variable in variables.values() for dim in variable.dims}
+    coords = {dim: labels_of(problem, dim) for dim in problem.dimensions.labels if dim in dims}
+    return xr.Dataset(variables, {"date": problem.calendar.dates, **coords})
+
+
+def labels_of(problem: Problem, dim: str) -> np.ndarray:
+    """A dimension's labels in a form that NetCDF can hold."""
+    labels = np.asarray(problem.dimensions.labels[dim])
+    return np.array([str(label) for label in labels]) if labels.dtype == object else labels
+
+
+def derived(problem: Problem, draws: np.ndarray) -> dict[str, np.ndarray]:
+    """The outputs that depend on parameters alone, such as R0, for flat rows of free parameters."""
+    scope, priors = problem.model._scope, problem.priors
+    wanted = {n: o.quantity for n, o in problem.outputs.items() if not scope.varies(o.quantity._tensor)}
+    if not wanted:
+        return {}
+    row = pt.tensor(dtype="float64", shape=draws.shape[1:])
+    expressions = Expansion(scope)([quantity.values for quantity in wanted.values()])
+    function = Function([row], problem.at(priors.unflatten(row), expressions))
+    columns = zip(*map(function, draws), strict=True)
+    return {name: np.array(column) for name, column in zip(wanted, columns, strict=True)}

@@ -1,0 +1,104 @@
+"""All that inference knows of a target: the protocol that ``calib.likelihoods`` implements."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from calib.engine.lowering.translate import shape_of
+from calib.errors import ModelError
+from calib.model.model import Model
+from calib.model.quantity import Quantity
+
+
+@runtime_checkable
+class Likelihood(Protocol):
+    name: str
+    output: Any
+    weight: float
+    reduction: str
+    skipped: int
+
+    def bind(self, model: Model) -> "Term": ...
+
+    def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable: ...
+
+    def draw(self, rng: np.random.Generator, model: np.ndarray, **arguments: np.ndarray) -> Any: ...
+
+    def expected(self, model: np.ndarray, **arguments: np.ndarray) -> np.ndarray: ...
+
+    def excess(self, model: Variable) -> Variable | None: ...
+
+    def error(
+        self, observed: np.ndarray, model: np.ndarray, **arguments: np.ndarray
+    ) -> float | None: ...
+
+
+class Reading(NamedTuple):
+    """Observation ``i`` reads ``sum(shares[i] * values[index][i])`` from a quantity's values."""
+
+    quantity: Quantity
+    index: tuple[np.ndarray, ...]
+    shares: np.ndarray
+
+    def read(self, values: Variable) -> Variable:
+        return (values[self.index] * self.shares).sum(axis=1)
+
+
+@dataclass
+class Term:
+    """A target bound to a model. Arrays have one entry an observation, in order of date."""
+
+    target: Likelihood
+    dates: pd.DatetimeIndex
+    first_days: pd.DatetimeIndex
+    lengths: np.ndarray
+    strata: Mapping[str, np.ndarray]
+    observed: np.ndarray
+    known: Mapping[str, np.ndarray]
+    readings: Mapping[str, Reading]
+    weight: float  # Of each pointwise term, the reduction included.
+
+    @property
+    def name(self) -> str:
+        return self.target.name
+
+    @property
+    def dim(self) -> str:
+        return f"{self.name}_date"
+
+    @property
+    def is_constraint(self) -> bool:
+        return self.target.excess(pt.zeros(1)) is not None
+
+    def pointwise(self, observed: Any, modelled: Mapping[str, Variable]) -> Variable:
+        """Unweighted log densities. A value that the likelihood cannot take is impossible."""
+        known = {key: pt.constant(np.array(values)) for key, values in self.known.items()}
+        terms = pt.as_tensor_variable(self.target.logp(pt.as_tensor(observed), **modelled, **known))
+        return pt.switch(pt.isnan(terms), -np.inf, terms)
+
+    def weighted(self, pointwise: Any) -> Any:
+        """Terms as they count in the fit. A weight of zero silences even an impossible one."""
+        return self.weight * pointwise if self.weight else 0.0 * (pointwise > 0)
+
+    def check_shape(self) -> None:
+        stand_ins = {key: pt.tensor(shape=self.observed.shape) for key in self.readings}
+        shape = shape_of(self.pointwise(self.observed, stand_ins))
+        if shape != self.observed.shape:
+            raise ModelError(
+                f"The logp of target {self.name!r} has shape {shape}. Return one term for each of "
+                f"its {self.observed.size} observations, not their sum."
+            )
+
+    def arguments(self, modelled: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Modelled and known arguments, all of one shape."""
+        shape = np.shape(modelled["model"])
+        return {key: np.broadcast_to(v, shape) for key, v in {**modelled, **self.known}.items()}
+
+    def label(self, i: int) -> str:
+        strata = "".join(f", {dim} {labels[i]}" for dim, labels in self.strata.items())
+        return f"{self.dates[i]:%Y-%m-%d}{strata}"

@@ -1,0 +1,71 @@
+"""What stands in the way of trusting a fit."""
+
+import numpy as np
+from scipy.stats import chi2
+
+from calib.inference.accuracy import AT_DRAWS
+from calib.inference.density import Density
+from calib.inference.diagnostics import MOST_DIVERGING, MOST_FAILED, diagnose, shortfalls
+from calib.inference.problem import Problem
+from calib.inference.sampling import Sample
+from calib.inference.simulation import failure
+from calib.inference.starts import Starts
+
+
+def judge(
+    problem: Problem, density: Density, sample: Sample, starts: Starts, error: float
+) -> tuple[list[str], list[str]]:
+    """Problems, any of which makes a fit unconverged; and warnings, which do not."""
+    names, counts = problem.priors.names, sample.counts
+    problems, warnings = [], []
+    lacking = shortfalls(diagnose(density.constrain(sample.columns["point"]), names))
+    if lacking:
+        problems.append(
+            f"{'; '.join(lacking)}. Sample for longer. If that does not help, look in the pairs "
+            "plot for parameters that trade off, and fix one or narrow its prior."
+        )
+    if counts["diverging"]:
+        many = counts["diverging"] > MOST_DIVERGING * counts["iterations"]
+        text = f"{counts['diverging']:,} of {counts['iterations']:,} iterations diverged"
+        if many:
+            problems.append(
+                f"{text}, so part of the posterior may be missed. Raise target_accept, narrow "
+                "the priors that allow extreme values, or compare with 'demetropolisz'."
+            )
+        else:
+            warnings.append(f"{text}. So few seldom matter, unless they gather in the pairs plot.")
+    if sample.failure is not None:
+        many = counts["failed"] > MOST_FAILED * counts["solves"]
+        (problems if many else warnings).append(
+            f"{counts['failed']:,} of {counts['solves']:,} solves failed and were rejected"
+            f"{', which may cut off part of the posterior' * many}. "
+            + failure(sample.failure, problem.calendar)
+        )
+    if error > AT_DRAWS:
+        problems.append(
+            f"The solver's error moves the log-likelihood by up to {error:.2g}. Give the Solver a "
+            "smaller tolerance or more steps, or leave both to calib."
+        )
+    return problems + _rivals(names, density, sample, starts), warnings
+
+
+def _rivals(names: list[str], density: Density, sample: Sample, starts: Starts) -> list[str]:
+    """Other modes that the chains from the best one never reached."""
+    home = sample.columns["point"][np.equal(starts.beside, 0)].reshape(-1, density.size)
+    if len(home) <= 2 * density.size:
+        return []
+    precision = np.linalg.pinv(np.atleast_2d(np.cov(home.T)))
+    found = []
+    for mode, mass in zip(starts.modes[1:], starts.log_masses[1:], strict=True):
+        gap = mode - home.mean(axis=0)
+        if gap @ precision @ gap > chi2.isf(1e-6, density.size):
+            best, rival = density.constrain(np.array([starts.modes[0], mode]))
+            spread = density.constrain(home[:: len(home) // 200 + 1]).std(axis=0)
+            i = int(np.argmax(np.abs(rival - best) / np.maximum(spread, 1e-300)))
+            found.append(
+                f"The posterior has a second mode, at {names[i]} = {rival[i]:.4g} against "
+                f"{best[i]:.4g}, with roughly {np.exp(mass - starts.log_masses[0]):.2g} times the "
+                "mass. The chains do not move between them, so their shares of the draws mean "
+                "nothing. Use priors that choose one, and report both fits."
+            )
+    return found

@@ -1,0 +1,125 @@
+"""Finds a study by name or path, and builds it with a variant and options."""
+
+import hashlib
+import importlib
+import inspect
+import pkgutil
+import runpy
+import sys
+import traceback
+import typing
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from calib.errors import CalibError, ModelError, listing, unknown
+from calib.study import Study
+
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+class Setting(NamedTuple):
+    """A keyword of a ``study`` function. A ``Literal`` annotation lists its choices."""
+
+    default: Any
+    kind: Any
+    choices: tuple[Any, ...]
+
+    def read(self, label: str, value: Any) -> Any:
+        """A value from Python, or text from the command line, as the function wants it."""
+        if self.choices:
+            for choice in self.choices:
+                if value == choice or str(value) == str(choice):
+                    return choice
+            raise ModelError(unknown(label, value, self.choices))
+        if not isinstance(value, str) or self.kind not in (bool, int, float):
+            return value
+        try:
+            return _TRUTH[value.lower()] if self.kind is bool else self.kind(value)
+        except (KeyError, ValueError):
+            need = {bool: "true or false", int: "a whole number", float: "a number"}[self.kind]
+            raise ModelError(f"The {label} is {value!r}. Give {need}.") from None
+
+
+def bundled() -> list[str]:
+    models = importlib.import_module("calib.models")
+    return sorted(module.name for module in pkgutil.iter_modules(models.__path__))
+
+
+def builder(name: str) -> Callable[..., Study]:
+    return importlib.import_module(f"calib.models.{name}").study
+
+
+def settings_of(build: Callable[..., Study]) -> dict[str, Setting]:
+    hints, settings = typing.get_type_hints(build), {}
+    for name, keyword in inspect.signature(build).parameters.items():
+        if keyword.kind not in (keyword.VAR_KEYWORD, keyword.VAR_POSITIONAL):
+            kind = hints.get(name, type(keyword.default))
+            choices = typing.get_args(kind) if typing.get_origin(kind) is Literal else ()
+            settings[name] = Setting(keyword.default, kind, choices)
+    return settings
+
+
+def load(study: str | PathLike[str], /, variant: str | None = None, **options: Any) -> Study:
+    """A bundled study, or the one in a Python file.
+
+    The file defines ``study``: a `Study`, or a function that returns one. The function's keyword
+    ``variant`` chooses among candidate structures, and its other keywords are the options.
+    """
+    if isinstance(study, str) and study in bundled():
+        return _build(builder(study), study, variant, options)
+    path = Path(study)
+    if path.suffix != ".py":
+        raise ModelError(f"{unknown('study', study, bundled())} A study of your own is a .py file.")
+    if not path.is_file():
+        raise ModelError(f"There is no file {path}. Check the path.")
+    sys.path.insert(0, str(path.absolute().parent))  # As for a script, its neighbours can be imported.
+    try:
+        found = runpy.run_path(str(path), run_name="calib_study").get("study")
+        if not (isinstance(found, Study) or callable(found)):
+            raise ModelError(
+                f"{path} defines no study. End it with `study = calib.Study(...)`, or define a "
+                "function `study` that returns one."
+            )
+        loaded = _build(found if callable(found) else lambda: found, path.stem, variant, options)
+    except Exception as error:
+        raise _located(error, path) from error
+    finally:
+        sys.path.remove(str(path.absolute().parent))
+    loaded._input_hashes[path.name] = hashlib.sha256(path.read_bytes()).hexdigest()
+    return loaded
+
+
+def _build(build: Callable[..., Study], name: str, variant: str | None, given: dict[str, Any]) -> Study:
+    settings = settings_of(build)
+    for key in given:
+        if key not in settings:
+            raise ModelError(f"{name}: {unknown('option', key, [k for k in settings if k != 'variant'])}")
+    if variant is not None and "variant" not in settings:
+        raise ModelError(f"{name} has no variants. Leave out the variant {variant!r}.")
+    given = given if variant is None else {**given, "variant": variant}
+    missing = [k for k, s in settings.items() if s.default is inspect.Parameter.empty and k not in given]
+    if missing:
+        raise ModelError(f"{name} needs a value for {listing(missing)}. Give it as an option.")
+    values = {
+        key: setting.read(key if key == "variant" else f"value of {key}", given.get(key, setting.default))
+        for key, setting in settings.items()
+    }
+    study = build(**values)
+    if not isinstance(study, Study):
+        raise ModelError(f"The function `study` of {name} returned {study!r}. Return a calib.Study.")
+    study.name = name if study.name == "study" else study.name
+    study.variant = values.pop("variant", None)
+    study.options = values
+    return study
+
+
+def _located(error: Exception, path: Path) -> CalibError:
+    """The error, with the line of the user's file that led to it."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename) == path]
+    line = frames[-1].lineno if frames else getattr(error, "lineno", None)
+    place = f"{path}, line {line}: " if line else ""
+    if isinstance(error, CalibError):
+        return type(error)(f"{place}{error}")
+    return ModelError(f"{place}{type(error).__name__}: {error}")

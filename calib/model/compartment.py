@@ -1,0 +1,125 @@
+"""Compartments, and the parts of them that flows leave and enter."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from calib.model.dimensions import Dims
+from calib.model.quantity import Quantity, renamed, selection
+
+
+@dataclass(eq=False)
+class Store:
+    """A compartment's states: one symbol for each Erlang stage."""
+
+    name: str
+    stages: list[Quantity]
+    entry: list[float]
+    initial: Quantity
+    counted: bool
+
+    @property
+    def axes(self) -> Dims:
+        return self.stages[0]._axes
+
+    @property
+    def stages_passed(self) -> float:
+        """How many stages a person goes through, on average."""
+        return sum(share * (len(self.stages) - i) for i, share in enumerate(self.entry))
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """One stage of a compartment, perhaps with some strata picked and dimensions renamed."""
+
+    store: Store
+    stage: int
+    picked: Mapping[str, int] = field(default_factory=dict)
+    names: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def state(self) -> Variable:
+        return self.store.stages[self.stage]._tensor
+
+    @property
+    def index(self) -> tuple[int | slice, ...]:
+        return tuple(self.picked.get(dim, slice(None)) for dim in self.store.axes)
+
+    @property
+    def axes(self) -> Dims:
+        """The names of the axes of ``state[index]``."""
+        return tuple(self.names.get(d, d) for d in self.store.axes if d not in self.picked)
+
+    @property
+    def people(self) -> Quantity:
+        tensor = self.state[self.index] if self.picked else self.state
+        return Quantity(self.store.stages[0]._scope, tensor, self.axes)
+
+    def numbers(self, first: int) -> np.ndarray:
+        """Number the stage's states from ``first``, and return those of this slot."""
+        shape = self.state.type.shape
+        return np.asarray(np.arange(first, first + int(np.prod(shape))).reshape(shape)[self.index])
+
+    def change(self, amount: Variable, within: Mapping[str, slice] = {}) -> Variable:
+        """The stage's change if ``amount``, with this slot's axes, is added ``within`` it."""
+        index = tuple(
+            within.get(self.names.get(dim, dim), entry) if isinstance(entry, slice) else entry
+            for dim, entry in zip(self.store.axes, self.index, strict=True)
+        )
+        if all(entry == slice(None) for entry in index):
+            return amount
+        return pt.inc_subtensor(pt.zeros(self.state.type.shape, "float64")[index], amount)
+
+
+class Compartment(Quantity):
+    """The people in a compartment, summed over its stages. Made by `Model.compartment`.
+
+    What ``sel`` and ``rename`` return can still be the source or destination of a flow.
+    """
+
+    def __init__(self, slots: list[Slot], mask: Quantity | None = None) -> None:
+        self._slots, self._mask, self._store = slots, mask, slots[0].store
+        total = reduce(add, self.stages)
+        super().__init__(total._scope, total._tensor, total._axes)
+
+    def __repr__(self) -> str:
+        return f"<Compartment {self.name} over {self._scope.dimensions.describe(self.dims)}>"
+
+    @property
+    def name(self) -> str:
+        return self._store.name
+
+    @property
+    def stages(self) -> list[Quantity]:
+        """The people in each stage."""
+        return [self._masked(slot.people) for slot in self._slots]
+
+    def _masked(self, quantity: Quantity) -> Quantity:
+        return quantity if self._mask is None else quantity * self._mask
+
+    def _original(self, dim: str) -> str:
+        return next((old for old, new in self._slots[0].names.items() if new == dim), dim)
+
+    def sel(self, **labels: Any) -> "Compartment":
+        picked, mask = selection(self, labels)
+        if self._mask is not None:
+            kept = self._mask.sel(**{d: labels[d] for d in picked if d in self._mask._axes})
+            mask = kept if mask is None else mask * kept
+        more = {self._original(dim): position for dim, position in picked.items()}
+        slots = [Slot(s.store, s.stage, {**s.picked, **more}, s.names) for s in self._slots]
+        return Compartment(slots, mask)
+
+    def rename(self, **names: str) -> "Compartment":
+        renamed(self, names)
+        more = {self._original(old): new for old, new in names.items()}
+        mask = self._mask
+        if mask is not None:
+            mask = mask.rename(**{old: new for old, new in names.items() if old in mask._axes})
+        slots = [Slot(s.store, s.stage, s.picked, {**s.names, **more}) for s in self._slots]
+        return Compartment(slots, mask)

@@ -1,0 +1,286 @@
+"""Checks a flow as it is declared, and breaks it into transfers between stages."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from calib.errors import ModelError, listing
+from calib.model.compartment import Compartment, Store
+from calib.model.dimensions import Dims, twin
+from calib.model.quantity import Quantity, as_quantity, elementwise, known_values
+from calib.model.scope import Deferred, Scope
+from calib.model.transfers import Transfer, Transmission
+
+
+def ratio(top: Quantity, bottom: Quantity) -> Quantity:
+    """``top / bottom``, where an empty stratum leaves ``top`` (which is then zero) as it is."""
+    return top / elementwise(lambda n: pt.switch(n > 0, n, 1), bottom)
+
+
+def as_matrix(scope: Scope, values: Any, what: str, candidates: Dims) -> Quantity:
+    """A square matrix over the one dimension among ``candidates`` that fits it."""
+    if isinstance(values, Quantity) or getattr(values, "ndim", 2) > 2:
+        matrix = as_quantity(scope, values, what)
+    else:
+        dimensions = scope.dimensions
+        shape = values.type.shape if isinstance(values, pt.TensorVariable) else np.shape(values)
+        fitting = [dim for dim in candidates if dimensions.shape([dim, dim]) == shape]
+        if len(fitting) != 1 and len(candidates) != 1:
+            raise ModelError(
+                f"{what} has shape {shape}, which does not single out one dimension of "
+                f"{dimensions.describe(candidates)}. Check its size, and name its dimension with "
+                "model.matrix(values, 'name')."
+            )
+        dim = (fitting or candidates)[0]
+        matrix = as_quantity(scope, values, what, (dim, twin(dim)))
+    if not paired(matrix):
+        raise ModelError(f"{what} is not a matrix. Make it with model.matrix(values, 'name').")
+    return matrix
+
+
+def paired(matrix: Quantity) -> Dims:
+    return tuple(dim for dim in matrix._axes if twin(dim) in matrix._axes)
+
+
+class Flows:
+    """A model's compartments and the transfers between them."""
+
+    def __init__(self, scope: Scope) -> None:
+        self.scope = scope
+        self.stores: dict[str, Store] = {}
+        self.transfers: list[Transfer] = []
+        self.passed_through: set[Store] = set()
+        self._populations: dict[Dims, Quantity] = {}
+
+    def compartment(self, value: Any, what: str) -> Compartment:
+        if not isinstance(value, Compartment):
+            raise ModelError(
+                f"{what} is {value!r}. Give what model.compartment(...) returned, or a "
+                "selection of it."
+            )
+        as_quantity(self.scope, value, what)
+        return value
+
+    def term(self, value: Any, what: str, *, positive: bool = False) -> Quantity:
+        """Something that a rate is made of."""
+        quantity = as_quantity(self.scope, value, what)
+        self.scope.require_instant(quantity._tensor, what)
+        known = known_values(quantity)
+        if known is not None and (known <= 0 if positive else known < 0).any():
+            need = "positive" if positive else "zero or more"
+            raise ModelError(f"{what} is {known.min():g}, but must be {need}.")
+        return quantity
+
+    def population(self, dims: Dims) -> Quantity:
+        """Everyone in a counted compartment, by ``dims``, including those declared later."""
+        axes = self.scope.dimensions.stored(dims)
+        if axes not in self._populations:
+            meaning = Deferred("The population", lambda: self._count(axes)._tensor)
+            self._populations[axes] = Quantity(self.scope, self.scope.symbol(axes, meaning), axes)
+        return self._populations[axes]
+
+    def _count(self, axes: Dims) -> Quantity:
+        counted = [store for store in self.stores.values() if store.counted]
+        for store in counted:
+            if not set(axes) <= set(store.axes):
+                raise ModelError(
+                    f"The population is needed by {listing(axes)}, but the compartment "
+                    f"{store.name!r} is not. Add the dimension, or declare it with counted=False."
+                )
+        closed = all(_keeps_people(transfer, axes) for transfer in self.transfers)
+        parts = [[store.initial] if closed else store.stages for store in counted]
+        return reduce(add, [reduce(add, part)._sum_to(axes) for part in parts])
+
+    def leave(
+        self,
+        what: str,
+        source: Compartment,
+        destination: Compartment | None,
+        pace: Mapping[str, Any],
+        share: Any,
+        routes: Any,
+    ) -> Quantity:
+        """A flow out of ``source``. ``pace`` holds rate, mean_days and per_day, one of them set."""
+        given = {name: value for name, value in pace.items() if value is not None}
+        if len(given) != 1:
+            raise ModelError(f"{what} needs exactly one of {listing(pace)}.")
+        ((kind, value),) = given.items()
+        rate = self.term(value, f"{what}: {kind}", positive=kind == "mean_days")
+        if kind == "per_day":
+            self._require_all(rate, source._axes, what, source)
+            # The divisor makes the flow tail off, not overshoot, as the source runs out.
+            rate = ratio(rate, np.maximum(source, rate._sum_to(source._axes)))
+        elif kind == "mean_days":
+            rate = source._store.stages_passed / rate
+        if share is not None:
+            rate = rate * self.term(share, f"{what}: share")
+        template = Transfer(None, None, source._masked(rate), self._routes(what, source, routes))
+        if kind != "mean_days":
+            return self._connect(what, source, destination, template)
+        amount = self._connect(what, source, destination, template, source._slots[-1:])
+        onward = template.leaving_rate._sum_to(source._axes)
+        for here, there in zip(source._slots, source._slots[1:], strict=False):
+            self.transfers.append(Transfer(here, there, onward))
+        self.passed_through.add(source._store)
+        return amount
+
+    def _routes(self, what: str, source: Compartment, routes: Any) -> Quantity | None:
+        if routes is None:
+            return None
+        matrix = self.matrix(routes, f"{what}: the matrix `to`", source._axes)
+        known, (dim, *others) = known_values(matrix), paired(matrix)
+        if others:
+            raise ModelError(f"{what}: `to` must be a matrix over one dimension.")
+        if known is not None:
+            totals = known.sum(matrix._axes.index(twin(dim)))
+            if not np.allclose(totals, 1, atol=1e-6):
+                raise ModelError(
+                    f"{what}: each row of `to` shares out those who leave one {dim}, so it must "
+                    f"add up to 1, but the rows add up to between {totals.min():g} and "
+                    f"{totals.max():g}. Is the matrix transposed?"
+                )
+        return matrix
+
+    def matrix(self, values: Any, what: str, candidates: Dims) -> Quantity:
+        matrix = self.term(as_matrix(self.scope, values, what, candidates), f"{what}: an entry")
+        for dim in paired(matrix):
+            if dim not in candidates:
+                raise ModelError(f"{what} is over {dim!r}, which the source does not have.")
+        return matrix
+
+    def _require_all(self, number: Quantity, axes: Dims, what: str, where: Compartment) -> None:
+        lacking = [dim for dim in axes if dim not in number._axes]
+        if lacking:
+            raise ModelError(
+                f"{what} does not say how people divide by {listing(lacking)}, which "
+                f"{where.name!r} has. Multiply by shares over that dimension, or pick one label "
+                f"with {where.name}.sel({lacking[0]}=...)."
+            )
+
+    def _connect(
+        self,
+        what: str,
+        source: Compartment | None,
+        destination: Compartment | None,
+        template: Transfer,
+        slots: Sequence[Any] | None = None,
+    ) -> Quantity:
+        """Add a transfer from each slot of the source into each entry stage of the destination."""
+        ends = [end for end in (source, destination) if end is not None]
+        dim = template.routed
+        allowed = {d for end in ends for d in end._axes}
+        stray = [d for d in template.leaving_rate.dims if d not in allowed]
+        if stray:
+            raise ModelError(
+                f"{what} varies by {listing(stray)}, which {' and '.join(e.name for e in ends)} "
+                f"{'do' if ends[1:] else 'does'} not have. Sum or select it, or add the dimension."
+            )
+        slots = slots or ([None] if source is None else source._slots)
+        leaving = [replace(template, source=slot) for slot in slots]
+        amount = reduce(add, [transfer.amount for transfer in leaving])
+        if destination is None:
+            self.transfers += leaving
+        else:
+            self._require_all(amount, destination._axes, what, destination)
+            if destination._mask is not None or (dim and dim not in destination._axes):
+                raise ModelError(
+                    f"{what}: the destination must be a whole compartment or single labels of it"
+                    + (f", and keep {dim!r}." if dim else ". Use shares to divide among labels.")
+                )
+            for transfer in leaving:
+                for slot, share in zip(destination._slots, destination._store.entry, strict=True):
+                    if share:
+                        self.transfers.append(_portion(transfer, slot, share))
+        self.scope.flows.add(amount._tensor)
+        return amount
+
+    def arrive(self, what: str, destination: Compartment, per_day: Quantity) -> Quantity:
+        return self._connect(what, None, destination, Transfer(None, None, per_day))
+
+    def move(self, compartment: Compartment, dim: str, routes: Any, rate: Any) -> Quantity:
+        what = f"The move within {compartment.name}"
+        compartment._own([dim], f"move {compartment.name} along")
+        if isinstance(routes, Mapping):
+            dimensions = self.scope.dimensions
+            pairs, routes = routes, np.zeros(dimensions.shape([dim, dim]))
+            for old, new in pairs.items():
+                routes[dimensions.position(dim, old), dimensions.position(dim, new)] = 1
+        matrix = self.matrix(routes, f"{what}: the matrix", (dim,))
+        speed = compartment._masked(self.term(rate, f"{what}: rate"))
+        transfers = [Transfer(slot, slot, speed, matrix) for slot in compartment._slots]
+        stray = [d for d in transfers[0].leaving_rate.dims if d not in compartment._axes]
+        if stray:
+            raise ModelError(f"{what} varies by {listing(stray)}, which it does not have.")
+        self.transfers += transfers
+        amount = reduce(add, [transfer.amount for transfer in transfers])
+        self.scope.flows.add(amount._tensor)
+        return amount
+
+    def infect(
+        self,
+        source: Compartment,
+        destination: Compartment,
+        by: Any,
+        rate: Any,
+        contacts: Any,
+        population: Any,
+    ) -> Quantity:
+        what = f"The infection from {source.name} to {destination.name}"
+        weights = by if isinstance(by, Mapping) else dict.fromkeys(several(by), 1)
+        infectious = [
+            (self.compartment(group, f"{what}: by"), self.term(weight, f"{what}: a weight in by"))
+            for group, weight in weights.items()
+        ]
+        matrix = None if contacts is None else self.matrix(contacts, f"{what}: contacts", source._axes)
+        mixed = () if matrix is None else paired(matrix)
+        everywhere = [dim for dim in destination._axes if all(dim in c._axes for c in weights)]
+        carried = tuple(dim for dim in everywhere if dim not in source._axes)
+        if not infectious:
+            raise ModelError(f"{what} needs at least one infectious compartment in `by`.")
+        for group, weight in infectious:
+            group._own(mixed, f"mix {group.name} by")
+            stray = [dim for dim in weight.dims if dim not in group._axes]
+            if stray:
+                raise ModelError(f"{what}: {group.name}'s weight varies by {listing(stray)}, but it does not.")
+        size = self.population(mixed)
+        if population is not None:
+            size = self.term(as_quantity(self.scope, population, f"{what}: population"), what)
+            if set(size._axes) != set(mixed) and size._axes:
+                raise ModelError(
+                    f"{what}: the population is by {listing(size.dims)}, but mixing is by "
+                    f"{listing(mixed)}. Sum it over the other dimensions."
+                )
+        kept = mixed + carried
+        pressure = reduce(add, [(group * weight)._sum_to(kept) for group, weight in infectious])
+        prevalence = ratio(pressure, size)
+        exposure = source._masked(self.term(rate, f"{what}: rate"))
+        reach = ratio(as_quantity(self.scope, 1, what), size)
+        if matrix is not None:
+            prevalence = matrix @ prevalence
+            reach = matrix * reach.rename(**{dim: twin(dim) for dim in reach._axes})
+        transmission = Transmission(infectious, mixed, carried, reach)
+        template = Transfer(None, None, exposure * prevalence, None, transmission, exposure)
+        return self._connect(what, source, destination, template)
+
+
+def several(compartments: Any) -> list[Any]:
+    return list(compartments) if isinstance(compartments, list | tuple) else [compartments]
+
+
+def _portion(transfer: Transfer, destination: Any, share: float) -> Transfer:
+    if share == 1:
+        return replace(transfer, destination=destination)
+    exposure = None if transfer.exposure is None else transfer.exposure * share
+    return replace(transfer, destination=destination, rate=transfer.rate * share, exposure=exposure)
+
+
+def _keeps_people(transfer: Transfer, axes: Dims) -> bool:
+    """Whether a transfer surely leaves the population of each stratum as it was."""
+    ends = [end for end in (transfer.source, transfer.destination) if end and end.store.counted]
+    changed = {transfer.routed, *(dim for end in ends for dim in (*end.picked, *end.names))}
+    return not ends or (len(ends) == 2 and changed.isdisjoint(axes))

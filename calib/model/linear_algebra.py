@@ -1,0 +1,102 @@
+"""The two matrix operations behind a reproduction number."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import _vectorize_node
+
+from calib.engine.lowering.ir import Shape
+from calib.engine.numpy_op import NumPyOp
+
+_SQUARINGS = 6
+
+
+class SparseSolve(NumPyOp):
+    """Solves A X = B, given the entries of A at fixed places. Repeated places add up."""
+
+    gufunc_signature = "(e),(n,k)->(n,k)"
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        self.rows, self.columns = rows, columns
+
+    def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
+        return shapes[1:]
+
+    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        entries, right = arrays
+        matrix = scipy.sparse.csc_array((entries, (self.rows, self.columns)), (len(right),) * 2)
+        try:
+            return [scipy.sparse.linalg.splu(matrix).solve(right)]
+        except RuntimeError:  # Singular.
+            return [np.full(right.shape, np.nan)]
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]
+    ) -> list[Variable]:
+        right = SparseSolve(self.columns, self.rows)(inputs[0], cotangents[0])
+        return [-(right[self.rows] * outputs[0][self.columns]).sum(axis=1), right]
+
+
+class SpectralRadius(NumPyOp):
+    """The largest modulus among the eigenvalues of each square matrix in a stack."""
+
+    __props__ = ()
+
+    def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
+        return [shapes[0][:-2]]
+
+    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        """Repeated squaring is ten times quicker than eigenvalues, and proves its own answer.
+
+        For a non-negative K and any positive v, the radius lies between the least and greatest
+        of (K v) / v (Collatz and Wielandt). Where those differ, eigenvalues decide.
+        """
+        stack = arrays[0].reshape(-1, *arrays[0].shape[-2:])
+        with np.errstate(all="ignore"):
+            power = stack / stack.sum(axis=2).max(axis=1)[:, None, None]
+            for _ in range(_SQUARINGS):
+                power = power @ power
+            vector = power @ (power @ power.sum(axis=2, keepdims=True))
+            bounds = (stack @ vector / vector)[..., 0]
+        radius = bounds.max(axis=1)
+        proven = (radius - bounds.min(axis=1) <= 1e-12 * radius) & (stack >= 0).all(axis=(1, 2))
+        doubtful = ~proven & np.isfinite(stack).all(axis=(1, 2))
+        radius[~proven] = np.nan
+        radius[doubtful] = np.abs(np.linalg.eigvals(stack[doubtful])).max(axis=1)
+        return [radius.reshape(arrays[0].shape[:-2])]
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]
+    ) -> list[Variable]:
+        return [cotangents[0][..., None, None] * _RadiusGradient()(inputs[0])]
+
+
+class _RadiusGradient(NumPyOp):
+    """The outer product of the leading left and right eigenvectors, over their inner product."""
+
+    __props__ = ()
+
+    def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
+        return shapes
+
+    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        (stack,) = arrays
+        if not np.isfinite(stack).all():
+            return [np.full(stack.shape, np.nan)]
+        left, right = (_leading_vector(m) for m in (stack.swapaxes(-1, -2), stack))
+        overlap = (left * right).sum(axis=-2, keepdims=True)
+        return [left * right.swapaxes(-1, -2) / np.where(overlap == 0, np.inf, overlap)]
+
+
+def _leading_vector(stack: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eig(stack)
+    return np.take_along_axis(vectors, values.real.argmax(axis=-1)[..., None, None], -1).real
+
+
+@_vectorize_node.register(SpectralRadius)
+def _on_a_stack(op: SpectralRadius, node: Apply, stack: Variable) -> Apply:
+    return op.make_node(stack)

@@ -1,0 +1,351 @@
+"""The model language's front door."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from calib.errors import ModelError, listing
+from calib.model import time_functions
+from calib.model.calendar import Calendar, DateLike, as_date
+from calib.model.compartment import Compartment, Slot, Store
+from calib.model.dimensions import Dimensions, twin
+from calib.model.flows import Flows, as_matrix, several
+from calib.model.next_generation import NextGeneration
+from calib.model.quantity import Quantity, as_quantity, known_values
+from calib.model.scope import Deferred, Moving, Parameter, Scope
+
+_MOST_STATES = 1_000_000
+_MOST_STAGES = 100
+
+
+class Output(NamedTuple):
+    quantity: Quantity
+    description: str
+
+
+class Model:
+    """A compartmental model that runs from the start of ``start`` to the end of ``end``.
+
+    Further keywords declare dimensions and their labels, as in ``age=["0-14", "15+"]``. Time is
+    in days, and rates are per day. Wherever a number is asked for, a `Quantity` or a PyTensor
+    expression of quantities will do. Each method that adds a flow returns it, in people a day.
+    """
+
+    def __init__(self, start: DateLike, end: DateLike, **dimensions: Iterable[Any]) -> None:
+        self._scope = Scope(Calendar(start, end), Dimensions(dimensions))
+        self._flows = Flows(self._scope)
+        self._parameters: dict[str, Parameter] = {}
+        self._compartments: dict[str, Compartment] = {}
+        self._outputs: dict[str, Output] = {}
+
+    def __repr__(self) -> str:
+        return (
+            f"<Model from {self._scope.calendar}: {self.n_states} states; compartments "
+            f"{listing(self._compartments)}; parameters {listing(self._parameters)}; "
+            f"outputs {listing(self._outputs)}>"
+        )
+
+    @property
+    def dates(self) -> pd.DatetimeIndex:
+        return self._scope.calendar.dates
+
+    @property
+    def n_states(self) -> int:
+        stores = self._flows.stores.values()
+        return sum(len(s.stages) * int(np.prod(self._scope.dimensions.shape(s.axes))) for s in stores)
+
+    def _new_name(self, kind: str, name: str, taken: Iterable[str]) -> None:
+        if not isinstance(name, str) or not name.strip() or set(name) & set("/[]\0"):
+            raise ModelError(f"The name of a {kind} is {name!r}. Use text without / [ or ].")
+        if name in (*self._scope.dimensions.labels, "date", "chain", "draw", "quantile", *taken):
+            raise ModelError(f"The name {name!r} is taken. Call this {kind} something else.")
+
+    # Values
+
+    def parameter(self, name: str, *dims: str, description: str = "") -> Quantity:
+        """An unknown, with one value for each stratum of ``dims``. The same name gives it again."""
+        dims = self._scope.dimensions.check(dims, f"The parameter {name!r}")
+        if name not in self._parameters:
+            self._new_name("parameter", name, self._outputs)
+            symbol = self._scope.symbol(dims, None, name)
+            self._parameters[name] = Parameter(name, dims, symbol, description)
+            self._scope.meanings[symbol] = self._parameters[name]
+        known = self._parameters[name]
+        if dims and dims != known.dims:
+            raise ModelError(
+                f"The parameter {name!r} was declared with the dimensions {listing(known.dims)}, "
+                f"and now with {listing(dims)}. Use the same ones, or another name."
+            )
+        return Quantity(self._scope, known.symbol, known.dims)
+
+    def array(self, values: Any, *dims: str) -> Quantity:
+        """Values along these dimensions: an array, a tensor, or a list or dict of quantities.
+
+        pandas and xarray objects and dicts are matched by label, anything else by position.
+        """
+        named = self._scope.dimensions.check(dims, "The array") or None
+        return as_quantity(self._scope, values, "The array", named)
+
+    def matrix(self, values: Any, dim: str) -> Quantity:
+        """A square matrix over a dimension, which can be scaled, added to others and used with @.
+
+        In a contact matrix, row a and column b hold the daily contacts that one person in a has
+        with people in b. In a transition matrix, people go from the row to the column.
+        """
+        dims = self._scope.dimensions.check([dim], "The matrix")
+        return as_matrix(self._scope, values, "The matrix", dims)
+
+    def population(self, *dims: str) -> Quantity:
+        """Everyone in the counted compartments, in all or by these dimensions."""
+        return self._flows.population(self._scope.dimensions.check(dims, "The population"))
+
+    # Time
+
+    @property
+    def time(self) -> Quantity:
+        """Days since the start of the run."""
+        return Quantity(self._scope, self._scope.time, ())
+
+    def days_to(self, date: DateLike) -> int:
+        """The time at which ``date`` begins: what a prior for a date is written in."""
+        return (as_date(date, "The date") - self._scope.calendar.start).days
+
+    def series(
+        self, data: Any, dim: str | None = None, *, between: str = "hold", outside: str = "error"
+    ) -> Quantity:
+        """A dated input, such as mobility or doses.
+
+        Parameters
+        ----------
+        data
+            A pandas Series; a DataFrame whose columns are the labels of ``dim``; an xarray with
+            a ``date`` dimension; a dict from dates to numbers or quantities; or a quantity whose
+            dimension ``dim`` has dates for labels.
+        between
+            "hold" keeps each value until the next date; "linear" joins the dates' midnights.
+        outside
+            "hold" keeps the first and last values where the run goes beyond the data.
+        """
+        return time_functions.series(self._scope, data, dim, between, outside)
+
+    def step(self, at: Any, before: Any = 0, after: Any = 1) -> Quantity:
+        """A jump. ``at`` is a date, or days since the start, which may be fitted."""
+        passed = self.time >= time_functions.moment(self._scope, at, "The time of a step")
+        return (1 - passed) * before + passed * after
+
+    def ramp(
+        self, at: Any, days: Any, before: Any = 0, after: Any = 1, *, daily: bool = False
+    ) -> Quantity:
+        """A straight line that begins ``at`` and takes ``days``; ``daily`` moves it at midnights."""
+        scope = self._scope
+        time = time_functions.day_number(scope) if daily else self.time
+        start = time_functions.moment(scope, at, "The start of a ramp")
+        done = ((time - start) / time_functions.duration(scope, days, "a ramp")).clip(0, 1)
+        return (1 - done) * before + done * after
+
+    def pulse(self, at: Any, days: Any, shape: str = "box") -> Quantity:
+        """A "box" or "triangle" with an area of 1, that begins ``at`` and lasts ``days``."""
+        start = time_functions.moment(self._scope, at, "The start of a pulse")
+        length = time_functions.duration(self._scope, days, "a pulse")
+        return time_functions.pulse(self.time, start, length, shape)
+
+    # Compartments and flows
+
+    def compartment(
+        self,
+        name: str,
+        *dims: str,
+        initial: Any = 0,
+        stages: int = 1,
+        entry: Sequence[float] | None = None,
+        counted: bool = True,
+    ) -> Compartment:
+        """A group of people, divided by ``dims``.
+
+        Parameters
+        ----------
+        initial
+            The people at the start, for every stratum. They start as new arrivals would.
+        stages
+            Passed in turn, so that the stay has an Erlang distribution, not an exponential one.
+        entry
+            The share of arrivals that starts in each stage; all in the first by default. This
+            gives a stay any variance between those of two Erlang distributions.
+        counted
+            False for a tally or a pathway, such as the dead, that is not part of the population.
+        """
+        scope, what = self._scope, f"The compartment {name!r}"
+        self._new_name("compartment", name, self._compartments)
+        dims = scope.dimensions.check(dims, what)
+        axes = scope.dimensions.stored(dims)
+        if not isinstance(stages, int | np.integer) or not 1 <= stages <= _MOST_STAGES:
+            raise ModelError(f"{what} has {stages!r} stages. Give a whole number from 1 to {_MOST_STAGES}.")
+        total = self.n_states + stages * int(np.prod(scope.dimensions.shape(axes), dtype=object))
+        if total > _MOST_STATES:
+            raise ModelError(f"{what} makes {total:,} states, above the limit of {_MOST_STATES:,}. Merge strata.")
+        shares = [1.0] + [0.0] * (stages - 1) if entry is None else [float(s) for s in entry]
+        if len(shares) != stages or min(shares) < 0 or abs(sum(shares) - 1) > 1e-9:
+            raise ModelError(f"{what}: entry needs {stages} shares that add up to 1, not {entry}.")
+        what = f"The initial size of {name!r}"
+        start = self._flows.term(as_quantity(scope, initial, what, dims or None), what)
+        scope.require_fixed(start._tensor, what)
+        known = known_values(start)
+        if start._axes != axes and (known is None or known.any()):
+            raise ModelError(
+                f"{what} is by {scope.dimensions.describe(start.dims)}, but the compartment is by "
+                f"{scope.dimensions.describe(dims)}. Give a number for every stratum, for example "
+                "a total times model.array(shares, 'name')."
+            )
+        start = Quantity(scope, start._sum_to(axes)._filling(axes), axes)
+        states = [Quantity(scope, scope.symbol(axes, Moving(), name), axes) for _ in range(stages)]
+        store = self._flows.stores[name] = Store(name, states, shares, start, counted)
+        self._compartments[name] = Compartment([Slot(store, i) for i in range(stages)])
+        return self._compartments[name]
+
+    def flow(
+        self,
+        source: Compartment,
+        destination: Compartment,
+        *,
+        mean_days: Any = None,
+        rate: Any = None,
+        per_day: Any = None,
+        share: Any = None,
+        to: Any = None,
+    ) -> Quantity:
+        """Move people between compartments. Dimensions that the destination lacks are summed.
+
+        Parameters
+        ----------
+        mean_days
+            The mean stay in the source, through all of its stages.
+        rate
+            Instead, a rate per person that acts on every stage alike.
+        per_day
+            Instead, a number of people a day, such as doses. It is cut to what the source holds.
+        share
+            Multiplies the rate: the fraction that takes this branch, or that goes to each label
+            of a dimension which only the destination has. Branches should add up to 1.
+        to
+            A transition matrix, whose rows say where each stratum's people arrive.
+        """
+        source = self._flows.compartment(source, "The source of a flow")
+        destination = self._flows.compartment(destination, "The destination of a flow")
+        what = f"The flow from {source.name} to {destination.name}"
+        pace = {"mean_days": mean_days, "rate": rate, "per_day": per_day}
+        return self._flows.leave(what, source, destination, pace, share, to)
+
+    def exit(
+        self,
+        source: Compartment | Sequence[Compartment],
+        *,
+        mean_days: Any = None,
+        rate: Any = None,
+        per_day: Any = None,
+        share: Any = None,
+    ) -> Quantity:
+        """Take people out of the model, as `flow` would move them. ``source`` may be a list."""
+        pace = {"mean_days": mean_days, "rate": rate, "per_day": per_day}
+        groups = [self._flows.compartment(c, "The source of an exit") for c in several(source)]
+        return _total(
+            [self._flows.leave(f"The exit from {c.name}", c, None, pace, share, None) for c in groups]
+        )
+
+    def infection(
+        self,
+        source: Compartment,
+        destination: Compartment,
+        *,
+        by: Compartment | Sequence[Compartment] | Mapping[Compartment, Any],
+        rate: Any,
+        contacts: Any = None,
+        population: Any = None,
+    ) -> Quantity:
+        """Infect people at ``rate * contacts @ (infectious / population)`` each.
+
+        A dimension that the destination and the infectious have but the source lacks, such as a
+        strain, is carried by the infection. People mix evenly across any other dimension that
+        ``contacts`` does not cover.
+
+        Parameters
+        ----------
+        by
+            The infectious compartments, or a dict from each to its relative infectiousness.
+        rate
+            The chance of infection per contact or, without ``contacts``, per day. It may vary by
+            the dimensions of the source and the destination, as susceptibility does.
+        population
+            The denominator. By default, everyone in the counted compartments.
+        """
+        source = self._flows.compartment(source, "The source of an infection")
+        destination = self._flows.compartment(destination, "The destination of an infection")
+        return self._flows.infect(source, destination, by, rate, contacts, population)
+
+    def imports(self, destination: Compartment, per_day: Any) -> Quantity:
+        """Add people from outside, such as seeds: a number a day for every stratum."""
+        destination = self._flows.compartment(destination, "The destination of imports")
+        what = f"The import into {destination.name}"
+        return self._flows.arrive(what, destination, self._flows.term(per_day, what))
+
+    def births(self, destination: Compartment, rate: Any) -> Quantity:
+        """Add people at a rate per person of the whole population."""
+        destination = self._flows.compartment(destination, "The destination of births")
+        what = f"The birth flow into {destination.name}"
+        return self._flows.arrive(what, destination, self._flows.term(rate, what) * self.population())
+
+    def move(
+        self, compartments: Compartment | Sequence[Compartment], dim: str, to: Any, *, rate: Any
+    ) -> Quantity:
+        """Move people between strata, as ageing or waning does, leaving their stage as it is.
+
+        ``to`` is a dict from old labels to new, or a matrix whose entries multiply ``rate``.
+        """
+        groups = [self._flows.compartment(c, "What moves") for c in several(compartments)]
+        return _total([self._flows.move(group, dim, to, rate) for group in groups])
+
+    # Results
+
+    def output(self, name: str, value: Any, description: str = "") -> Quantity:
+        """Name a quantity, so that it is reported and targets can be compared with it."""
+        self._new_name("output", name, [*self._outputs, *self._parameters])
+        quantity = as_quantity(self._scope, value, f"The output {name!r}")
+        self._outputs[name] = Output(quantity, description)
+        return quantity
+
+    def rt(self, **labels: Any) -> Quantity:
+        """The reproduction number if conditions stayed as they are. Labels pick, say, a strain."""
+        self._scope.dimensions.check(labels, "Rt")
+        meaning = Deferred("Rt", lambda: NextGeneration(self._flows).radius(labels))
+        return Quantity(self._scope, self._scope.symbol((), meaning), ())
+
+    def r0(self, **labels: Any) -> Quantity:
+        """The reproduction number at the start, if everyone were susceptible.
+
+        Everyone is put in the compartment that the first infection draws on, in their own strata.
+        """
+        self._scope.dimensions.check(labels, "R0")
+
+        def write() -> Any:
+            generation = NextGeneration(self._flows)
+            return generation.without_infection(generation.radius(labels))
+
+        return Quantity(self._scope, self._scope.symbol((), Deferred("R0", write, varies=False)), ())
+
+    def next_generation_matrix(self, *dims: str) -> Quantity:
+        """The infections in each stratum (``age``) caused by one in each stratum (``age'``)."""
+        dims = self._scope.dimensions.check(dims, "The next-generation matrix")
+        axes = dims + tuple(map(twin, dims))
+        meaning = Deferred("The next-generation matrix", lambda: NextGeneration(self._flows).matrix(dims))
+        return Quantity(self._scope, self._scope.symbol(axes, meaning), axes)
+
+
+def _total(flows: Sequence[Quantity]) -> Quantity:
+    """Flows added up, by the dimensions that they all have."""
+    if not flows:
+        raise ModelError("The list of compartments is empty. Name at least one.")
+    shared = [dim for dim in flows[0]._axes if all(dim in flow._axes for flow in flows)]
+    return reduce(add, [flow._sum_to(shared) for flow in flows])

@@ -1,0 +1,24 @@
+"""Tables as readers see them, on a page or in a terminal."""
+
+import math
+
+import pandas as pd
+
+from calib.inference.run import Run
+
+
+def number(value: float) -> str:
+    """Four significant figures, without an exponent in the everyday range."""
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else f"{value}"
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def parameter_table(run: Run) -> pd.DataFrame:
+    summary = run.summary
+    columns = {"mean": "mean", "sd": "sd", "q2.5": "2.5%", "q50": "median", "q97.5": "97.5%"}
+    table = summary[list(columns)].map(number).rename(columns=columns)
+    for column, label in (("ess_bulk", "bulk ESS"), ("ess_tail", "tail ESS")):
+        table[label] = summary[column].map(lambda n: "n/a" if math.isnan(n) else f"{int(n):,}")
+    table["R-hat"] = summary["r_hat"].map(lambda r: "n/a" if math.isnan(r) else f"{r:.3f}")
+    return table

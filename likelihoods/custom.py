@@ -1,0 +1,43 @@
+"""A likelihood of the user's own."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from calib.likelihoods.target import Options, Target
+
+
+class Custom(Target):
+    """Any density that can be written in PyTensor.
+
+    Parameters
+    ----------
+    logp
+        ``logp(observed, model, **arguments)`` takes vectors with one entry an observation, and
+        returns the log density of each. ``pymc.logp(distribution, observed)`` is one way.
+    draw
+        ``draw(rng, model, **arguments)`` takes NumPy arrays, and returns simulated observations.
+        Without it the target has no predictions.
+    arguments
+        Further values for both, by name, given as for any other family.
+    """
+
+    def __init__(
+        self,
+        output: Any,
+        data: Any,
+        logp: Callable[..., Variable],
+        draw: Callable[..., Any] | None = None,
+        arguments: Mapping[str, Any] | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        self._logp, self._draw = logp, draw
+        super().__init__(output, data, arguments or {}, **options)
+
+    def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable:
+        return self._logp(observed, model, **arguments)
+
+    def draw(self, rng: np.random.Generator, model: np.ndarray, **arguments: np.ndarray) -> Any:
+        return self._draw(rng, model, **arguments) if self._draw else np.full(model.shape, np.nan)

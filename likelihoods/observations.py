@@ -1,0 +1,91 @@
+"""Dated observations in any usual container, as one long table."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from calib.errors import DataError, ModelError
+from calib.model.calendar import as_dates
+
+UNNAMED = "the columns"  # Stands for a dimension that the data does not name.
+_DAY = pd.Timedelta(days=1)
+
+
+def as_series(data: Any, what: str) -> pd.Series:
+    """Numbers whose index has the dates as its first level, and strata as any others."""
+    if isinstance(data, xr.DataArray):
+        if "date" not in data.dims:
+            raise DataError(f"{what} has no 'date' dimension. Rename the one that holds dates.")
+        data = data.transpose("date", ...).to_series()
+    elif isinstance(data, pd.DataFrame):
+        names = [name or UNNAMED for name in data.columns.names]
+        data = data.rename_axis(columns=names).stack(names, future_stack=True)
+    elif isinstance(data, Mapping):
+        data = pd.Series(data)
+    if not isinstance(data, pd.Series):
+        raise DataError(
+            f"{what} is a {type(data).__name__}, which has no dates. Give a pandas Series indexed "
+            "by date, a DataFrame with a column for each stratum, an xarray or a dict."
+        )
+    if "date" in data.index.names[1:]:
+        data = data.reorder_levels(["date", *(n for n in data.index.names if n != "date")])
+    numbers = pd.to_numeric(data, errors="coerce").astype(float)
+    bad = np.isinf(numbers.to_numpy()) | (numbers.isna().to_numpy() & data.notna().to_numpy())
+    if bad.any():
+        raise DataError(
+            f"{what} has {data[bad].iloc[0]!r} on {data.index[bad][0]}, which is not a number. "
+            "Correct it, or mark it as missing with NaN."
+        )
+    return numbers
+
+
+def windows(index: pd.Index, period: Any, what: str) -> tuple[pd.DatetimeIndex, ...]:
+    """Each observation's own date, and the first and last days that it covers."""
+    dates = index.get_level_values(0)
+    if isinstance(dates, pd.PeriodIndex | pd.IntervalIndex):
+        if period is not None:
+            raise DataError(f"{what} is indexed by its own periods. Leave out period=.")
+        if isinstance(dates, pd.PeriodIndex):
+            first, last = dates.start_time.normalize(), dates.end_time.normalize()
+        else:
+            first = _dates(dates.left, what) + _DAY * dates.open_left
+            last = _dates(dates.right, what) - _DAY * dates.open_right
+        if (last < first).any():
+            raise DataError(f"{what} has an interval with no day in it. Use closed='both'.")
+        return first, first, last
+    dates = _dates(dates, what)
+    if period == "week_ending":
+        return dates, dates - 6 * _DAY, dates
+    days = {None: 1, "day": 1, "week": 7}.get(period, period)
+    if not isinstance(days, Integral) or days < 1:
+        raise DataError(
+            f"{what} has period={period!r}. Use 'day', 'week' (dated by its first day), "
+            "'week_ending', or a number of days from each date."
+        )
+    return dates, dates, dates + (int(days) - 1) * _DAY
+
+
+def _dates(values: pd.Index, what: str) -> pd.DatetimeIndex:
+    try:
+        return as_dates(values, what[0].lower() + what[1:])
+    except ModelError as error:
+        raise DataError(str(error)) from None
+
+
+def beside(data: pd.Series, values: Any, what: str) -> np.ndarray:
+    """One known number for each observation, matched by date and stratum where it has them."""
+    if isinstance(values, pd.Series | pd.DataFrame | xr.DataArray | Mapping):
+        series = as_series(values, what)
+        if not series.index.equals(data.index):
+            if series.index.has_duplicates or series.index.nlevels != data.index.nlevels:
+                raise DataError(f"{what} cannot be matched with the data. Give both the same index.")
+            series = series.reindex(data.index)
+        return series.to_numpy()
+    array = np.asarray(values, dtype=float)
+    if array.ndim and array.size != len(data):
+        raise DataError(f"{what} has {array.size} values, for {len(data)} observations.")
+    return np.broadcast_to(array.ravel(), len(data))

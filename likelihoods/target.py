@@ -1,0 +1,279 @@
+"""What all targets share: matching observations to the model's days and strata."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any, ClassVar, NamedTuple, TypedDict
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from calib.errors import DataError, ModelError, listing, unknown
+from calib.inference.terms import Reading, Term
+from calib.likelihoods.observations import UNNAMED, as_series, beside, windows
+from calib.model.model import Model
+from calib.model.quantity import Quantity, as_quantity
+
+# A mean between this and zero is the solver's rounding. One below it is a fault in the model.
+_REAL_NEGATIVE = -0.01
+_TINY = 1e-14
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every target takes. See `Target`."""
+
+    name: str
+    weight: float
+    reduction: str
+    period: str | int
+    aggregate: str
+    lag: int
+
+
+class Range(NamedTuple):
+    """Where known values must lie."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    open: bool = False
+
+    def excludes(self, values: np.ndarray) -> np.ndarray:
+        at_an_end = (values == self.low) | (values == self.high)
+        return (values < self.low) | (values > self.high) | (self.open & at_an_end)
+
+    def __str__(self) -> str:
+        if np.isfinite(self.high):
+            return f"{'strictly ' * self.open}between {self.low:g} and {self.high:g}"
+        return f"above {self.low:g}" if self.open else f"{self.low:g} or more"
+
+
+POSITIVE, NON_NEGATIVE, SHARE = Range(0, open=True), Range(0), Range(0, 1)
+
+
+def positive_mean(mean: Variable) -> Variable:
+    """A mean that has a logarithm; NaN where the model is really negative."""
+    return pt.switch(mean < _REAL_NEGATIVE, np.nan, pt.maximum(mean, _TINY))
+
+
+def proportion(share: Variable) -> Variable:
+    """A share strictly inside (0, 1); NaN where the model is really outside."""
+    return pt.switch((share < -1e-4) | (share > 1 + 1e-4), np.nan, pt.clip(share, _TINY, 1 - _TINY))
+
+
+class Target:
+    """Observations of one output. Missing values (NaN) are skipped, never read as zero.
+
+    A family's other arguments may each be a number, the name of a parameter or an output, a
+    quantity, or one known value for each observation.
+
+    Parameters
+    ----------
+    output
+        The name of a model's output, or a quantity.
+    data
+        A pandas Series indexed by date, periods or intervals, perhaps with further levels named
+        after dimensions; a DataFrame with a column for each stratum; an xarray; or a dict.
+    name
+        Defaults to the output's.
+    weight
+        Multiplies the target's log-likelihood. Below 1, the data count for less.
+    reduction
+        "sum", or "mean" to make the whole series weigh as much as one observation.
+    period
+        What each observation covers: "day"; "week", dated by its first day; "week_ending"; or a
+        number of days from its date. Counts that are not daily must say.
+    aggregate
+        Whether the output is added ("sum") or averaged ("mean") over a period. Daily flows are
+        added and surveys averaged without being told.
+    lag
+        Compare each observation with the model this many days earlier.
+    """
+
+    is_survey: ClassVar[bool] = False  # Of a proportion: may be sparse, and may repeat a date.
+    data_range: ClassVar[Range] = Range()
+    ranges: ClassVar[Mapping[str, Range]] = {}
+
+    def __init__(
+        self,
+        output: Any,
+        data: Any,
+        arguments: Mapping[str, Any],
+        *,
+        name: str | None = None,
+        weight: float = 1.0,
+        reduction: str = "sum",
+        period: str | int | None = None,
+        aggregate: str | None = None,
+        lag: int = 0,
+    ) -> None:
+        name = output if name is None else name
+        if not isinstance(name, str) or not name.strip() or set(name) & set("/[]\0"):
+            raise ModelError("A target needs a name without / [ or ]. Give it one with name=.")
+        self.name, self.output, self.weight, self.reduction = name, output, weight, reduction
+        self._what = what = f"Target {name!r}"
+        if not (isinstance(weight, Real) and 0 <= float(weight) < np.inf):
+            raise ModelError(f"{what} has weight {weight!r}. Give a number, zero or more.")
+        for option, value in (("reduction", reduction), ("aggregate", aggregate or "sum")):
+            if value not in ("sum", "mean"):
+                raise ModelError(f"{what}: {unknown(option, value, ['sum', 'mean'])}")
+        if not isinstance(lag, Integral):
+            raise ModelError(f"{what} has lag {lag!r}. Give whole days, or use Quantity.delayed.")
+        self._aggregate, self._lag = aggregate, pd.Timedelta(days=int(lag))
+        series = as_series(data, what)
+        self._modelled = {k: v for k, v in arguments.items() if isinstance(v, str | Quantity | Variable)}
+        known = {
+            key: beside(series, value, f"{what}: {key}")
+            for key, value in arguments.items()
+            if key not in self._modelled
+        }
+        dates, first, last = windows(series.index, period, what)
+        stated = period is not None or not (first == last).all()
+        if not (stated or self.is_survey):
+            self._require_daily(dates)
+        present = series.notna().to_numpy()
+        if not present.any():
+            raise DataError(f"{what} has no observations. Check the filter or dates that made it.")
+        kept = np.flatnonzero(present)[np.argsort(dates[present], kind="stable")]
+        self.skipped = int((~present).sum())
+        self._dates, self._first, self._last = dates[kept], first[kept], last[kept]
+        self._observed = series.to_numpy()[kept]
+        self._known = {key: values[kept] for key, values in known.items()}
+        levels = series.index.names[1:]
+        self._strata = {n: series.index.get_level_values(i + 1)[kept] for i, n in enumerate(levels)}
+        self._check_values()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} target {self.name!r}: {self._observed.size} observations>"
+
+    # What a family supplies. `model` is the output's value for each observation.
+
+    def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable:
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, model: np.ndarray, **arguments: np.ndarray) -> Any:
+        raise NotImplementedError
+
+    def expected(self, model: np.ndarray, **arguments: np.ndarray) -> np.ndarray:
+        """What the model expects each observation to be."""
+        return model
+
+    def excess(self, model: Variable) -> Variable | None:
+        """For a hard constraint, how far it is broken; negative where it holds."""
+        return None
+
+    def error(self, observed: np.ndarray, model: np.ndarray, **arguments: np.ndarray) -> float | None:
+        """For a family that defines one, its distance between model and data."""
+        return None
+
+    def _require_daily(self, dates: pd.DatetimeIndex) -> None:
+        gaps = np.diff(dates.unique().sort_values()) / np.timedelta64(1, "D")
+        if gaps.size and np.median(gaps) > 1 and (gaps == 1).mean() < 0.25:
+            raise DataError(
+                f"{self._what} has dates about {np.median(gaps):.0f} days apart. Say what each value "
+                "covers: period='week' (dated by its first day), 'week_ending', a number of days, "
+                "or 'day'."
+            )
+
+    def _refuse(self, bad: np.ndarray, values: np.ndarray, label: str, need: object) -> None:
+        if bad.any():
+            i = int(np.argmax(bad))
+            raise DataError(
+                f"{self._what}: {label} is {values[i]:g} on {self._dates[i]:%Y-%m-%d}, but must be "
+                f"{need}. Correct it, or mark that observation as missing with NaN."
+            )
+
+    def _check_values(self) -> None:
+        self._refuse(self.data_range.excludes(self._observed), self._observed, "the value", self.data_range)
+        for key, values in self._known.items():
+            self._refuse(~np.isfinite(values), values, key, "a number")
+            allowed = self.ranges.get(key, Range())
+            self._refuse(allowed.excludes(values), values, key, allowed)
+        if self.is_survey:
+            return
+        spans = pd.DataFrame({"first": self._first, "last": self._last})
+        groups = [np.asarray(labels) for labels in self._strata.values()] or [np.zeros(len(spans))]
+        overlaps = spans["first"] <= spans.groupby(groups)["last"].shift()
+        if overlaps.any():
+            raise DataError(
+                f"{self._what} covers {spans['first'][overlaps].iloc[0]:%Y-%m-%d} twice. Add up or "
+                "filter the rows that share a date, and check the period."
+            )
+
+    def bind(self, model: Model) -> Term:
+        """Check the target against a model, and say what it reads from a run."""
+        calendar = model._scope.calendar
+        first, last = (calendar.days_to(days - self._lag) for days in (self._first, self._last))
+        if first.min() < 0 or last.max() >= calendar.days:
+            needs = [f"{day - self._lag:%Y-%m-%d}" for day in (self._first.min(), self._last.max())]
+            raise DataError(
+                f"{self._what} needs the model from {needs[0]} to {needs[1]}, but it runs from "
+                f"{calendar}. Lengthen the run, or drop the observations outside it."
+            )
+        if isinstance(self.output, str) and self.output not in model._outputs:
+            raise ModelError(f"{self._what}: {unknown('output', self.output, model._outputs)}")
+        quantities = {
+            key: self._quantity(model, value, key)
+            for key, value in {"model": self.output, **self._modelled}.items()
+        }
+        strata = self._positions(model, quantities["model"])
+        lengths = last - first + 1
+        days = first[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
+        within = np.arange(lengths.max()) < lengths[:, None]
+        readings = {}
+        for key, quantity in quantities.items():
+            lacking = [dim for dim in quantity.dims if dim not in strata]
+            if lacking:
+                raise DataError(
+                    f"{self._what}: {'the output' if key == 'model' else key} is by "
+                    f"{listing(lacking)}, but the data is not. Compare the data with an output "
+                    "that is summed over that, or give data for each stratum."
+                )
+            adds = key == "model" and lengths.max() > 1 and self._adds_up(model, quantity)
+            index = (days, *(strata[dim][:, None] for dim in quantity.dims))
+            readings[key] = Reading(quantity, index, within / (1 if adds else lengths[:, None]))
+        labels = model._scope.dimensions.labels
+        return Term(
+            target=self,
+            dates=self._dates,
+            first_days=self._first,
+            lengths=lengths,
+            strata={dim: np.asarray(labels[dim][where]) for dim, where in strata.items()},
+            observed=self._observed,
+            known=self._known,
+            readings=readings,
+            weight=self.weight / (self._observed.size if self.reduction == "mean" else 1),
+        )
+
+    def _quantity(self, model: Model, value: Any, key: str) -> Quantity:
+        if not isinstance(value, str):
+            return as_quantity(model._scope, value, f"{self._what}: {key}")
+        return model._outputs[value].quantity if value in model._outputs else model.parameter(value)
+
+    def _positions(self, model: Model, output: Quantity) -> dict[str, np.ndarray]:
+        dimensions, positions = model._scope.dimensions, {}
+        unclaimed = [dim for dim in output.dims if dim not in self._strata]
+        for name, labels in self._strata.items():
+            dim = unclaimed[0] if name in (UNNAMED, None) and len(unclaimed) == 1 else name
+            if dim not in output.dims:
+                raise DataError(
+                    f"{self._what}: the data is split by {name or 'an unnamed level'}, but the "
+                    f"output's dimensions are {listing(output.dims)}. Name the data's strata "
+                    "after one of those, or pick or add up its columns."
+                )
+            try:
+                where = {label: dimensions.position(dim, label) for label in labels.unique()}
+            except ModelError as error:
+                raise DataError(f"{self._what}: {error}") from None
+            positions[dim] = np.array([where[label] for label in labels])
+        return positions
+
+    def _adds_up(self, model: Model, output: Quantity) -> bool:
+        if self._aggregate or self.is_survey:
+            return self._aggregate == "sum"
+        if model._scope.is_daily_count(output._tensor):
+            return True
+        raise DataError(
+            f"{self._what} covers several days at a time, and its output is not plainly a daily "
+            "flow. Pass aggregate='sum' to add the days, or aggregate='mean' to average them."
+        )
