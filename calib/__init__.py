@@ -17,6 +17,7 @@ if not (_here / "likelihoods").is_dir():
     __path__.append(str(_here.parent))
 
 if TYPE_CHECKING:
+    from calib.comparison import Comparison, compare
     from calib.engine.differential_equation import DifferentialEquation
     from calib.engine.solver import Solver
     from calib.fit import Fit, open_run
@@ -31,6 +32,7 @@ __all__ = [
     "NUTS",
     "CalibError",
     "CalibWarning",
+    "Comparison",
     "DEMetropolisZ",
     "DataError",
     "DifferentialEquation",
@@ -43,12 +45,14 @@ __all__ = [
     "Solver",
     "SolverError",
     "Study",
+    "compare",
     "load",
     "open_run",
 ]
 
 # Imported on first use, so that `calib --help` does not wait for PyMC.
 _HOMES = {
+    "Comparison": "comparison",
     "DEMetropolisZ": "inference.samplers",
     "DifferentialEquation": "engine.differential_equation",
     "Fit": "fit",
@@ -59,6 +63,7 @@ _HOMES = {
     "Quantity": "model.quantity",
     "Solver": "engine.solver",
     "Study": "study",
+    "compare": "comparison",
     "load": "loading",
     "open_run": "fit",
 }

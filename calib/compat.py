@@ -5,6 +5,7 @@ ArviZ 1.
 """
 
 from collections.abc import Mapping
+from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
@@ -23,13 +24,26 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     return arviz.InferenceData(**groups)
 
 
+def _statistics() -> Any:
+    """ArviZ's functions of plain arrays."""
+    if _CLASSIC_ARVIZ:
+        return import_module("arviz")
+    return import_module("arviz_stats.base").array_stats
+
+
+def effective_size(draws: np.ndarray) -> float:
+    return float(_statistics().ess(draws, method="mean"))
+
+
+def pareto_smooth(log_ratios: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
+    """Normalised log weights and Pareto k, for each row of log importance ratios."""
+    with np.errstate(all="ignore"):
+        return _statistics().psislw(log_ratios if _CLASSIC_ARVIZ else -log_ratios, efficiency)
+
+
 def convergence(draws: np.ndarray) -> tuple[float, float, float]:
     """Bulk ESS, tail ESS and rank-normalised R-hat, for draws by chain and draw."""
-    if _CLASSIC_ARVIZ:
-        import arviz as stats
-    else:
-        from arviz_stats.base import array_stats as stats
-
+    stats = _statistics()
     with np.errstate(all="ignore"):
         return (
             float(stats.ess(draws, method="bulk")),

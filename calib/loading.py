@@ -8,7 +8,8 @@ import runpy
 import sys
 import traceback
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -67,14 +68,39 @@ def load(study: str | PathLike[str], /, variant: str | None = None, **options: A
     The file defines ``study``: a `Study`, or a function that returns one. The function's keyword
     ``variant`` chooses among candidate structures, and its other keywords are the options.
     """
+    with _found(study) as (build, name):
+        loaded = _build(build, name, variant, options)
+    if name != study:
+        loaded._input_hashes[Path(study).name] = hashlib.sha256(
+            Path(study).read_bytes()
+        ).hexdigest()
+    return loaded
+
+
+def variants(study: str) -> list[str]:
+    with _found(study) as (build, name):
+        setting = settings_of(build).get("variant")
+        if not (setting and setting.choices):
+            raise ModelError(
+                f"{name} lists no variants. Its function `study` needs an argument such as "
+                "variant: Literal['a', 'b'] = 'a'."
+            )
+        return [str(choice) for choice in setting.choices]
+
+
+@contextmanager
+def _found(study: str | PathLike[str]) -> Iterator[tuple[Callable[..., Study], str]]:
+    """The function that builds a study, and its name. Errors get the line of the user's file."""
     if isinstance(study, str) and study in bundled():
-        return _build(builder(study), study, variant, options)
+        yield builder(study), study
+        return
     path = Path(study)
     if path.suffix != ".py":
         raise ModelError(f"{unknown('study', study, bundled())} A study of your own is a .py file.")
     if not path.is_file():
         raise ModelError(f"There is no file {path}. Check the path.")
-    sys.path.insert(0, str(path.absolute().parent))  # As for a script, its neighbours can be imported.
+    folder = str(path.absolute().parent)
+    sys.path.insert(0, folder)  # As for a script, its neighbours can be imported.
     try:
         found = runpy.run_path(str(path), run_name="calib_study").get("study")
         if not (isinstance(found, Study) or callable(found)):
@@ -82,33 +108,41 @@ def load(study: str | PathLike[str], /, variant: str | None = None, **options: A
                 f"{path} defines no study. End it with `study = calib.Study(...)`, or define a "
                 "function `study` that returns one."
             )
-        loaded = _build(found if callable(found) else lambda: found, path.stem, variant, options)
+        yield (found if callable(found) else lambda: found), path.stem
     except Exception as error:
         raise _located(error, path) from error
     finally:
-        sys.path.remove(str(path.absolute().parent))
-    loaded._input_hashes[path.name] = hashlib.sha256(path.read_bytes()).hexdigest()
-    return loaded
+        sys.path.remove(folder)
 
 
-def _build(build: Callable[..., Study], name: str, variant: str | None, given: dict[str, Any]) -> Study:
+def _build(
+    build: Callable[..., Study], name: str, variant: str | None, given: dict[str, Any]
+) -> Study:
     settings = settings_of(build)
     for key in given:
         if key not in settings:
-            raise ModelError(f"{name}: {unknown('option', key, [k for k in settings if k != 'variant'])}")
+            raise ModelError(
+                f"{name}: {unknown('option', key, [k for k in settings if k != 'variant'])}"
+            )
     if variant is not None and "variant" not in settings:
         raise ModelError(f"{name} has no variants. Leave out the variant {variant!r}.")
     given = given if variant is None else {**given, "variant": variant}
-    missing = [k for k, s in settings.items() if s.default is inspect.Parameter.empty and k not in given]
+    missing = [
+        k for k, s in settings.items() if s.default is inspect.Parameter.empty and k not in given
+    ]
     if missing:
         raise ModelError(f"{name} needs a value for {listing(missing)}. Give it as an option.")
     values = {
-        key: setting.read(key if key == "variant" else f"value of {key}", given.get(key, setting.default))
+        key: setting.read(
+            key if key == "variant" else f"value of {key}", given.get(key, setting.default)
+        )
         for key, setting in settings.items()
     }
     study = build(**values)
     if not isinstance(study, Study):
-        raise ModelError(f"The function `study` of {name} returned {study!r}. Return a calib.Study.")
+        raise ModelError(
+            f"The function `study` of {name} returned {study!r}. Return a calib.Study."
+        )
     study.name = name if study.name == "study" else study.name
     study.variant = values.pop("variant", None)
     study.options = values

@@ -18,7 +18,7 @@ from calib.fit import Fit
 from calib.inference.calibration import Plan, calibrate
 from calib.inference.problem import Problem
 from calib.inference.pymc_model import to_pymc
-from calib.inference.samplers import DEMetropolisZ, NUTS, as_sampler
+from calib.inference.samplers import NUTS, DEMetropolisZ, as_sampler
 from calib.inference.simulation import Result, Simulator, as_dataset, simulate
 from calib.inference.terms import Likelihood
 from calib.model.model import Model
@@ -38,6 +38,8 @@ class Study:
         Observations with their likelihoods, from ``calib.likelihoods``.
     notes
         What every reader of the results should know. They are shown with each fit.
+    synthetic
+        The data are simulated or invented. Every result is then labelled so.
     """
 
     def __init__(
@@ -48,11 +50,12 @@ class Study:
         *,
         name: str = "study",
         notes: Sequence[str] = (),
+        synthetic: bool = False,
         solver: Solver | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"A Study takes a calib.Model first, not a {type(model).__name__}.")
-        self.model, self.name = model, name
+        self.model, self.name, self.synthetic = model, name, synthetic
         self.notes = [notes] if isinstance(notes, str) else list(notes)
         self.priors = dict(priors or {})
         self.targets = [targets] if isinstance(targets, Likelihood) else list(targets)
@@ -88,13 +91,19 @@ class Study:
         self._compiled = self._compiled or Simulator(problem)
         return self._compiled
 
+    @property
+    def _attributes(self) -> dict[str, str]:
+        """What travels with arrays of results."""
+        attributes = {"data": "synthetic"} if self.synthetic else {}
+        return attributes | ({"notes": " ".join(self.notes)} if self.notes else {})
+
     def _run(self, params: Mapping[str, Any] | None) -> Result:
         return simulate(self._problem, self._simulator(), {} if params is None else params)
 
     def simulate(self, params: Mapping[str, Any] | None = None) -> xr.Dataset:
         """The outputs by date and strata. ``params`` may also override fixed values."""
         outputs = as_dataset(self._problem, self._run(params).outputs)
-        return outputs.assign_attrs(notes=" ".join(self.notes)) if self.notes else outputs
+        return outputs.assign_attrs(self._attributes)
 
     def log_likelihood(self, params: Mapping[str, Any] | None = None) -> dict[str, float]:
         """Each target's contribution, as weighted in a fit."""
@@ -104,7 +113,9 @@ class Study:
     def errors(self, params: Mapping[str, Any] | None = None) -> dict[str, float]:
         """The mean squared log error of each ``LogError`` target."""
         pairs = zip(self._problem.terms, self._run(params).modelled, strict=True)
-        found = {t.name: t.target.error(t.observed, **t.arguments(modelled)) for t, modelled in pairs}
+        found = {
+            t.name: t.target.error(t.observed, **t.arguments(modelled)) for t, modelled in pairs
+        }
         return {name: error for name, error in found.items() if error is not None}
 
     def predict(
@@ -157,7 +168,9 @@ class Study:
         run = calibrate(self._problem, self._simulator, plan, cores, progress)
         versions = {"calib": calib.__version__, "python": platform.python_version()}
         identity = {"study": self.name, "variant": self.variant, "options": self.options}
-        run.record = identity | run.record
+        run.record = identity | {"synthetic": self.synthetic} | run.record
+        for dataset in (*run.groups.values(), run.outputs):
+            dataset.attrs |= self._attributes
         run.record["input_hashes"] |= self._input_hashes
         run.record["notes"] = self.notes + run.record["notes"]
         run.record["versions"] = versions | {package: version(package) for package in _PACKAGES}

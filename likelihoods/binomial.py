@@ -21,7 +21,9 @@ from calib.likelihoods.target import (
 
 def _log_choose(size: Variable, count: Variable) -> Variable:
     """For any real size, since rounding a modelled one would destroy its gradient."""
-    ways = pt.gammaln(size + 1) - pt.gammaln(count + 1) - pt.gammaln(pt.maximum(size - count, 0) + 1)
+    ways = (
+        pt.gammaln(size + 1) - pt.gammaln(count + 1) - pt.gammaln(pt.maximum(size - count, 0) + 1)
+    )
     return pt.switch(size < count, -np.inf, ways)
 
 
@@ -68,13 +70,19 @@ class Binomial(Target):
         specificity: Any = 1,
         **options: Unpack[Options],
     ) -> None:
-        test = {"ascertainment": ascertainment, "sensitivity": sensitivity, "specificity": specificity}
+        test = {
+            "ascertainment": ascertainment,
+            "sensitivity": sensitivity,
+            "specificity": specificity,
+        }
         super().__init__(output, positive, {"tested": tested, **test}, **options)
 
     def _check_values(self) -> None:
         super()._check_values()
         too_many = self._observed > self._known.get("tested", np.inf)
-        self._refuse(too_many, self._observed, "the number positive", "no more than the number tested")
+        self._refuse(
+            too_many, self._observed, "the number positive", "no more than the number tested"
+        )
 
     def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable:
         chance = proportion(_positivity(proportion(model), arguments))
@@ -107,7 +115,11 @@ class BetaBinomial(Binomial):
         specificity: Any = 1,
         **options: Unpack[Options],
     ) -> None:
-        test = {"ascertainment": ascertainment, "sensitivity": sensitivity, "specificity": specificity}
+        test = {
+            "ascertainment": ascertainment,
+            "sensitivity": sensitivity,
+            "specificity": specificity,
+        }
         arguments = {"tested": tested, "concentration": concentration, **test}
         Target.__init__(self, output, positive, arguments, **options)
 
@@ -115,7 +127,9 @@ class BetaBinomial(Binomial):
         chance = proportion(_positivity(proportion(model), arguments))
         size, total = arguments["tested"], pt.minimum(arguments["concentration"], 1e10)
         a, b = chance * total, (1 - chance) * total
-        after = pt.gammaln(observed + a) + pt.gammaln(size - observed + b) - pt.gammaln(size + total)
+        after = (
+            pt.gammaln(observed + a) + pt.gammaln(size - observed + b) - pt.gammaln(size + total)
+        )
         before = pt.gammaln(a) + pt.gammaln(b) - pt.gammaln(total)
         return _log_choose(size, observed) + after - before
 
@@ -131,7 +145,9 @@ class Thinned(Target):
     data_range = NON_NEGATIVE
     ranges: ClassVar[Mapping[str, Range]] = {"probability": SHARE}
 
-    def __init__(self, output: Any, data: Any, probability: Any, **options: Unpack[Options]) -> None:
+    def __init__(
+        self, output: Any, data: Any, probability: Any, **options: Unpack[Options]
+    ) -> None:
         super().__init__(output, data, {"probability": probability}, **options)
 
     def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable:

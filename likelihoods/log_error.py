@@ -28,7 +28,9 @@ class LogError(Target):
     def _check_values(self) -> None:
         super()._check_values()
         no_logarithm = self._observed + self._known.get("offset", np.inf) <= 0
-        self._refuse(no_logarithm, self._observed, "the value", "above minus the offset (see offset=)")
+        self._refuse(
+            no_logarithm, self._observed, "the value", "above minus the offset (see offset=)"
+        )
 
     def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable:
         logged = pt.log(observed + arguments["offset"])
@@ -42,4 +44,6 @@ class LogError(Target):
     def error(self, observed: np.ndarray, model: np.ndarray, **arguments: np.ndarray) -> float:
         """The mean squared difference of the logarithms."""
         offset = arguments["offset"]
-        return float(np.mean(np.log((np.maximum(model, 1e-14) + offset) / (observed + offset)) ** 2))
+        return float(
+            np.mean(np.log((np.maximum(model, 1e-14) + offset) / (observed + offset)) ** 2)
+        )

@@ -42,7 +42,11 @@ class StudentT(Target):
     def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable:
         scale, df = arguments["scale"], arguments["df"]
         constant = pt.gammaln((df + 1) / 2) - pt.gammaln(df / 2) - 0.5 * pt.log(df * np.pi)
-        return constant - pt.log(scale) - (df + 1) / 2 * pt.log1p(((observed - model) / scale) ** 2 / df)
+        return (
+            constant
+            - pt.log(scale)
+            - (df + 1) / 2 * pt.log1p(((observed - model) / scale) ** 2 / df)
+        )
 
     def draw(self, rng: np.random.Generator, model: np.ndarray, **arguments: np.ndarray) -> Any:
         return model + arguments["scale"] * rng.standard_t(arguments["df"])

@@ -52,8 +52,8 @@ def windows(index: pd.Index, period: Any, what: str) -> tuple[pd.DatetimeIndex, 
         if isinstance(dates, pd.PeriodIndex):
             first, last = dates.start_time.normalize(), dates.end_time.normalize()
         else:
-            first = _dates(dates.left, what) + _DAY * dates.open_left
-            last = _dates(dates.right, what) - _DAY * dates.open_right
+            first = _dates(dates.left, what) + _DAY * int(dates.open_left)
+            last = _dates(dates.right, what) - _DAY * int(dates.open_right)
         if (last < first).any():
             raise DataError(f"{what} has an interval with no day in it. Use closed='both'.")
         return first, first, last
@@ -82,7 +82,9 @@ def beside(data: pd.Series, values: Any, what: str) -> np.ndarray:
         series = as_series(values, what)
         if not series.index.equals(data.index):
             if series.index.has_duplicates or series.index.nlevels != data.index.nlevels:
-                raise DataError(f"{what} cannot be matched with the data. Give both the same index.")
+                raise DataError(
+                    f"{what} cannot be matched with the data. Give both the same index."
+                )
             series = series.reindex(data.index)
         return series.to_numpy()
     array = np.asarray(values, dtype=float)

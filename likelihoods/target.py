@@ -121,7 +121,9 @@ class Target:
             raise ModelError(f"{what} has lag {lag!r}. Give whole days, or use Quantity.delayed.")
         self._aggregate, self._lag = aggregate, pd.Timedelta(days=int(lag))
         series = as_series(data, what)
-        self._modelled = {k: v for k, v in arguments.items() if isinstance(v, str | Quantity | Variable)}
+        self._modelled = {
+            k: v for k, v in arguments.items() if isinstance(v, str | Quantity | Variable)
+        }
         known = {
             key: beside(series, value, f"{what}: {key}")
             for key, value in arguments.items()
@@ -162,7 +164,9 @@ class Target:
         """For a hard constraint, how far it is broken; negative where it holds."""
         return None
 
-    def error(self, observed: np.ndarray, model: np.ndarray, **arguments: np.ndarray) -> float | None:
+    def error(
+        self, observed: np.ndarray, model: np.ndarray, **arguments: np.ndarray
+    ) -> float | None:
         """For a family that defines one, its distance between model and data."""
         return None
 
@@ -184,7 +188,9 @@ class Target:
             )
 
     def _check_values(self) -> None:
-        self._refuse(self.data_range.excludes(self._observed), self._observed, "the value", self.data_range)
+        self._refuse(
+            self.data_range.excludes(self._observed), self._observed, "the value", self.data_range
+        )
         for key, values in self._known.items():
             self._refuse(~np.isfinite(values), values, key, "a number")
             allowed = self.ranges.get(key, Range())

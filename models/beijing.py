@@ -47,11 +47,18 @@ def study(
         poll_target = BetaBinomial(
             "iar", polls.positive, polls.asked, worth, name="polls", weight=poll_weight
         )
-        notes.append("The intervals allow for scatter between polls, not for a bias that they share.")
+        notes.append(
+            "The intervals allow for scatter between polls, not for a bias that they share."
+        )
     else:
         found = 0.8 if variant == "ascertain80" else 1
         poll_target = Binomial(
-            "iar", polls.positive, polls.asked, ascertainment=found, name="polls", weight=poll_weight
+            "iar",
+            polls.positive,
+            polls.asked,
+            ascertainment=found,
+            name="polls",
+            weight=poll_weight,
         )
         notes.append(
             "The polls are self-selected but treated as random samples, so the intervals are too "

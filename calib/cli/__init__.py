@@ -10,14 +10,18 @@ from typing import Annotated, Any
 import typer
 
 import calib
-from calib.cli import data, fit, listing, report, simulate
+from calib.cli import compare, data, fit, listing, report, simulate
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 app.command("list")(listing.command)
 app.command("fit")(fit.command)
 app.command("simulate")(simulate.command)
+app.command("compare")(compare.command)
 app.command("report")(report.command)
 app.add_typer(data.app, name="data")
 

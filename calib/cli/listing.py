@@ -15,7 +15,10 @@ def command() -> None:
         print(f"{name}: {(inspect.getdoc(build) or '').splitlines()[0]}")
         if "variant" in settings:
             print(f"  variants: {', '.join(settings.pop('variant').choices)}")
-        options = [f"{k}={'|'.join(map(str, s.choices or [s.default])).lower()}" for k, s in settings.items()]
+        options = [
+            f"{k}={'|'.join(map(str, s.choices or [s.default])).lower()}"
+            for k, s in settings.items()
+        ]
         print(f"  options:  {', '.join(options) or 'none'}")
         if at_hand(name):
             print("  data:     at hand")

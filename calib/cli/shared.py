@@ -1,6 +1,9 @@
 """The arguments that several commands take."""
 
+import itertools
+import re
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -18,7 +21,9 @@ Options = Annotated[
     list[str] | None,
     typer.Option("--option", metavar="KEY=VALUE", help="A setting of the study. Repeatable."),
 ]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in the folder.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace earlier results in the folder.")
+]
 
 
 def pairs(texts: list[str] | None, flag: str) -> dict[str, str]:
@@ -38,6 +43,13 @@ def load(study: str, variant: str | None, options: list[str] | None) -> "calib.S
     if "variant" in given:
         raise calib.CalibError("The variant is not an option. Use --variant NAME.")
     return calib.load(study, variant, **given)
+
+
+def new_folder(*words: str | None) -> Path:
+    """A folder under runs/ that does not exist yet."""
+    name = re.sub(r"[^\w.-]+", "_", "-".join(filter(None, words)))
+    names = itertools.chain([name], (f"{name}-{i}" for i in itertools.count(2)))
+    return next(folder for name in names if not (folder := Path("runs", name)).exists())
 
 
 def print_table(table: "pd.DataFrame") -> None:

@@ -22,13 +22,15 @@ def command(
     ] = None,
     set_: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="NAME=VALUE", help="One value, overriding --params. Repeatable."),
+        typer.Option(
+            "--set", metavar="NAME=VALUE", help="One value, overriding --params. Repeatable."
+        ),
     ] = None,
     seed: Annotated[int | None, typer.Option(help="An ODE model has no use for it.")] = None,
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Run a study once at given parameter values."""
-    from calib.io.writing import check_folder, write_json, write_table
+    from calib.io.writing import check_folder, label_synthetic, write_json, write_table
 
     check_folder(out, _FILES, overwrite)
     values = _read(params) if params else {}
@@ -37,17 +39,20 @@ def command(
     outputs = loaded.simulate(values)
     plain = [name for name, output in outputs.data_vars.items() if set(output.dims) <= {"date"}]
     table = outputs.indexes["date"].to_frame(index=False)
-    write_table(table.assign(**{str(name): outputs[name].values for name in plain}), out / _FILES[0])
+    write_table(
+        table.assign(**{str(name): outputs[name].values for name in plain}), out / _FILES[0]
+    )
     contributions = loaded.log_likelihood(values)
     for name, terms in zip(_FILES[1:], (contributions, loaded.errors(values)), strict=True):
         if terms:
             write_json(terms, out / name)
         else:
             (out / name).unlink(missing_ok=True)
+    label_synthetic(out, loaded.synthetic)
     shared.print_notes(loaded.notes)
     for name, contribution in contributions.items():
         print(f"Log-likelihood of {name}: {contribution:.6g}")
-    print(f"Outputs: {out / _FILES[0]}")
+    print(f"{'SYNTHETIC ' * loaded.synthetic}Outputs: {out / _FILES[0]}")
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -56,7 +61,9 @@ def _read(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise calib.DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except ValueError as error:
-        raise calib.DataError(f'{path} is not JSON ({error}). Write it like {{"beta": 0.3}}.') from None
+        raise calib.DataError(
+            f'{path} is not JSON ({error}). Write it like {{"beta": 0.3}}.'
+        ) from None
     if not isinstance(values, dict):
         raise calib.DataError(f'{path} must hold one JSON object, like {{"beta": 0.3}}.')
     return values
@@ -68,4 +75,6 @@ def _value(name: str, text: str) -> Any:
             return read(text)
         except ValueError:
             continue
-    raise calib.ModelError(f"--set {name}={text} is not a number. Write it like 0.25 or [0.1, 0.2].")
+    raise calib.ModelError(
+        f"--set {name}={text} is not a number. Write it like 0.25 or [0.1, 0.2]."
+    )

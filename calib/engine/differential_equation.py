@@ -13,7 +13,7 @@ from calib.engine.equations import Equations, solve, substitute
 from calib.engine.lowering.ir import Shape
 from calib.engine.lowering.translate import shape_of
 from calib.engine.numpy_op import NumPyOp, allow_in_numba
-from calib.engine.solver import FAILURES, Solver
+from calib.engine.solver import FAILURES, Control, Solver
 from calib.errors import CalibWarning, ModelError
 
 _FEWEST_STEPS = 32  # So that a state at rest does not hide what happens between two times.
@@ -54,7 +54,9 @@ class DifferentialEquation:
         if not callable(func):
             raise ModelError("func must be a function of (y, t, theta).")
         if n_states < 1 or n_theta < 1:
-            raise ModelError(f"n_states is {n_states} and n_theta {n_theta}. Both must be 1 or more.")
+            raise ModelError(
+                f"n_states is {n_states} and n_theta {n_theta}. Both must be 1 or more."
+            )
         Solver(tolerance=tolerance, max_steps=max_steps)
         self.func, self.t0, self.times = func, t0, tuple(times)
         self.n_times, self.n_states, self.n_theta = len(self.times), n_states, n_theta
@@ -62,7 +64,9 @@ class DifferentialEquation:
 
         edges = np.array([t0, *self.times], dtype=float)
         direction = 1.0 if edges[-1] >= edges[0] else -1.0
-        if edges.size < 2 or not (np.isfinite(edges).all() and (direction * np.diff(edges) >= 0).all()):
+        if edges.size < 2 or not (
+            np.isfinite(edges).all() and (direction * np.diff(edges) >= 0).all()
+        ):
             raise ModelError(
                 f"times must be finite and in order, moving away from t0 = {t0}. Sort them, and "
                 "set t0 no later than the first."
@@ -75,7 +79,7 @@ class DifferentialEquation:
         solution = solve(
             Equations(t, {y: rates}, direction * edges, closing=[y]),
             [self._y0],
-            np.array([tolerance, longest_step, max_steps]),
+            Control(0, longest_step, max_steps).at(tolerance),
         )
         self._watch = _WatchFailures(direction)
         self._states = self._watch(solution.closing[0], solution.report)
@@ -105,7 +109,10 @@ class DifferentialEquation:
         Those have shape (n_times, n_states, n_states + n_theta), and cost one adjoint solve per
         value. Gradients do not need them.
         """
-        given = {self._y0: _vector("y0", y0, self._y0), self._theta: _vector("theta", theta, self._theta)}
+        given = {
+            self._y0: _vector("y0", y0, self._y0),
+            self._theta: _vector("theta", theta, self._theta),
+        }
         results = [self._states]
         if return_sens:
             blocks = pt.jacobian(self._states.ravel(), list(given), disconnected_inputs="ignore")

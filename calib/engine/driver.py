@@ -1,4 +1,4 @@
-"""The Dormand-Prince 5(4) method and its discrete adjoint, for any kernels.
+"""An adaptive Runge-Kutta solve and its discrete adjoint, for any kernels.
 
 A solve runs through *periods* (a model's days), and stops at each period's edges and at each
 event. The kernels read a *context* vector: the time, the event flags, the period's inputs, then
@@ -13,13 +13,8 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
-from scipy.integrate import RK45
 
-_STAGES = 6
-_A = np.zeros((_STAGES + 1, _STAGES))  # The last row holds the weights of the solution.
-_A[:_STAGES, : _STAGES - 1], _A[_STAGES] = RK45.A[:, : _STAGES - 1], RK45.B
-_C = np.array([*RK45.C, 1.0])
-_E = np.array(RK45.E)
+from calib.engine.methods import Method
 
 # Rows of the table of kernels. Each one's vector-Jacobian product lies VJP rows further on.
 RATES, OPENING, CLOSING, VJP = 0, 1, 2, 3
@@ -38,6 +33,7 @@ class Status(IntEnum):
 
 
 class Problem(NamedTuple):
+    method: Method
     kernels: np.ndarray  # Addresses of code and memory; zero for a kernel that is not needed.
     edges: np.ndarray
     inputs: np.ndarray  # One row a period.
@@ -77,8 +73,20 @@ def _call(context: Any, kernels: Any, row: Any, a: Any, b: Any, c: Any, d: Any, 
 
 @_compiled
 def _combine(out: Any, scale: float, base: Any, h: float, w: Any, k: Any) -> None:
-    """out = scale * base + h * sum(w[j] * k[j]), in one pass over memory."""
-    n = w.size
+    """out = scale * base + h * sum(w[j] * k[j]), in one pass that reads no row needlessly.
+
+    These passes over memory take as long as the kernels do.
+    """
+    first, stop = 0, w.size
+    while stop and w[stop - 1] == 0:
+        stop -= 1
+    while first < stop and w[first] == 0:
+        first += 1
+    n, w, k = stop - first, w[first:], k[first:]
+    if n == 0:
+        for i in range(out.size):
+            out[i] = scale * base[i]
+        return
     a, b, c = h * w[0], h * w[min(1, n - 1)], h * w[min(2, n - 1)]
     d, e, f = h * w[min(3, n - 1)], h * w[min(4, n - 1)], h * w[n - 1]
     if n == 1:
@@ -109,14 +117,20 @@ def _inside(t: float, h: float, fraction: float) -> float:
 
 
 @_compiled
-def _error(y: Any, new: Any, k: Any, h: float, floor: float) -> float:
-    """The root sum of squares of the error estimate, relative to each state's size."""
+def _error(y: Any, new: Any, w: Any, k: Any, floor: float) -> float:
+    """The root sum of squares of sum(w[j] * k[j]), relative to each state's size."""
     total = 0.0
-    for i in range(y.size):
-        early = _E[0] * k[0, i] + _E[2] * k[2, i] + _E[3] * k[3, i]
-        error = early + _E[4] * k[4, i] + _E[5] * k[5, i] + _E[6] * k[6, i]
-        total += (error / (0.5 * (abs(y[i]) + abs(new[i])) + floor)) ** 2
-    return h * np.sqrt(total)
+    a, b, c, d, e, f = w[0], w[2], w[3], w[4], w[-2], w[-1]
+    if w.size == 5:
+        for i in range(y.size):
+            error = c * k[3, i] + d * k[4, i]
+            total += (error / (0.5 * (abs(y[i]) + abs(new[i])) + floor)) ** 2
+    else:
+        for i in range(y.size):
+            early = a * k[0, i] + b * k[2, i] + c * k[3, i]
+            error = early + d * k[4, i] + e * k[5, i] + f * k[6, i]
+            total += (error / (0.5 * (abs(y[i]) + abs(new[i])) + floor)) ** 2
+    return np.sqrt(total)
 
 
 @_compiled
@@ -144,7 +158,8 @@ def forward(
     With no ``tolerance``, steps are as long as ``longest_step`` allows. A tape of two rows is
     reused; a longer one keeps the state before every step, for the adjoint.
     """
-    kernels, edges, inputs, events, context, scratch, n_states, n_totals = problem
+    method, kernels, edges, inputs, events, context, scratch, n_states, n_totals = problem
+    last = method.c.size - 1
     k, stage = scratch[_SLOPES:_STATES], scratch[_SPARE]
     first_input, recording = 1 + events.size, len(tape) > 2
     limit = tolerance * np.sqrt(n_states + n_totals)
@@ -179,17 +194,18 @@ def forward(
             if recording and steps + 1 == len(tape):
                 return Status.TAPE_FULL.value, t, steps, logged
             new = tape[(steps + 1) % len(tape)]
-            for i in range(1 if slope_known else 0, _STAGES + 1):
-                at = y if i == 0 else new if i == _STAGES else stage
+            for i in range(1 if slope_known else 0, last + 1):
+                at = y if i == 0 else new if i == last else stage
                 if i:
-                    _combine(at, 1.0, y, step, _A[i, :i], k)
-                context[0] = _inside(t, step, _C[i])
+                    _combine(at, 1.0, y, step, method.a[i], k)
+                context[0] = _inside(t, step, method.c[i])
                 _call(kernels, RATES, at, context, y, k[i], y)
             slope_known = True
-            error = _error(y, new, k, step, floor)
+            error = step * _error(y, new, method.error, k, floor)
             finite = np.isfinite(error)
             if tolerance:
-                growth = min(5.0, max(0.2, 0.9 * (error / limit) ** -0.2)) if finite else 0.2
+                ideal = 0.9 * (error / limit) ** (-1 / method.order)
+                growth = min(5.0, max(0.2, ideal)) if finite else 0.2
                 h = min(longest_step, max(h, step * growth)) if growth >= 1 else step * growth
             if not finite or (tolerance and error > limit):
                 if not tolerance or h < 1e-14 * max(abs(t), 1e-6 * longest_step):
@@ -200,7 +216,7 @@ def forward(
             t = stop if pieces == 1 else t + step
             y, steps = new, steps + 1
             for i in range(y.size):
-                k[0, i] = k[_STAGES, i]
+                k[0, i] = k[last, i]
         context[0] = _inside(edges[period], end - edges[period], 1.0)
         if kernels[CLOSING, 0]:
             _call(kernels, CLOSING, y, context, y, closing[period], y)
@@ -211,27 +227,31 @@ def forward(
 
 
 @_compiled
-def _step_back(problem: Problem, y: Any, t: float, h: float, sums: Any) -> None:
-    """Carry the adjoint back over one step, whose stages are computed again from ``y``."""
-    kernels, context, scratch = problem.kernels, problem.context, problem.scratch
+def _step_back(problem: Problem, columns: Any, y: Any, t: float, h: float, sums: Any) -> None:
+    """Carry the adjoint back over one step, whose stages are computed again from ``y``.
+
+    ``columns`` is the transpose of the rows of the method that make stages.
+    """
+    method, kernels, _, _, _, context, scratch, n_states, n_totals = problem
     k, states = scratch[_SLOPES:_STATES], scratch[_STATES:_SPARE]
     cotangent, adjoint = scratch[_SPARE], scratch[_ADJOINT]
-    for i in range(1, _STAGES):
-        context[0] = _inside(t, h, _C[i - 1])
+    stages = len(columns)
+    for i in range(1, stages):
+        context[0] = _inside(t, h, method.c[i - 1])
         _call(kernels, RATES, states[i - 1] if i > 1 else y, context, y, k[i - 1], y)
-        _combine(states[i], 1.0, y, h, _A[i, :i], k)
-    weights = np.zeros(_STAGES)
-    for i in range(_STAGES - 1, -1, -1):  # k now takes the adjoints of the stage states.
-        later = _STAGES - 1 - i
-        for j in range(later):
-            weights[j] = _A[i + 1 + j, i]
-        rows = k[i + 1 :] if later else k
-        _combine(cotangent, h * _A[_STAGES, i], adjoint, h, weights[: max(later, 1)], rows)
-        context[0] = _inside(t, h, _C[i])
+        _combine(states[i], 1.0, y, h, method.a[i], k)
+    for i in range(stages - 1, -1, -1):  # k now takes the adjoints of the stage states.
+        _combine(cotangent, h * method.a[stages, i], adjoint, h, columns[i], k)
+        context[0] = _inside(t, h, method.c[i])
         _call(kernels, VJP + RATES, states[i] if i else y, context, cotangent, k[i], sums)
-        k[i, problem.n_states :] = 0.0  # No rate depends on a total.
-    for i in range(problem.n_states):
-        adjoint[i] += (k[0, i] + k[1, i] + k[2, i]) + (k[3, i] + k[4, i] + k[5, i])
+        for total in range(n_states, n_states + n_totals):  # No rate depends on a total.
+            k[i, total] = 0.0
+    if stages == 4:
+        for i in range(adjoint.size):
+            adjoint[i] += (k[0, i] + k[1, i]) + (k[2, i] + k[3, i])
+    else:
+        for i in range(adjoint.size):
+            adjoint[i] += (k[0, i] + k[1, i] + k[2, i]) + (k[3, i] + k[4, i] + k[5, i])
 
 
 @_compiled
@@ -251,16 +271,17 @@ def backward(
     Returns the gradient for the initial state. That of the constants is left in ``sums``, which
     is laid out like the context.
     """
-    kernels, _, inputs, events, context, scratch, n_states, n_totals = problem
+    _, kernels, _, inputs, events, context, scratch, n_states, n_totals = problem
     adjoint, change, other = scratch[_ADJOINT], scratch[_SLOPES], scratch[_SLOPES + 1]
     first_input = 1 + events.size
+    columns = problem.method.a[:-1].T.copy()
     adjoint[:] = 0.0
     for entry in range(len(log) - 1, -1, -1):
         what, which, t = int(log[entry, 0]), int(log[entry, 1]), log[entry, 2]
         context[0] = t
         if what == _STEP:
             row = which
-            _step_back(problem, tape[row], t, log[entry, 3], sums)
+            _step_back(problem, columns, tape[row], t, log[entry, 3], sums)
         elif what == _EVENT:  # A later event lets the earlier equations run for longer.
             context[0] = t + 1e-13 * abs(t)
             _call(kernels, RATES, tape[row], context, other, other, other)

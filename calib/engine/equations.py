@@ -8,6 +8,8 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_type
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.elemwise import DimShuffle
 
@@ -49,7 +51,7 @@ class Solution(NamedTuple):
 
 
 def solve(equations: Equations, initial: Sequence[Variable], control: Any) -> Solution:
-    """``control`` holds the tolerance, the longest step and the most steps."""
+    """``control`` is a `Control`, or a tensor that will hold one."""
     states, periods = list(equations.rates), len(equations.edges) - 1
     rates = [pt.broadcast_to(rate, s.type.shape) for s, rate in equations.rates.items()]
     events = find_events([*rates, *equations.totals], equations.time, [*states, *equations.inputs])
@@ -74,7 +76,7 @@ def solve(equations: Equations, initial: Sequence[Variable], control: Any) -> So
         pack(list(constants.values())),
         pt.concatenate(columns, axis=1) if columns else pt.zeros((periods, 0)),
         pack(events.times),
-        control,
+        np.array(control, dtype=float) if isinstance(control, tuple) else control,
     )
     closed = Block([*closing.symbols, *totals.symbols]).unpack(at_closing)
     count = len(closing.symbols)
@@ -188,10 +190,13 @@ def _vjp(inputs: dict[str, Block], outputs: list[Variable], fitted: list[Variabl
     """The kernel that multiplies a cotangent by the Jacobian of ``outputs``."""
     cotangents = [pt.tensor(dtype="float64", shape=shape_of(output)) for output in outputs]
     states = inputs["state"].symbols
+    # Equal expressions become one, so that their cotangents are added before they travel on.
+    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
+    MergeOptimizer().rewrite(graph)
     # A copy of each output, because one variable may be wanted twice or feed another output.
     known = {
         pt.identity(output.astype("float64")): cotangent
-        for output, cotangent in zip(outputs, cotangents, strict=True)
+        for output, cotangent in zip(graph.outputs, cotangents, strict=True)
     }
     gradients = pytensor.grad(
         None,

@@ -40,7 +40,9 @@ class Events:
 def find_events(outputs: Sequence[Variable], time: Variable, varying: Sequence[Variable]) -> Events:
     """``varying`` are the other symbols that change during a solve."""
     events = Events()
-    lines: dict[Variable, Line] = {time: (pt.constant(0.0, dtype="float64"), pt.ones((), "float64"))}
+    lines: dict[Variable, Line] = {
+        time: (pt.constant(0.0, dtype="float64"), pt.ones((), "float64"))
+    }
     changing, timed = {time, *varying}, {time}
     rewritten: dict[Variable, Variable] = {}
     for node in toposort(outputs, blockers=list(changing)):
@@ -85,7 +87,7 @@ def _line(node: Apply, name: str, operands: list[Line]) -> Line | None:
     first = operands[0]
     if isinstance(node.op, DimShuffle):
         return node.op(first[0]), node.op(first[1])
-    if name == "identity" or name == "cast" and node.outputs[0].dtype == "float64":
+    if name == "identity" or (name == "cast" and node.outputs[0].dtype == "float64"):
         return first
     if name == "neg":
         return _negative(first)

@@ -11,8 +11,9 @@ from calib.engine.driver import Status
 from calib.engine.kernel import Kernel
 from calib.engine.lowering.jit import aligned_zeros
 from calib.engine.lowering.schedule import ALIGNMENT
+from calib.engine.methods import BY_ORDER
 
-_TAPE_BYTES = 600e6
+_TAPE_BYTES = 400e6
 _FEWEST_STEPS_PER_PERIOD = 12  # Allowed even where that takes more memory.
 
 
@@ -68,7 +69,9 @@ class Integrator:
         sizes, periods = self.sizes, self.edges.size - 1
         memory = self._memory = self._memory or _Memory(sizes.states + sizes.totals)
         context = np.concatenate([np.zeros(1 + events.size + inputs.shape[1]), constants])
+        tolerance, longest_step, most_steps, order = control
         problem = driver.Problem(
+            BY_ORDER[int(order)],
             self._addresses(driver.VJP),
             self.edges,
             np.array(inputs, order="C"),
@@ -80,9 +83,9 @@ class Integrator:
         )
         opening = np.empty((periods, sizes.opening))
         closing = np.empty((periods, sizes.closing + sizes.totals))
-        tolerance, longest_step, most_steps = control
         room = max(_TAPE_BYTES / memory.scratch[0].nbytes, _FEWEST_STEPS_PER_PERIOD * periods)
         most_steps = int(min(most_steps, room))
+        self._taped = None
         status, time, steps, logged = Status.TAPE_FULL.value, self.edges[0], 0, 0
         if np.isnan(events).any() or not np.isfinite(initial).all():
             status = Status.NOT_FINITE
@@ -105,7 +108,6 @@ class Integrator:
             )
         if status != Status.SOLVED:
             opening[:] = closing[:] = np.nan
-        self._taped = None
         if record:
             solved = (problem, tape, log[:logged], steps) if status == Status.SOLVED else None
             self._taped = (_fingerprint(arguments), solved)
@@ -145,7 +147,7 @@ class _Memory:
         self._long = self.short
 
     def tape(self, steps: int, other_entries: int) -> tuple[np.ndarray, np.ndarray]:
-        if len(self._long[0]) < steps:
+        if not steps <= len(self._long[0]) <= 8 * steps:  # One stiff proposal must not hold memory.
             self._long = (aligned_zeros(steps, self.width), np.zeros((steps + other_entries, 4)))
         return self._long
 

@@ -1,8 +1,7 @@
 """The solver's settings, and what it says when it fails."""
 
 from dataclasses import dataclass
-
-import numpy as np
+from typing import NamedTuple
 
 from calib.errors import ModelError
 
@@ -20,9 +19,22 @@ FAILURES = {
 }
 
 
+class Control(NamedTuple):
+    """What the engine reads at each solve. With a tolerance of zero, steps are fixed."""
+
+    tolerance: float
+    longest_step: float
+    most_steps: float
+    order: int = 5
+
+    def at(self, tolerance: float) -> "Control":
+        """This tolerance, with the method that reaches it more cheaply."""
+        return self._replace(tolerance=tolerance, order=4 if tolerance > 1e-3 else 5)
+
+
 @dataclass(frozen=True)
 class Solver:
-    """How a model's equations are solved: Dormand-Prince 5(4), in steps of a day or less.
+    """How a model's equations are solved: by a Runge-Kutta method, in steps of a day or less.
 
     Parameters
     ----------
@@ -52,8 +64,8 @@ class Solver:
             if count is not None and (count < 1 or count % 1):
                 raise ModelError(f"The solver's {name} is {count}. Give a whole number from 1 up.")
 
-    def control(self, days: int) -> np.ndarray:
-        """The tolerance, longest step and most steps, as the engine takes them."""
+    def control(self, days: int) -> Control:
         per_day = self.steps_per_day or 1
-        tolerance = 0.0 if self.steps_per_day else self.tolerance or 1e-7
-        return np.array([tolerance, 1 / per_day, self.max_steps or (300 + per_day) * (days + 30)])
+        most_steps = self.max_steps or (300 + per_day) * (days + 30)
+        fixed_steps = Control(0.0, 1 / per_day, most_steps)
+        return fixed_steps if self.steps_per_day else fixed_steps.at(self.tolerance or 1e-7)

@@ -2,37 +2,46 @@
 
 import numpy as np
 
-from calib.engine.solver import TIGHTEST
+from calib.engine.solver import TIGHTEST, Control
 from calib.inference.density import Density
 from calib.inference.executor import Executor, Shared
 
-SEARCH_TOLERANCE = 1e-5
+SEARCH_TOLERANCE = 1e-3
 # An error of 0.05 in a log density changes a draw's weight by 5% at worst, and a posterior mean by
 # far less than 400 effective draws can resolve. Starts are held tighter, since they are few.
 AT_STARTS, AT_DRAWS = 0.01, 0.05
-_LADDER = 10.0 ** -np.arange(3, 11)
+TOLERANCES = (3e-3, *(float(f"1e-{digits}") for digits in range(3, 11)))
+_TYPICAL_DRAWS, _MOST_EXTREMES = 16, 40
 
 
-def _error(point: np.ndarray, density: Shared[Density], control: np.ndarray) -> float:
-    tolerance = max(min(control[0] / 1000, 1e-7) or 1e-9, TIGHTEST)
-    careful = np.array([tolerance, min(control[1], 0.5), 10 * control[2]])
+def _error(point: np.ndarray, density: Shared[Density], control: Control) -> float:
+    tolerance = max(min(control.tolerance / 1000, 1e-6) or 1e-9, TIGHTEST)
+    careful = Control(0, min(control.longest_step, 0.5), 10 * control.most_steps).at(tolerance)
     used, exact = (density.value.terms(point, c).log_likelihood for c in (control, careful))
     return abs(used - exact) if np.isfinite(used - exact) else 0.0
 
 
+def to_check(points: np.ndarray) -> np.ndarray:
+    """An even sample of draws, and those at which each parameter is least and greatest."""
+    points = points.reshape(-1, points.shape[-1])
+    typical = np.linspace(0, len(points) - 1, _TYPICAL_DRAWS).astype(int)
+    extremes = np.column_stack([points.argmin(axis=0), points.argmax(axis=0)]).ravel()
+    return points[np.union1d(typical, extremes[:_MOST_EXTREMES])]
+
+
 def likelihood_error(
-    density: Shared[Density], points: np.ndarray, control: np.ndarray, executor: Executor
+    density: Shared[Density], points: np.ndarray, control: Control, executor: Executor
 ) -> float:
     """The largest change in the log-likelihood when the points are solved far more carefully."""
     return max(executor.map(_error, points, density, control))
 
 
 def tighten(
-    density: Shared[Density], points: np.ndarray, control: np.ndarray, executor: Executor
-) -> np.ndarray:
-    """``control`` with the loosest tolerance, no looser than its own, that is accurate at the points."""
-    for tolerance in _LADDER[control[0] * 1.001 >= _LADDER]:
-        control = np.array([tolerance, *control[1:]])
+    density: Shared[Density], points: np.ndarray, control: Control, executor: Executor
+) -> Control:
+    """The loosest tolerance, no looser than ``control``'s, that is accurate at these points."""
+    for tolerance in [t for t in TOLERANCES if t <= control.tolerance]:
+        control = control.at(tolerance)
         if likelihood_error(density, points, control, executor) <= AT_STARTS:
             break
     return control

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from calib.engine import methods
 from calib.engine.driver import Status
 from calib.errors import ModelError
 from calib.inference import accuracy, verdict
@@ -17,15 +18,14 @@ from calib.inference.problem import Problem
 from calib.inference.progress import Progress
 from calib.inference.results import collect
 from calib.inference.run import Run
-from calib.inference.samplers import NUTS, Sampler, require_count
+from calib.inference.samplers import NUTS, TARGET_ACCEPT, Sampler, require_count
 from calib.inference.sampling import Ensemble, Sample
 from calib.inference.simulation import Simulator
 from calib.inference.starts import Starts, find_starts
 
 _PRIOR_DRAWS = 1000
-_CHECKED_DRAWS = 24
 _FIRST_SOFTNESS = 0.3
-_TARGET_ACCEPTS = {None: 0.9, 0.9: 0.97}  # What each is raised to if draws diverge.
+_TARGET_ACCEPTS = {None: 0.96, 0.96: 0.99}  # What each is raised to if draws diverge.
 _MOST_VALUES = 2e8  # Draws times values per draw.
 
 
@@ -48,7 +48,11 @@ class Plan:
 
 
 def calibrate(
-    problem: Problem, simulator: Callable[[], Simulator], plan: Plan, cores: int | None, show_progress: bool
+    problem: Problem,
+    simulator: Callable[[], Simulator],
+    plan: Plan,
+    cores: int | None,
+    show_progress: bool,
 ) -> Run:
     """``simulator`` returns the problem's `Simulator`, which a study keeps between fits."""
     problem.priors.require_complete()
@@ -59,14 +63,18 @@ def calibrate(
     per_draw = len(problem.priors.names) + 3 * sum(term.observed.size for term in problem.terms)
     room = int(_MOST_VALUES / (plan.chains * per_draw))
     if (plan.draws or 100) > room:
-        raise ModelError(f"{plan.chains} chains of this study have room for {room:,} draws. Ask for fewer.")
+        raise ModelError(
+            f"{plan.chains} chains of this study have room for {room:,} draws. Ask for fewer."
+        )
     plan = replace(plan, max_draws=min(plan.max_draws, room))
     with Executor(cores, plan.chains) as executor, Progress(show_progress) as progress:
         return _Calibration(problem, plan, executor, progress).run(simulator)
 
 
 class _Calibration:
-    def __init__(self, problem: Problem, plan: Plan, executor: Executor, progress: Progress) -> None:
+    def __init__(
+        self, problem: Problem, plan: Plan, executor: Executor, progress: Progress
+    ) -> None:
         self.problem, self.plan, self.executor, self.progress = problem, plan, executor, progress
         self.sampler = plan.sampler
         self.began = time.monotonic()
@@ -103,16 +111,33 @@ class _Calibration:
                 problem, density, prior_draws, self.settings, plan.chains, self.executor, for_starts
             )
             if problem.chooses_tolerance:
-                control = accuracy.tighten(density, starts.points, problem.control(1e-3), self.executor)
+                control = accuracy.tighten(
+                    density, starts.points, problem.control(accuracy.TOLERANCES[0]), self.executor
+                )
                 self.settings = self.settings._replace(control=control)
         deadline = np.inf if plan.draws else self.began + 60 * plan.max_minutes
         ensemble = Ensemble(
-            density, starts.points, starts.coordinates, self.executor, self.progress, for_chains, deadline
+            density,
+            starts.points,
+            starts.coordinates,
+            self.executor,
+            self.progress,
+            for_chains,
+            deadline,
         )
         sample, error = self._sample(ensemble)
         with self._timed("outputs", "Computing outputs"):
             outputs = Shared(simulator())
-            run = collect(problem, density, outputs, sample, prior_draws, self.settings.control, self.executor, for_results)
+            run = collect(
+                problem,
+                density,
+                outputs,
+                sample,
+                prior_draws,
+                self.settings.control,
+                self.executor,
+                for_results,
+            )
         self.timings["first_draw"] = (ensemble.first_draw or self.began) - self.began
         self.timings["total"] = time.monotonic() - self.began
         return self._described(run, sample, starts, error, ensemble.solves)
@@ -126,22 +151,22 @@ class _Calibration:
                 self.settings = ensemble.warm_up(self.sampler, self.settings)
             with self._timed("sampling"):
                 ensemble.start_sampling(thinning)
-                sample = ensemble.sample_to(min(ensemble.first_draws(), plan.draws or plan.max_draws))
+                sample = ensemble.sample_to(
+                    min(ensemble.first_draws(), plan.draws or plan.max_draws)
+                )
                 if self._made_safer(sample, ensemble):
                     continue
                 if plan.draws:
                     sample = ensemble.sample_to(plan.draws)
                 else:
-                    sample = ensemble.sample_until_converged(sample, self.problem.priors.names, plan.max_draws)
+                    sample = ensemble.sample_until_converged(
+                        sample, self.problem.priors.names, plan.max_draws
+                    )
                 if not self._made_safer(sample, ensemble):
                     return sample, self._solver_error(sample)
 
-    def _checked(self, sample: Sample) -> np.ndarray:
-        points = sample.columns["point"].reshape(-1, self.density.value.size)
-        return points[np.unique(np.linspace(0, len(points) - 1, _CHECKED_DRAWS).astype(int))]
-
     def _solver_error(self, sample: Sample) -> float:
-        points, control = self._checked(sample), self.settings.control
+        points, control = accuracy.to_check(sample.columns["point"]), self.settings.control
         return accuracy.likelihood_error(self.density, points, control, self.executor)
 
     def _made_safer(self, sample: Sample, ensemble: Ensemble) -> bool:
@@ -151,20 +176,28 @@ class _Calibration:
         problem, counts, control = self.problem, sample.counts, self.settings.control
         reason = None
         if problem.chooses_tolerance and self._solver_error(sample) > accuracy.AT_DRAWS:
-            control = accuracy.tighten(self.density, self._checked(sample), control, self.executor)
-            reason = f"the solver was not accurate enough; its tolerance is now {control[0]:g}"
+            control = accuracy.tighten(
+                self.density, accuracy.to_check(sample.columns["point"]), control, self.executor
+            )
+            reason = (
+                f"the solver was not accurate enough; its tolerance is now {control.tolerance:g}"
+            )
         elif counts["failed"] > MOST_FAILED * counts["solves"]:
             out_of_steps = sample.failure is not None and sample.failure[0] == Status.TOO_MANY_STEPS
             if out_of_steps and not problem.solver.max_steps:
-                control = np.array([*control[:2], 10 * problem.control()[2]])
-                reason = f"many solves ran out of steps; they may now take {control[2]:,.0f}"
+                control = control._replace(most_steps=10 * problem.control().most_steps)
+                reason = (
+                    f"many solves ran out of steps; they may now take {control.most_steps:,.0f}"
+                )
         elif counts["diverging"] > MOST_DIVERGING * counts["iterations"]:
             assert isinstance(self.sampler, NUTS) and isinstance(self.plan.sampler, NUTS)
             raised = _TARGET_ACCEPTS.get(self.sampler.target_accept)
             if raised and self.plan.sampler.target_accept is None:
                 self.sampler = replace(self.sampler, target_accept=raised)
-                return self._restart(f"{counts['diverging']} draws diverged; target_accept is now {raised}")
-        if reason is None or (control == self.settings.control).all():
+                return self._restart(
+                    f"{counts['diverging']} draws diverged; target_accept is now {raised}"
+                )
+        if reason is None or control == self.settings.control:
             return False
         self.settings = self.settings._replace(control=control)
         return self._restart(reason)
@@ -174,25 +207,29 @@ class _Calibration:
         self.progress.note(self.notes[-1])
         return True
 
-    def _described(self, run: Run, sample: Sample, starts: Starts, error: float, solves: int) -> Run:
+    def _described(
+        self, run: Run, sample: Sample, starts: Starts, error: float, solves: int
+    ) -> Run:
         plan, control = self.plan, self.settings.control
         problems, warnings = verdict.judge(self.problem, self.density.value, sample, starts, error)
         sampler = {"name": self.sampler.name, **asdict(self.sampler)}
         if isinstance(self.sampler, NUTS):
-            sampler["target_accept"] = self.sampler.target_accept or 0.8
+            sampler["target_accept"] = self.sampler.target_accept or TARGET_ACCEPT
         sampler |= {
             "tune": self.sampler._warm_up(self.density.value.size),
             "chains": plan.chains,
             "draws": sample.columns["lp"].shape[1],
             "thinning": sample.thinning,
-            "budget": None if plan.draws else {"draws": plan.max_draws, "minutes": plan.max_minutes},
+            "budget": None
+            if plan.draws
+            else {"draws": plan.max_draws, "minutes": plan.max_minutes},
             "iterations": sample.counts["iterations"],
             "divergences": sample.counts["diverging"],
             "cores": self.executor.cores,
         }
         solver = {
-            "method": "Dormand-Prince 5(4)",
-            "tolerance": float(control[0]) or None,
+            "method": methods.NAMES[control.order],
+            "tolerance": control.tolerance or None,
             "steps_per_day": self.problem.solver.steps_per_day,
             "log_likelihood_error": error,
             "solves": solves,

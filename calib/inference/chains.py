@@ -16,6 +16,8 @@ from calib.inference.density import Density, Evaluation, Settings
 from calib.inference.executor import Shared
 from calib.inference.samplers import Sampler
 
+_TRAIL = 6  # The most points that warm-up learns from in one trajectory.
+
 
 class Phase(NamedTuple):
     """What stays the same through a window of warm-up, or through sampling."""
@@ -44,9 +46,10 @@ class Chain:
 
 @dataclass
 class Draws:
-    """Columns by name: ``point``, ``lp``, ``excess``, perhaps ``gradient``, and the step's statistics."""
+    """Columns by name: ``point``, ``lp``, in warm-up ``excess``, and the step's statistics."""
 
     columns: dict[str, list[Any]] = field(default_factory=lambda: defaultdict(list))
+    visited: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # Point, gradient.
     counts: Counter[str] = field(default_factory=Counter)
     failure: np.ndarray | None = None  # The solver's report on the last solve that failed.
 
@@ -56,6 +59,7 @@ class Draws:
     def extend(self, more: "Draws") -> None:
         for name, values in more.columns.items():
             self.columns[name] += values
+        self.visited += more.visited
         self.counts += more.counts
         self.failure = self.failure if more.failure is None else more.failure
 
@@ -84,6 +88,12 @@ class _Remembering:
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         return self.lookup(z)[:2]
 
+    def trail(self, z: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """A few points and gradients from the trajectory that led to ``z``, none far below it."""
+        lowest = self.lookup(z)[0] - 3 * np.sqrt(z.size)
+        likely = [(e[2], e[3].gradient) for e in self.recent.values() if e[0] > lowest][1:]
+        return likely[:: len(likely) // _TRAIL + 1]
+
     def keep_only(self, z: np.ndarray) -> tuple[np.ndarray, Evaluation]:
         entry = self.lookup(z)
         self.recent = {z.tobytes(): entry}
@@ -109,6 +119,8 @@ def advance(
         with np.errstate(all="ignore"):
             moved, (statistics,) = step.step({"z": z})
         z, iteration = moved["z"], iteration + 1
+        if phase.tuning and sampler.uses_gradient:
+            draws.visited += target.trail(z)
         point, found = target.keep_only(z)
         draws.counts["iterations"] += 1
         draws.counts["diverging"] += int(statistics.get("diverging", 0))
@@ -116,7 +128,7 @@ def advance(
             row = {new: statistics[old] for old, new in sampler._statistics.items()}
             row |= {"point": point, "lp": found.logp}
             if phase.tuning:
-                row |= {"excess": found.excess, "gradient": found.gradient}
+                row["excess"] = found.excess
             for name, value in row.items():
                 draws.columns[name].append(value)
         if time.monotonic() > deadline:
@@ -127,3 +139,8 @@ def advance(
     pace = sampler._pace(step) if phase.tuning else chain.pace
     state = step.sampling_state
     return replace(chain, z=z, pace=pace, history=history, state=state, iteration=iteration), draws
+
+
+def gradients(points: np.ndarray, density: Shared[Density], settings: Settings) -> np.ndarray:
+    found = [density.value(point, settings, gradient=True).gradient for point in points]
+    return np.reshape(found, points.shape)

@@ -1,11 +1,21 @@
-"""Coordinates in which the posterior is close to a standard normal, learnt during warm-up."""
+"""Coordinates in which the posterior is close to a standard normal, learnt during warm-up.
+
+They only change how fast a sampler moves. The priors and the posterior stay as stated, since the
+Jacobian is part of the density, and the coordinates are fixed before any draw is kept.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calib.inference.bend import Bend, fit_bend
+
 _PRIOR_DRAWS = 5  # How many draws' worth of trust the previous coordinates keep.
+_MOST_BENDS = 4
+_STRAIGHT_ENOUGH = 1.6  # The strain below which no bend is tried. A normal distribution has 1.
+_WORTH_KEEPING = 0.9  # A bend must cut the strain on points it has not seen by this factor.
+_BLOCK = 30  # Neighbouring points are alike, so they are held out of a fit in blocks.
 
 
 def matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
@@ -15,35 +25,111 @@ def matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """point = centre + scale @ z."""
+    """point = origin + units * bends(centre + scale @ z), where ``units`` are the priors' widths."""
 
+    origin: np.ndarray
+    units: np.ndarray
     centre: np.ndarray
     scale: np.ndarray
+    bends: tuple[Bend, ...] = ()
+
+    @classmethod
+    def of_prior(cls, origin: np.ndarray, units: np.ndarray) -> "Coordinates":
+        return cls(origin, units, np.zeros(origin.size), np.eye(origin.size))
 
     def point(self, z: np.ndarray) -> tuple[np.ndarray, float, Callable[[np.ndarray], np.ndarray]]:
         """The point, the log Jacobian up to a constant, and the map from its gradient to z's."""
-        return self.centre + self.scale @ z, 0.0, lambda gradient: gradient @ self.scale
+        x, log_jacobian, pulls = self.centre + self.scale @ z, 0.0, []
+        for bend in reversed(self.bends):
+            x, stretch, pull = bend.bent(x)
+            log_jacobian += stretch
+            pulls.append(pull)
+
+        def pull_back(gradient: np.ndarray) -> np.ndarray:
+            gradient = gradient * self.units
+            for pull in reversed(pulls):
+                gradient = pull(gradient)
+            return gradient @ self.scale
+
+        return self.origin + self.units * x, log_jacobian, pull_back
+
+    def _straightened(
+        self, points: np.ndarray, gradients: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        xs, gradients = (points - self.origin) / self.units, gradients * self.units
+        for bend in self.bends:
+            xs, gradients = bend.straightened(xs, gradients)
+        return xs, gradients
 
     def locate(self, points: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.scale, (points - self.centre).T).T
+        xs, _ = self._straightened(points, np.zeros_like(points))
+        return np.linalg.solve(self.scale, (xs - self.centre).T).T
 
-    def refined(self, points: np.ndarray, gradients: np.ndarray | None) -> "Coordinates":
-        """New coordinates from draws by chain and draw.
-
-        For a normal posterior, the inverse covariance of the gradients is also its covariance.
-        The geometric mean of the two estimates is good even from few, correlated draws
-        (Seyboldt, Carlson and Carpenter's Fisher-divergence metric).
-        """
-
-        def covariance(values: np.ndarray) -> np.ndarray:
-            # Within chains, so that chains in different modes do not stretch the coordinates.
-            centred = (values - values.mean(axis=1, keepdims=True)).reshape(-1, values.shape[-1])
-            prior = _PRIOR_DRAWS * np.eye(values.shape[-1])
-            return (centred.T @ centred + prior) / (len(centred) + _PRIOR_DRAWS)
-
-        spread = covariance(np.array([self.locate(chain) for chain in points]))
+    def refined(
+        self,
+        points: np.ndarray,
+        gradients: np.ndarray | None,
+        chains: np.ndarray,
+        rng: np.random.Generator,
+    ) -> "Coordinates":
+        """New coordinates from points that these chains visited."""
+        plain = replace(self, bends=())
+        xs, slopes = plain._straightened(points, 0 * points if gradients is None else gradients)
+        bends: tuple[Bend, ...] = ()
         if gradients is not None:
-            root = matrix_power(covariance(gradients @ self.scale), 0.5)
-            inverse = np.linalg.inv(root)
-            spread = inverse @ matrix_power(root @ spread @ root, 0.5) @ inverse
-        return Coordinates(points.mean(axis=(0, 1)), self.scale @ matrix_power(spread, 0.5))
+            bends, xs, slopes = _bends(xs, slopes, rng)
+        # Within chains, so that chains in different modes do not stretch the coordinates.
+        means = np.array([xs[chains == chain].mean(axis=0) for chain in np.unique(chains)])
+        centred = xs - means[np.unique(chains, return_inverse=True)[1]]
+        guess = self.scale  # Trusted a little, where it still means the same.
+        if bends or self.bends:
+            guess = np.diag(np.sqrt(centred.std(axis=0) / slopes.std(axis=0)))
+        spread = _covariance(np.linalg.solve(guess, centred.T).T)
+        if gradients is not None:
+            spread = _geometric_mean(spread, _covariance((slopes - slopes.mean(axis=0)) @ guess))
+        return replace(
+            self, centre=xs.mean(axis=0), scale=guess @ matrix_power(spread, 0.5), bends=bends
+        )
+
+
+def _covariance(centred: np.ndarray) -> np.ndarray:
+    prior = _PRIOR_DRAWS * np.eye(centred.shape[1])
+    return (centred.T @ centred + prior) / (len(centred) + _PRIOR_DRAWS)
+
+
+def _geometric_mean(of_points: np.ndarray, of_gradients: np.ndarray) -> np.ndarray:
+    """For a normal posterior, the inverse covariance of the gradients is also its covariance.
+
+    The geometric mean of the two estimates is good even from few, correlated draws.
+    """
+    root = matrix_power(of_gradients, 0.5)
+    inverse = np.linalg.inv(root)
+    return inverse @ matrix_power(root @ of_points @ root, 0.5) @ inverse
+
+
+def _strains(covariance: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Along each principal axis, how much wider the distribution is than its gradients suggest."""
+    root = matrix_power(covariance, 0.5)
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(root @ np.cov(gradients.T) @ root), 1))
+
+
+def _bends(
+    xs: np.ndarray, gradients: np.ndarray, rng: np.random.Generator
+) -> tuple[tuple[Bend, ...], np.ndarray, np.ndarray]:
+    """The bends that are worth having, and the points and gradients after them."""
+    bends: list[Bend] = []
+    held = np.arange(len(xs)) // _BLOCK % 5 == 2
+    while (
+        len(bends) < _MOST_BENDS and xs.shape[1] > 1 and len(xs) > max(5 * _BLOCK, 10 * xs.shape[1])
+    ):
+        if _strains(np.cov(xs.T), gradients).max() < _STRAIGHT_ENOUGH:
+            break
+        bend = fit_bend(xs[~held], gradients[~held], rng)
+        straight, pulled = bend.straightened(xs, gradients)
+        before = _strains(np.cov(xs.T), gradients[held]) ** 2 - 1
+        after = _strains(np.cov(straight.T), pulled[held]) ** 2 - 1
+        if not after.sum() < _WORTH_KEEPING * before.sum():
+            break
+        bends.append(bend)
+        xs, gradients = straight, pulled
+    return tuple(bends), xs, gradients

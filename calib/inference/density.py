@@ -18,6 +18,7 @@ from calib.engine.equations import substitute
 from calib.engine.function import Function
 from calib.engine.kernel import Block, pack
 from calib.engine.lowering.translate import shape_of
+from calib.engine.solver import Control
 from calib.errors import ModelError
 from calib.inference.priors import Priors, is_distribution
 from calib.inference.problem import Problem
@@ -26,7 +27,7 @@ from calib.inference.problem import Problem
 class Settings(NamedTuple):
     """``control`` is the solver's. ``softness`` is the width of the ramp beyond each bound."""
 
-    control: np.ndarray
+    control: Control
     softness: np.ndarray
 
 
@@ -59,7 +60,7 @@ class Density:
         point, values, log_prior, self._maps = _unconstrained(problem.priors)
         self.size = point.type.shape[0]
         self.keys = [list(term.readings) for term in problem.terms]
-        control = pt.tensor(dtype="float64", shape=(3,))
+        control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
         graph = problem.graph(values, control)
         pointwise, excesses, total = [], [], pt.zeros((), "float64")
         for term, modelled in zip(problem.terms, graph.modelled, strict=True):
@@ -93,7 +94,7 @@ class Density:
             return Evaluation(-np.inf, report, excess, np.zeros(self.size) if gradient else None)
         return Evaluation(float(logp), report, excess, slope)
 
-    def terms(self, point: np.ndarray, control: np.ndarray) -> Terms:
+    def terms(self, point: np.ndarray, control: Control) -> Terms:
         _, report, _, parameters, total, *rest = self._value(point, control, np.ones(self.n_bounds))
         remaining = iter(rest)
         pointwise = [next(remaining) for _ in self.keys]

@@ -29,7 +29,9 @@ def shortfalls(table: pd.DataFrame) -> list[str]:
         return [f"{stuck[0]} has too few distinct draws to judge"]
     found = []
     if table.r_hat.max() > MOST_R_HAT:
-        found.append(f"R-hat is {table.r_hat.max():.3f} for {table.r_hat.idxmax()} (above {MOST_R_HAT})")
+        found.append(
+            f"R-hat is {table.r_hat.max():.3f} for {table.r_hat.idxmax()} (above {MOST_R_HAT})"
+        )
     for column, label in (("ess_bulk", "bulk ESS"), ("ess_tail", "tail ESS")):
         if table[column].min() < LEAST_ESS:
             worst = f"{int(table[column].min())} for {table[column].idxmin()}"

@@ -19,6 +19,8 @@ from calib.errors import ModelError
 
 T = TypeVar("T")
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Without this, loky takes a long solve's tape for a leak, and restarts the worker.
+_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _RECEIVED: OrderedDict[str, Any] = OrderedDict()
 _MOST_RECEIVED = 4
 
@@ -72,7 +74,11 @@ class Executor:
         self._limits = threadpool_limits(1)
         if self.cores > 1:
             self._pool = loky.get_reusable_executor(
-                self.cores, timeout=120, initializer=_start_worker, initargs=(os.getpid(),), env=_ONE_THREAD
+                self.cores,
+                timeout=120,
+                initializer=_start_worker,
+                initargs=(os.getpid(),),
+                env=_ENVIRONMENT,
             )
             self._pool.submit(int)  # Workers import PyMC while this process compiles.
         return self

@@ -28,7 +28,9 @@ def read_value(value: Any, parameter: Parameter, dimensions: Dimensions) -> np.n
     """A number for all strata, an array, or a dict or pandas object by label."""
     what = f"The value of {parameter.name!r}"
     if isinstance(value, Mapping) and len(parameter.dims) == 1:
-        value = [list(value.values())[i] for i in dimensions.order_of(parameter.dims[0], value, what)]
+        value = [
+            list(value.values())[i] for i in dimensions.order_of(parameter.dims[0], value, what)
+        ]
     if isinstance(value, str | bool | Mapping) or value is None:
         raise ModelError(f"{what} is {value!r}. Give a number.")
     if not parameter.dims and np.ndim(value):
@@ -57,7 +59,9 @@ class Priors:
     ) -> None:
         self.dimensions = dimensions
         self.parameters = {parameter.name: parameter for parameter in used}
-        self.distributions = {name: value for name, value in given.items() if is_distribution(value)}
+        self.distributions = {
+            name: value for name, value in given.items() if is_distribution(value)
+        }
         parents = {a for d in self.distributions.values() for a in ancestors(d.owner.inputs)}
         for name, value in given.items():
             if name in self.parameters:
@@ -70,7 +74,9 @@ class Priors:
                     "Use it, or remove the prior."
                 )
             else:
-                raise ModelError(f"A prior has no parameter. {unknown('parameter', name, self.parameters)}")
+                raise ModelError(
+                    f"A prior has no parameter. {unknown('parameter', name, self.parameters)}"
+                )
         self.missing = [name for name in self.parameters if name not in given]
         self.fixed = {
             name: self._fixed(name, value)
@@ -102,7 +108,9 @@ class Priors:
         model, copies = pm.modelcontext(None), {}
         replaced: dict[Variable, Variable] = {}
         known = set(self.distributions.values())
-        parents = {n: known.intersection(ancestors(d.owner.inputs)) for n, d in self.distributions.items()}
+        parents = {
+            n: known.intersection(ancestors(d.owner.inputs)) for n, d in self.distributions.items()
+        }
         for name in sorted(parents, key=lambda name: len(parents[name])):
             original, dims = self.distributions[name], self.parameters[name].dims
             (linked,) = substitute([original], {old: replaced[old] for old in parents[name]})
@@ -170,7 +178,9 @@ class Priors:
                 if element in remaining:
                     values[name] = values.get(name, np.full(shape, np.nan)).copy()
                     single = Parameter(element, (), parameter.symbol)
-                    values[name].flat[i] = read_value(remaining.pop(element), single, self.dimensions)
+                    values[name].flat[i] = read_value(
+                        remaining.pop(element), single, self.dimensions
+                    )
         if remaining:
             raise ModelError(unknown("parameter", next(iter(remaining)), self.parameters))
         return values

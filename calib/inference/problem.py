@@ -3,12 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from calib.engine.equations import substitute
-from calib.engine.solver import Solver
+from calib.engine.solver import Control, Solver
 from calib.errors import ModelError
 from calib.inference.priors import Priors
 from calib.inference.terms import Likelihood, Term
@@ -38,7 +37,9 @@ class Problem:
         # A model that names no output reports its compartments.
         self.outputs = model._outputs or {n: Output(c, "") for n, c in model._compartments.items()}
         self.read = [r.quantity for term in self.terms for r in term.readings.values()]
-        used = parameters_used(model._flows, [*self.read, *(o.quantity for o in self.outputs.values())])
+        used = parameters_used(
+            model._flows, [*self.read, *(o.quantity for o in self.outputs.values())]
+        )
         self.used = [parameter for parameter in model._parameters.values() if parameter in used]
         self.priors = Priors(priors, self.used, list(model._parameters), self.dimensions)
         taken = {*self.priors.parameters, *self.dimensions.labels, "chain", "draw"}
@@ -67,15 +68,15 @@ class Problem:
     def at(self, values: Mapping[str, Any], expressions: Sequence[Variable]) -> list[Variable]:
         """Expressions with parameters replaced by ``values`` or else by their fixed values."""
         given = {**self.priors.fixed, **values}
-        tensors = {p.symbol: pt.as_tensor_variable(given[p.name]).astype("float64") for p in self.used}
+        tensors = {
+            p.symbol: pt.as_tensor_variable(given[p.name]).astype("float64") for p in self.used
+        }
         return substitute(expressions, tensors)
 
-    def control(self, tolerance: float | None = None) -> np.ndarray:
+    def control(self, tolerance: float | None = None) -> Control:
         """The solver's settings, with ``tolerance`` unless the user has chosen."""
         control = self.solver.control(self.calendar.days)
-        if tolerance and self.chooses_tolerance:
-            control[0] = tolerance
-        return control
+        return control.at(tolerance) if tolerance and self.chooses_tolerance else control
 
     @property
     def chooses_tolerance(self) -> bool:

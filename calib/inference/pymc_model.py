@@ -41,7 +41,9 @@ class _Family:
 
     def logp(self, observed: Variable, *modelled: Variable) -> Variable:
         term = self.term
-        return term.weighted(term.pointwise(observed, dict(zip(term.readings, modelled, strict=True))))
+        return term.weighted(
+            term.pointwise(observed, dict(zip(term.readings, modelled, strict=True)))
+        )
 
     def draw(self, *modelled: np.ndarray, rng: np.random.Generator, size: Any = None) -> np.ndarray:
         shape = np.shape(modelled[0]) if size is None else tuple(size)

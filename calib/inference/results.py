@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from calib.engine.solver import Control
 from calib.inference.density import Density
 from calib.inference.executor import Executor, Shared
 from calib.inference.problem import Problem
@@ -26,7 +27,7 @@ _OUTPUT_TOLERANCE = 1e-6
 _BATCHES = 8
 
 
-def _terms(points: np.ndarray, density: Shared[Density], control: np.ndarray) -> list[np.ndarray]:
+def _terms(points: np.ndarray, density: Shared[Density], control: Control) -> list[np.ndarray]:
     """Each term's pointwise values and then its modelled arguments, by point."""
     rows: list[list[np.ndarray]] = []
     for i, point in enumerate(points):
@@ -39,7 +40,7 @@ def _terms(points: np.ndarray, density: Shared[Density], control: np.ndarray) ->
 
 
 def _outputs(
-    values: list[dict[str, np.ndarray]], simulator: Shared[Simulator], control: np.ndarray
+    values: list[dict[str, np.ndarray]], simulator: Shared[Simulator], control: Control
 ) -> list[np.ndarray]:
     """Each output by draw, then each compartment's lowest values."""
     results = (simulator.value(one, control) for one in values)
@@ -59,7 +60,7 @@ def collect(
     simulator: Shared[Simulator],
     sample: Sample,
     prior_draws: np.ndarray,
-    control: np.ndarray,
+    control: Control,
     executor: Executor,
     rng: np.random.Generator,
 ) -> Run:
@@ -81,14 +82,17 @@ def collect(
     kept = np.linspace(0, len(points) - 1, count).round().astype(int)
     where = {"chain": ("sample", kept // draws), "draw": ("sample", kept % draws)}
     values = [{**problem.priors.fixed, **problem.priors.unflatten(row)} for row in parameters[kept]]
-    careful = np.array([min(control[0], _OUTPUT_TOLERANCE), control[1], 10 * control[2]])
+    careful = control.at(min(control.tolerance, _OUTPUT_TOLERANCE))._replace(
+        most_steps=10 * control.most_steps
+    )
     *tables, lowest = _in_batches(executor, _outputs, values, simulator, careful)
     outputs = as_dataset(problem, dict(zip(problem.outputs, tables, strict=True)), "sample")
 
     columns = iter(_in_batches(executor, _terms, points, density, control))
     pointwise = [next(columns) for _ in problem.terms]
     by_group: dict[str, dict[str, xr.DataArray]] = {
-        name: {} for name in ("log_likelihood", "posterior_predictive", "observed_data", "constant_data")
+        name: {}
+        for name in ("log_likelihood", "posterior_predictive", "observed_data", "constant_data")
     }
     expected = {}
     for term, terms in zip(problem.terms, pointwise, strict=True):
@@ -96,12 +100,16 @@ def collect(
         predicted = np.asarray(term.target.draw(rng, **arguments), dtype=float)
         for group, array in (("log_likelihood", terms), ("posterior_predictive", predicted)):
             by_draw = array.reshape(chains, draws, -1)
-            by_group[group][term.name] = _by_observation(term, by_draw, "chain", "draw").assign_coords(steps)
+            by_group[group][term.name] = _by_observation(
+                term, by_draw, "chain", "draw"
+            ).assign_coords(steps)
         by_group["observed_data"][term.name] = _by_observation(term, term.observed)
         known = {"first_day": term.first_days.to_numpy(), "days": term.lengths, **term.known}
         for key, array in known.items():
             by_group["constant_data"][f"{term.name}_{key}"] = _by_observation(term, array)
-        expected[term.name] = _by_observation(term, term.target.expected(**arguments)[kept], "sample")
+        expected[term.name] = _by_observation(
+            term, term.target.expected(**arguments)[kept], "sample"
+        )
     groups |= {name: xr.Dataset(variables) for name, variables in by_group.items()}
 
     negative = negative_compartment(problem, np.fmin.reduce(lowest, axis=0))
@@ -112,7 +120,9 @@ def collect(
         "targets": {term.name: _described(term) for term in problem.terms},
         "input_hashes": {f"target:{term.name}": _digest(term) for term in problem.terms},
         "warnings": [f"In some draws: {negative}"] if negative else [],
-        "notes": [f"Target {name!r} skips {n} missing value{'s' * (n > 1)}." for name, n in skipped],
+        "notes": [
+            f"Target {name!r} skips {n} missing value{'s' * (n > 1)}." for name, n in skipped
+        ],
     }
     return Run(groups, outputs.assign_coords(where), xr.Dataset(expected, where), record)
 
@@ -125,17 +135,21 @@ def _parameters(problem: Problem, rows: np.ndarray, chains: int) -> xr.Dataset:
         for name, array in {**problem.priors.unflatten(rows), **derived(problem, rows)}.items()
     }
     coords = {dim: labels_of(problem, dim) for name in variables for dim in dims[name]}
-    return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(len(rows) // chains), **coords})
+    return xr.Dataset(
+        variables, {"chain": np.arange(chains), "draw": np.arange(len(rows) // chains), **coords}
+    )
 
 
 def _by_observation(term: Term, values: np.ndarray, *leading: str) -> xr.DataArray:
     coords: dict[str, Any] = {term.dim: term.dates.to_numpy()}
-    coords |= {f"{term.name}_{dim}": (term.dim, labels.astype(str)) for dim, labels in term.strata.items()}
+    coords |= {
+        f"{term.name}_{dim}": (term.dim, labels.astype(str)) for dim, labels in term.strata.items()
+    }
     return xr.DataArray(values, coords, (*leading, term.dim))
 
 
 def _described(term: Term) -> dict[str, Any]:
-    target = term.target
+    target, output = term.target, term.readings["model"].quantity
     return {
         "family": type(target).__name__,
         "output": target.output if isinstance(target.output, str) else None,
@@ -145,12 +159,18 @@ def _described(term: Term) -> dict[str, Any]:
         "weight": float(target.weight),
         "reduction": target.reduction,
         "pointwise_weight": float(term.weight),
+        "smoothed": output._scope.is_smoothed(output._tensor),
         "constraint": term.is_constraint,
     }
 
 
 def _digest(term: Term) -> str:
     """A hash of the observations, which does not depend on how they are modelled."""
-    columns = [term.first_days.strftime("%Y-%m-%d"), term.lengths, term.observed, *term.strata.values()]
+    columns = [
+        term.first_days.strftime("%Y-%m-%d"),
+        term.lengths,
+        term.observed,
+        *term.strata.values(),
+    ]
     columns += [term.known["tested"]] if "tested" in term.known else []
     return hashlib.sha256(repr([np.asarray(c).tolist() for c in columns]).encode()).hexdigest()

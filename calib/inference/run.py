@@ -43,16 +43,26 @@ class Run:
     record: dict[str, Any]
 
     @property
+    def synthetic(self) -> bool:
+        return self.record["synthetic"]
+
+    @property
     def title(self) -> str:
         record = self.record
         settings = [record["variant"]] if record["variant"] else []
         settings += [f"{key}={value}" for key, value in record["options"].items()]
-        return record["study"] + (f" ({', '.join(settings)})" if settings else "")
+        return (
+            "SYNTHETIC: " * self.synthetic
+            + record["study"]
+            + (f" ({', '.join(settings)})" if settings else "")
+        )
 
     def draws(self, group: str = "posterior", *, derived: bool = True) -> dict[str, np.ndarray]:
         """Each parameter's draws, by chain and draw."""
         dataset = self.groups[group]
-        return by_element(dataset if derived else dataset[list(self.record["parameters"])], "chain", "draw")
+        return by_element(
+            dataset if derived else dataset[list(self.record["parameters"])], "chain", "draw"
+        )
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -62,6 +72,16 @@ class Run:
         table = diagnose(draws, list(elements))
         moments = {"mean": flat.mean(axis=0), "sd": pd.DataFrame(flat).std().to_numpy()}
         return pd.DataFrame(moments | quantiles(flat, 2.5, 50, 97.5), table.index).join(table)
+
+    def strata(self, target: str) -> np.ndarray:
+        """The stratum of each of a target's observations, as text; empty if it has none."""
+        observed = self.groups["observed_data"][target]
+        labels = [
+            observed[f"{target}_{dim}"].values for dim in self.record["targets"][target]["strata"]
+        ]
+        return np.array(
+            [", ".join(row) for row in zip(*labels, strict=True)] or [""] * observed.size
+        )
 
     def contribution_draws(self) -> pd.DataFrame:
         """Each target's log-likelihood, as weighted in the fit, with one row a draw."""
@@ -74,13 +94,19 @@ class Run:
 
     def contributions(self) -> pd.DataFrame:
         draws = self.contribution_draws()
-        return pd.DataFrame(quantiles(draws.to_numpy(), 2.5, 50, 97.5), pd.Index(draws.columns, name="target"))
+        return pd.DataFrame(
+            quantiles(draws.to_numpy(), 2.5, 50, 97.5), pd.Index(draws.columns, name="target")
+        )
 
     def output_quantiles(self) -> pd.DataFrame:
-        dated = self.outputs[[name for name, v in self.outputs.data_vars.items() if "date" in v.dims]]
+        dated = self.outputs[
+            [name for name, v in self.outputs.data_vars.items() if "date" in v.dims]
+        ]
         percents = (2.5, 25, 50, 75, 97.5)
         tables = [
-            pd.DataFrame({"output": name, "date": self.outputs["date"].values} | quantiles(values, *percents))
+            pd.DataFrame(
+                {"output": name, "date": self.outputs["date"].values} | quantiles(values, *percents)
+            )
             for name, values in by_element(dated, "sample", "date").items()
         ]
         empty = pd.DataFrame(columns=["output", "date", *(f"q{p:g}" for p in percents)])

@@ -8,7 +8,7 @@ import xarray as xr
 
 from calib.errors import DataError
 from calib.inference.run import Run
-from calib.io.writing import replacing, write_json, write_table
+from calib.io.writing import label_synthetic, replacing, write_json, write_table
 
 FORMAT = 1
 FILES = (
@@ -40,6 +40,7 @@ def write_run(run: Run, folder: Path) -> None:
     write_table(run.summary.reset_index(), folder / "summary.csv")
     write_table(run.output_quantiles(), folder / "outputs.csv")
     write_table(run.contributions().reset_index(), folder / "contributions.csv")
+    label_synthetic(folder, run.synthetic)
     write_json({"format": FORMAT, **run.record}, folder / "run.json")
 
 
@@ -51,7 +52,9 @@ def _require(found: Mapping[str, object], *keys: str) -> None:
 def read_run(folder: Path) -> Run:
     path = folder / "run.json"
     if not path.is_file():
-        raise DataError(f"{folder} is not a run folder: it has no run.json. Name one that `calib fit` wrote.")
+        raise DataError(
+            f"{folder} is not a run folder: it has no run.json. Name one that `calib fit` wrote."
+        )
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
         version = int(record.pop("format"))
@@ -64,5 +67,9 @@ def read_run(folder: Path) -> Run:
             more = _read_groups(path)
             return Run(groups, more["outputs"], more["expected"], record)
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        raise DataError(f"{path} is missing or damaged. Restore it from a copy, or fit again.") from None
-    raise DataError(f"{folder} has format {version}, and this calib reads up to {FORMAT}. Upgrade calib.")
+        raise DataError(
+            f"{path} is missing or damaged. Restore it from a copy, or fit again."
+        ) from None
+    raise DataError(
+        f"{folder} has format {version}, and this calib reads up to {FORMAT}. Upgrade calib."
+    )

@@ -5,7 +5,7 @@ large is compiled twice.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Integral
 from typing import Any, ClassVar
@@ -22,6 +22,7 @@ from calib.engine.numpy_op import NumPyOp
 from calib.errors import ModelError, unknown
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+TARGET_ACCEPT = 0.9
 
 
 def require_count(name: str, value: Any, least: int) -> None:
@@ -66,7 +67,7 @@ class NUTS:
     Parameters
     ----------
     target_accept
-        Higher means shorter steps: slower, with fewer divergences. By default it starts at 0.8
+        Higher means shorter steps: slower, with fewer divergences. By default it starts at 0.9
         and is raised if more than 1% of draws diverge.
     tune
         Warm-up iterations in each chain. By default, more for more parameters.
@@ -97,12 +98,18 @@ class NUTS:
             raise ModelError(f"target_accept is {self.target_accept}. Give one between 0 and 1.")
 
     def _warm_up(self, size: int) -> int:
-        return self.tune or min(250 + 10 * size, 1000)
+        return self.tune or min(200 + 8 * size, 1000)
+
+    def _in_window(self, window: int) -> "NUTS":
+        """Early trajectories are cut short: learning the coordinates sooner gains more."""
+        return replace(self, max_treedepth=min(self.max_treedepth, max(5, 3 + window)))
 
     def _thinning(self, size: int) -> int:
         return 1
 
-    def _step(self, size: int, density: LogDensity, rng: np.random.Generator, pace: float | None) -> Any:
+    def _step(
+        self, size: int, density: LogDensity, rng: np.random.Generator, pace: float | None
+    ) -> Any:
         model, plug, with_gradient = _flat_model(size)
         plug.density = density
         return pm.NUTS(
@@ -112,9 +119,9 @@ class NUTS:
             potential=QuadPotentialDiag(np.ones(size), rng=rng.spawn(1)[0]),
             # Dual averaging aims at ten times the step it is given.
             step_scale=0.2 * (pace or 0.5) * size**0.25,
-            target_accept=self.target_accept or 0.8,
+            target_accept=self.target_accept or TARGET_ACCEPT,
             max_treedepth=self.max_treedepth,
-            early_max_treedepth=min(7, self.max_treedepth),
+            early_max_treedepth=self.max_treedepth,
             rng=rng,
         )
 
@@ -147,10 +154,15 @@ class DEMetropolisZ:
     def _warm_up(self, size: int) -> int:
         return self.tune or 1000 + 400 * size
 
+    def _in_window(self, window: int) -> "DEMetropolisZ":
+        return self
+
     def _thinning(self, size: int) -> int:
         return 2 * size
 
-    def _step(self, size: int, density: LogDensity, rng: np.random.Generator, pace: float | None) -> Any:
+    def _step(
+        self, size: int, density: LogDensity, rng: np.random.Generator, pace: float | None
+    ) -> Any:
         model, plug, _ = _flat_model(size)
         plug.density = density
         with without_compilers():

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from calib.errors import ModelError
-from calib.inference.chains import Chain, Draws, Phase, advance
+from calib.inference.chains import Chain, Draws, Phase, advance, gradients
 from calib.inference.coordinates import Coordinates
 from calib.inference.density import Density, Settings
 from calib.inference.diagnostics import diagnose, growth_needed, shortfalls
@@ -17,9 +17,13 @@ from calib.inference.executor import Executor, Shared
 from calib.inference.progress import Progress
 from calib.inference.samplers import Sampler
 
-_WINDOWS = np.array([0.08, 0.12, 0.2, 0.35, 0.25])  # The last tunes the step's length alone.
+_WINDOWS = np.array(
+    [0.05, 0.07, 0.1, 0.15, 0.2, 0.25, 0.18]
+)  # The last tunes the step's length alone.
 _FIRST_DRAWS = 1000  # In all chains together, before convergence is first judged.
 _HISTORY = 2000  # The most past draws that DEMetropolisZ starts a window with.
+_MOST_VISITED = 12_000  # The most points that coordinates are learnt from.
+_FROM_EACH_CHAIN = 100  # How many of DEMetropolisZ's draws in a window join them.
 _SECONDS_PER_TASK = 1.0
 
 
@@ -50,6 +54,7 @@ class Ensemble:
         self.points, self.coordinates, self.rng, self.deadline = points, coordinates, rng, deadline
         self.size = density.value.size
         self.paces: list[float | None] = [None] * len(points)
+        self.visited: list[tuple[int, np.ndarray, np.ndarray]] = []  # Chain, point, gradient.
         self.solves = 0
         self.first_draw: float | None = None
         # Until there are draws, DEMetropolisZ jumps by those of the normal approximation.
@@ -80,12 +85,18 @@ class Ensemble:
         self.points = np.array([self.coordinates.point(chain.z)[0] for chain in self.chains])
 
     def warm_up(self, sampler: Sampler, settings: Settings) -> Settings:
-        """Learn the coordinates, the step and the softness of bounds. Returns the new settings."""
+        """Learn the coordinates, the step and the softness of bounds. Returns the new settings.
+
+        A second warm-up builds on the first, and repeats only its last windows.
+        """
         lengths = np.maximum(np.round(_WINDOWS * sampler._warm_up(self.size)), 3).astype(int)
-        self.progress.stage("Warming up", lengths.sum() * len(self.points))
-        for window, length in enumerate(lengths):
+        first = 0 if self.first_draw is None else len(lengths) - 2
+        self.progress.stage("Warming up", lengths[first:].sum() * len(self.points))
+        for window, length in list(enumerate(lengths))[first:]:
             history = None if sampler.uses_gradient else self.coordinates.locate(self.past)
-            self.phase = Phase(sampler, self.coordinates, settings, tuning=True)
+            learning = window < len(lengths) - 1
+            stepper = sampler._in_window(window) if learning else sampler
+            self.phase = Phase(stepper, self.coordinates, settings, tuning=True)
             self.chains = [
                 Chain(z, self.rng.spawn(1)[0], pace, history)
                 for z, pace in zip(self.coordinates.locate(self.points), self.paces, strict=True)
@@ -93,15 +104,36 @@ class Ensemble:
             draws = [Draws() for _ in self.chains]
             self._run([length] * len(draws), draws)
             self.paces = [chain.pace for chain in self.chains]
-            if window < len(lengths) - 1:
-                # The first draws of the first window are still on their way from the start.
-                seen = _stack(draws, skip=length // 3 if window == 0 else 0)
-                gradients = seen["gradient"] if sampler.uses_gradient else None
-                self.coordinates = self.coordinates.refined(seen["point"], gradients)
+            if learning:
+                seen = _stack(draws)
+                self._learn(draws, settings, forget=window <= 1)
                 past = seen["point"].reshape(-1, self.size)
                 self.past = past[:: -(-len(past) // _HISTORY)]
                 settings = settings._replace(softness=_softness(settings.softness, seen["excess"]))
         return settings
+
+    def _learn(self, draws: list[Draws], settings: Settings, forget: bool) -> None:
+        """Refine the coordinates. The earliest windows, still near the start, are soon forgotten."""
+        if not self.phase.sampler.uses_gradient:
+            for chain in draws:
+                points = chain.columns["point"]
+                chain.visited = [(p, p) for p in points[:: len(points) // _FROM_EACH_CHAIN + 1]]
+        new = [(i, *pair) for i, chain in enumerate(draws) for pair in chain.visited]
+        has_gradient = not self.density.value.no_gradient
+        if has_gradient and not self.phase.sampler.uses_gradient:
+            batches = np.array_split(np.array([point for _, point, _ in new]), 8)
+            slopes = np.concatenate(self.executor.map(gradients, batches, self.density, settings))
+            new = [(i, point, slope) for (i, point, _), slope in zip(new, slopes, strict=True)]
+        self.visited = new if forget else self.visited + new
+        if len(self.visited) > self.size:
+            count = min(len(self.visited), _MOST_VISITED)
+            chosen = [
+                self.visited[i] for i in np.linspace(0, len(self.visited) - 1, count).astype(int)
+            ]
+            chains, points, slopes = map(np.array, zip(*chosen, strict=True))
+            self.coordinates = self.coordinates.refined(
+                points, slopes if has_gradient else None, chains, self.rng
+            )
 
     def start_sampling(self, thinning: int) -> None:
         self.phase = self.phase._replace(tuning=False, thinning=thinning)
@@ -142,12 +174,12 @@ class Ensemble:
             sample = self.sample_to(min(int(count * growth_needed(table)), most))
 
 
-def _stack(draws: list[Draws], skip: int = 0) -> dict[str, np.ndarray]:
+def _stack(draws: list[Draws]) -> dict[str, np.ndarray]:
     count = min(map(len, draws))
-    return {name: np.array([d.columns[name][skip:count] for d in draws]) for name in draws[0].columns}
+    return {name: np.array([d.columns[name][:count] for d in draws]) for name in draws[0].columns}
 
 
 def _softness(softness: np.ndarray, excess: np.ndarray) -> np.ndarray:
     """Aim for a fifth of the draws beyond each bound: more are wasted, fewer mean a hard wall."""
     beyond = (excess > 0).mean(axis=(0, 1))
-    return softness * np.where(beyond > 0.8, 0.1, np.clip(0.2 / np.maximum(beyond, 1e-9), 0.3, 1.5))
+    return softness * np.where(beyond > 0.8, 0.1, np.clip(0.2 / np.maximum(beyond, 1e-9), 0.3, 1.2))

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from calib.engine.function import Function
-from calib.engine.solver import FAILURES
+from calib.engine.solver import FAILURES, Control
 from calib.errors import CalibWarning, ModelError, SolverError, listing
 from calib.inference.problem import Problem
 from calib.model.calendar import Calendar
@@ -38,21 +38,25 @@ class Simulator:
         self.outputs = list(problem.outputs)
         self.keys = [list(term.readings) for term in problem.terms]
         symbols = {parameter.name: parameter.symbol.type() for parameter in problem.used}
-        control = pt.tensor(dtype="float64", shape=(3,))
+        control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
         quantities = [output.quantity for output in problem.outputs.values()]
         compartments = problem.model._compartments.values()
         for extreme in (pt.min, pt.max):
-            quantities += [problem.model.array(extreme(c.values)).at_end_of_day for c in compartments]
+            quantities += [
+                problem.model.array(extreme(c.values)).at_end_of_day for c in compartments
+            ]
         graph = problem.graph(symbols, control, quantities)
         count = len(self.outputs)
         extremes = pt.stack(graph.values[count:])
         least, most = extremes[: len(compartments)], extremes[len(compartments) :]
         results = graph.values[:count] + [v for term in graph.modelled for v in term.values()]
-        results += [t.pointwise(t.observed, m) for t, m in zip(problem.terms, graph.modelled, strict=True)]
+        results += [
+            t.pointwise(t.observed, m) for t, m in zip(problem.terms, graph.modelled, strict=True)
+        ]
         lowest = least / pt.maximum(most.max(axis=1, keepdims=True), 1e-6 * most.max() + 1e-300)
         self._function = Function([control, *symbols.values()], [*results, lowest, graph.report])
 
-    def __call__(self, values: Mapping[str, np.ndarray], control: np.ndarray) -> Result:
+    def __call__(self, values: Mapping[str, np.ndarray], control: Control) -> Result:
         results = iter(self._function(control, *(values[name] for name in self.names)))
         return Result(
             {name: next(results) for name in self.outputs},
@@ -79,7 +83,9 @@ def simulate(problem: Problem, simulator: Simulator, given: Mapping[str, Any]) -
     values = problem.priors.values(given)
     missing = [name for name in simulator.names if np.isnan(values.get(name, np.nan)).any()]
     if missing:
-        raise ModelError(f"No value for {listing(missing)}. Give one for each parameter that is not fixed.")
+        raise ModelError(
+            f"No value for {listing(missing)}. Give one for each parameter that is not fixed."
+        )
     result = simulator(values, problem.control())
     if result.report[0]:
         raise SolverError(failure(result.report, problem.calendar))
@@ -94,8 +100,12 @@ def as_dataset(problem: Problem, outputs: Mapping[str, np.ndarray], *leading: st
     variables = {}
     for name, values in outputs.items():
         quantity, description = problem.outputs[name]
-        array = xr.Variable((*leading, "date", *quantity.dims), values, {"description": description})
-        variables[name] = array if problem.model._scope.varies(quantity._tensor) else array.isel(date=0)
+        array = xr.Variable(
+            (*leading, "date", *quantity.dims), values, {"description": description}
+        )
+        variables[name] = (
+            array if problem.model._scope.varies(quantity._tensor) else array.isel(date=0)
+        )
     dims = {str(dim) for variable in variables.values() for dim in variable.dims}
     coords = {dim: labels_of(problem, dim) for dim in problem.dimensions.labels if dim in dims}
     return xr.Dataset(variables, {"date": problem.calendar.dates, **coords})
@@ -110,7 +120,9 @@ def labels_of(problem: Problem, dim: str) -> np.ndarray:
 def derived(problem: Problem, draws: np.ndarray) -> dict[str, np.ndarray]:
     """The outputs that depend on parameters alone, such as R0, for flat rows of free parameters."""
     scope, priors = problem.model._scope, problem.priors
-    wanted = {n: o.quantity for n, o in problem.outputs.items() if not scope.varies(o.quantity._tensor)}
+    wanted = {
+        n: o.quantity for n, o in problem.outputs.items() if not scope.varies(o.quantity._tensor)
+    }
     if not wanted:
         return {}
     row = pt.tensor(dtype="float64", shape=draws.shape[1:])

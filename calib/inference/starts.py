@@ -1,5 +1,6 @@
 """Starting points: screen the prior, climb from the best, and scatter around the top."""
 
+from dataclasses import replace
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -42,7 +43,7 @@ def find_starts(
     if len(unconstrained) < 10:
         raise ModelError("The priors give no finite draws. Check that their arguments are valid.")
     low, centre, high = np.quantile(unconstrained, [0.16, 0.5, 0.84], axis=0)
-    prior = Coordinates(centre, np.diag(np.maximum((high - low) / 2, 1e-12)))
+    prior = Coordinates.of_prior(centre, np.maximum((high - low) / 2, 1e-12))
     landscape = Landscape(density, prior, settings)
     size = centre.size
 
@@ -79,7 +80,7 @@ def find_starts(
     beside = [0] * max(1, chains - len(modes) + 1) + list(range(1, len(modes)))
     points = [prior.point(_scatter(modes[i], landscape, rng))[0] for i in beside[:chains]]
     tops = [prior.point(mode.x)[0] for mode in modes]
-    coordinates = Coordinates(tops[0], prior.scale @ matrix_power(modes[0].covariance, 0.5))
+    coordinates = replace(prior, centre=modes[0].x, scale=matrix_power(modes[0].covariance, 0.5))
     return Starts(np.array(points), coordinates, tops, [masses[i] for i in order], beside[:chains])
 
 
@@ -107,7 +108,9 @@ def _scatter(mode: Peak, landscape: Landscape, rng: np.random.Generator) -> np.n
 
 def _describe(problem: Problem, density: Density, point: np.ndarray) -> str:
     pairs = list(zip(problem.priors.names, density.constrain(point), strict=True))
-    return ", ".join(f"{name} = {value:.4g}" for name, value in pairs[:25]) + ", ..." * (len(pairs) > 25)
+    return ", ".join(f"{name} = {value:.4g}" for name, value in pairs[:25]) + ", ..." * (
+        len(pairs) > 25
+    )
 
 
 def _explain(
@@ -118,7 +121,9 @@ def _explain(
     where = f"{subject} is possible. At the priors' medians ({_describe(problem, density, point)}):"
     if found.report[0]:
         raise SolverError(f"{where} {failure(found.report, problem.calendar)}")
-    for term, pointwise, modelled in zip(problem.terms, found.pointwise, found.modelled, strict=True):
+    for term, pointwise, modelled in zip(
+        problem.terms, found.pointwise, found.modelled, strict=True
+    ):
         if term.weight and not np.isfinite(pointwise).all():
             i = int(np.argmin(np.isfinite(pointwise)))
             others = "".join(f" with {k} {v[i]:.6g}" for k, v in modelled.items() if k != "model")

@@ -27,7 +27,9 @@ def check_folder(folder: Path, files: Iterable[str], overwrite: bool) -> None:
     try:
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
-        raise DataError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
+        raise DataError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder."
+        ) from None
 
 
 @contextmanager
@@ -64,5 +66,18 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     table = table.rename(columns=_as_text)
     for name in table.select_dtypes(exclude=["number", "datetime", "bool"]):
         table[name] = table[name].map(_as_text)
-    text = table.to_csv(index=False, date_format="%Y-%m-%d", float_format="%.10g", lineterminator="\n")
+    text = table.to_csv(
+        index=False, date_format="%Y-%m-%d", float_format="%.10g", lineterminator="\n"
+    )
     write_text(text, path)
+
+
+def label_synthetic(folder: Path, synthetic: bool) -> None:
+    """Tables have fixed columns, so the label that they cannot carry lies beside them."""
+    path = folder / "SYNTHETIC.txt"
+    if synthetic:
+        write_text(
+            "The results in this folder come from synthetic data, not a real epidemic.\n", path
+        )
+    else:
+        path.unlink(missing_ok=True)

@@ -48,7 +48,11 @@ class _Assembly:
         self.days = self.scope.calendar.days
         self.expand = Expansion(self.scope)
         # For each field of the solution: the expressions wanted, and stand-ins for their values.
-        self.wanted: dict[str, dict[Variable, Variable]] = {"opening": {}, "closing": {}, "totals": {}}
+        self.wanted: dict[str, dict[Variable, Variable]] = {
+            "opening": {},
+            "closing": {},
+            "totals": {},
+        }
         self.daily: dict[Variable, Variable] = {}
 
     def run(self, quantities: Sequence[Quantity], control: Any) -> Run:
@@ -113,7 +117,9 @@ class _Assembly:
         known = {n.out: pt.constant(np.array(shape_of(n.inputs[0]), "int64")) for n in shapes}
         (expression,) = substitute([expression], known)
         roots = dict(self.scope.roots([expression]))
-        inside = {symbol for symbol, meaning in roots.items() if isinstance(meaning, Moving | Input)}
+        inside = {
+            symbol for symbol, meaning in roots.items() if isinstance(meaning, Moving | Input)
+        }
         tables = {s: self._daily(s) for s, meaning in roots.items() if isinstance(meaning, Daily)}
         after = set(tables)
         for node in toposort([expression]):
@@ -143,7 +149,9 @@ def parameters_used(flows: Flows, quantities: Sequence[Quantity]) -> list[Parame
         pending = [m.rows for m in new.values() if isinstance(m, Input)]
         for symbol, meaning in new.items():
             if isinstance(meaning, Filtered):
-                pending.append(meaning.function(pt.zeros((scope.calendar.days, *symbol.type.shape))))
+                pending.append(
+                    meaning.function(pt.zeros((scope.calendar.days, *symbol.type.shape)))
+                )
             if isinstance(meaning, Daily):
                 pending.append(meaning.source)
     return [meaning for meaning in found.values() if isinstance(meaning, Parameter)]

@@ -29,7 +29,9 @@ def as_date(value: Any, what: str) -> pd.Timestamp:
 def as_dates(values: Any, what: str) -> pd.DatetimeIndex:
     if isinstance(values, pd.DatetimeIndex) and not values.hasnans:
         return values.tz_localize(None).normalize()
-    return pd.DatetimeIndex([as_date(value, f"An entry in the dates of {what}") for value in values])
+    return pd.DatetimeIndex(
+        [as_date(value, f"An entry in the dates of {what}") for value in values]
+    )
 
 
 class Calendar:

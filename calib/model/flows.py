@@ -236,7 +236,9 @@ class Flows:
             (self.compartment(group, f"{what}: by"), self.term(weight, f"{what}: a weight in by"))
             for group, weight in weights.items()
         ]
-        matrix = None if contacts is None else self.matrix(contacts, f"{what}: contacts", source._axes)
+        matrix = (
+            None if contacts is None else self.matrix(contacts, f"{what}: contacts", source._axes)
+        )
         mixed = () if matrix is None else paired(matrix)
         everywhere = [dim for dim in destination._axes if all(dim in c._axes for c in weights)]
         carried = tuple(dim for dim in everywhere if dim not in source._axes)
@@ -246,7 +248,9 @@ class Flows:
             group._own(mixed, f"mix {group.name} by")
             stray = [dim for dim in weight.dims if dim not in group._axes]
             if stray:
-                raise ModelError(f"{what}: {group.name}'s weight varies by {listing(stray)}, but it does not.")
+                raise ModelError(
+                    f"{what}: {group.name}'s weight varies by {listing(stray)}, but it does not."
+                )
         size = self.population(mixed)
         if population is not None:
             size = self.term(as_quantity(self.scope, population, f"{what}: population"), what)

@@ -56,7 +56,9 @@ class Model:
     @property
     def n_states(self) -> int:
         stores = self._flows.stores.values()
-        return sum(len(s.stages) * int(np.prod(self._scope.dimensions.shape(s.axes))) for s in stores)
+        return sum(
+            len(s.stages) * int(np.prod(self._scope.dimensions.shape(s.axes))) for s in stores
+        )
 
     def _new_name(self, kind: str, name: str, taken: Iterable[str]) -> None:
         if not isinstance(name, str) or not name.strip() or set(name) & set("/[]\0"):
@@ -183,10 +185,14 @@ class Model:
         dims = scope.dimensions.check(dims, what)
         axes = scope.dimensions.stored(dims)
         if not isinstance(stages, int | np.integer) or not 1 <= stages <= _MOST_STAGES:
-            raise ModelError(f"{what} has {stages!r} stages. Give a whole number from 1 to {_MOST_STAGES}.")
+            raise ModelError(
+                f"{what} has {stages!r} stages. Give a whole number from 1 to {_MOST_STAGES}."
+            )
         total = self.n_states + stages * int(np.prod(scope.dimensions.shape(axes), dtype=object))
         if total > _MOST_STATES:
-            raise ModelError(f"{what} makes {total:,} states, above the limit of {_MOST_STATES:,}. Merge strata.")
+            raise ModelError(
+                f"{what} makes {total:,} states, above the limit of {_MOST_STATES:,}. Merge strata."
+            )
         shares = [1.0] + [0.0] * (stages - 1) if entry is None else [float(s) for s in entry]
         if len(shares) != stages or min(shares) < 0 or abs(sum(shares) - 1) > 1e-9:
             raise ModelError(f"{what}: entry needs {stages} shares that add up to 1, not {entry}.")
@@ -252,7 +258,10 @@ class Model:
         pace = {"mean_days": mean_days, "rate": rate, "per_day": per_day}
         groups = [self._flows.compartment(c, "The source of an exit") for c in several(source)]
         return _total(
-            [self._flows.leave(f"The exit from {c.name}", c, None, pace, share, None) for c in groups]
+            [
+                self._flows.leave(f"The exit from {c.name}", c, None, pace, share, None)
+                for c in groups
+            ]
         )
 
     def infection(
@@ -295,7 +304,9 @@ class Model:
         """Add people at a rate per person of the whole population."""
         destination = self._flows.compartment(destination, "The destination of births")
         what = f"The birth flow into {destination.name}"
-        return self._flows.arrive(what, destination, self._flows.term(rate, what) * self.population())
+        return self._flows.arrive(
+            what, destination, self._flows.term(rate, what) * self.population()
+        )
 
     def move(
         self, compartments: Compartment | Sequence[Compartment], dim: str, to: Any, *, rate: Any
@@ -333,13 +344,17 @@ class Model:
             generation = NextGeneration(self._flows)
             return generation.without_infection(generation.radius(labels))
 
-        return Quantity(self._scope, self._scope.symbol((), Deferred("R0", write, varies=False)), ())
+        return Quantity(
+            self._scope, self._scope.symbol((), Deferred("R0", write, varies=False)), ()
+        )
 
     def next_generation_matrix(self, *dims: str) -> Quantity:
         """The infections in each stratum (``age``) caused by one in each stratum (``age'``)."""
         dims = self._scope.dimensions.check(dims, "The next-generation matrix")
         axes = dims + tuple(map(twin, dims))
-        meaning = Deferred("The next-generation matrix", lambda: NextGeneration(self._flows).matrix(dims))
+        meaning = Deferred(
+            "The next-generation matrix", lambda: NextGeneration(self._flows).matrix(dims)
+        )
         return Quantity(self._scope, self._scope.symbol(axes, meaning), axes)
 
 

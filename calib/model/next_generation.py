@@ -37,7 +37,9 @@ class _Entries:
         dimensions = values._scope.dimensions
         axes = dimensions.stored(map(str, (*rows.dims, *columns.dims)))
         template = xr.DataArray(np.zeros(dimensions.shape(axes)), dims=axes)
-        places = [x.broadcast_like(template).transpose(*axes).values.ravel() for x in (rows, columns)]
+        places = [
+            x.broadcast_like(template).transpose(*axes).values.ravel() for x in (rows, columns)
+        ]
         self._parts.append((values._sum_to(axes)._filling(axes), *places))
 
     def flat(self) -> tuple[Variable, np.ndarray, np.ndarray]:
@@ -95,7 +97,9 @@ class NextGeneration:
         for _ in self.flows.stores:
             after |= {b for a, b in links if a in after}
             before |= {a for a, b in links if b in before}
-        infected = [s for s in self.flows.stores.values() if s in (after & before) | newly | infectious]
+        infected = [
+            s for s in self.flows.stores.values() if s in (after & before) | newly | infectious
+        ]
         left = {t.source.store for t in self.flows.transfers if t.source and _leaves(t)}
         for store in infected:
             if store not in left:

@@ -73,7 +73,9 @@ class Quantity:
         """The tensor with these axes, of length one where the quantity lacks them."""
         if axes == self._axes:
             return self._tensor
-        return self._tensor.dimshuffle([self._axes.index(d) if d in self._axes else "x" for d in axes])
+        return self._tensor.dimshuffle(
+            [self._axes.index(d) if d in self._axes else "x" for d in axes]
+        )
 
     def _filling(self, axes: Dims) -> Variable:
         return pt.broadcast_to(self._along(axes), self._scope.dimensions.shape(axes))
@@ -173,7 +175,9 @@ class Quantity:
 
     def rolling_mean(self, days: int, *, centred: bool = False) -> "Quantity":
         """The mean over a window that ends on each date. The run's ends cut the window short."""
-        return self._derived(Filtered(self._tensor, filters.rolling_mean(days, centred)))
+        return self._derived(
+            Filtered(self._tensor, filters.rolling_mean(days, centred), smooths=days > 1)
+        )
 
     def delayed(self, delay: "Callable[[Quantity], Any] | Sequence[float]") -> "Quantity":
         """Spread each day's count over that day and those after. Nothing precedes the run.

@@ -68,6 +68,7 @@ class Filtered(Daily):
 
     function: Callable[[Variable], Variable]
     keeps_units: bool = True
+    smooths: bool = False
 
 
 class Scope:
@@ -115,6 +116,14 @@ class Scope:
     def require_fixed(self, tensor: Variable, what: str) -> None:
         if self.varies(tensor):
             raise ModelError(f"{what} changes with time. Use only numbers and parameters in it.")
+
+    def is_smoothed(self, tensor: Variable) -> bool:
+        """Whether a rolling mean goes into an expression."""
+        return any(
+            getattr(meaning, "smooths", False) or self.is_smoothed(meaning.source)
+            for _, meaning in self.roots([tensor])
+            if isinstance(meaning, Daily)
+        )
 
     def is_daily_count(self, tensor: Variable) -> bool:
         """Whether an expression is surely in people a day, so that days add up."""

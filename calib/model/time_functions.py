@@ -38,7 +38,9 @@ def duration(scope: Scope, days: Any, what: str) -> Quantity:
     length = fixed(scope, days, f"The length of {what}")
     known = known_values(length)
     if known is not None and (known <= 0).any():
-        raise ModelError(f"{what.capitalize()} lasts {days} days. Make that positive, or use step().")
+        raise ModelError(
+            f"{what.capitalize()} lasts {days} days. Make that positive, or use step()."
+        )
     return length
 
 
@@ -88,12 +90,16 @@ def _knots(scope: Scope, data: Any, dim: str | None) -> tuple[pd.DatetimeIndex, 
     named = None if dim is None else dimensions.check([dim], "The series")
     if isinstance(data, Quantity):
         if named is None:
-            raise ModelError("Say which dimension holds the series' dates, as series(values, 'knot').")
+            raise ModelError(
+                "Say which dimension holds the series' dates, as series(values, 'knot')."
+            )
         (along,) = fixed(scope, data, "The series")._own(named, "take dates from")
         axes = tuple(d for d in data._axes if d != along)
         return as_dates(dimensions.labels[along], what), data._along((along, *axes)), axes
     if isinstance(data, Mapping):
-        parts = [fixed(scope, value, f"The series' value on {date}") for date, value in data.items()]
+        parts = [
+            fixed(scope, value, f"The series' value on {date}") for date, value in data.items()
+        ]
         axes = dimensions.stored(d for part in parts for d in part._axes)
         values = pt.stack([part._filling(axes) for part in parts]) if parts else None
         return as_dates(data, what), values, axes

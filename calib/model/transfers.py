@@ -55,7 +55,9 @@ class Transfer:
     @property
     def leaving_rate(self) -> Quantity:
         dim = self.routed
-        return self.rate if self.routes is None or not dim else self.rate * self.routes.sum(twin(dim))
+        return (
+            self.rate if self.routes is None or not dim else self.rate * self.routes.sum(twin(dim))
+        )
 
     @cached_property
     def amount(self) -> Quantity:
@@ -85,7 +87,13 @@ class Transfer:
             yield destination, destination.change(arriving._along(destination.axes))
 
     def _band(
-        self, source: Slot, destination: Slot, dim: str, leave: slice, arrive: slice, shares: np.ndarray
+        self,
+        source: Slot,
+        destination: Slot,
+        dim: str,
+        leave: slice,
+        arrive: slice,
+        shares: np.ndarray,
     ) -> Iterator[tuple[Slot, Variable]]:
         axes = self._unrouted._axes
         index = tuple(leave if d == dim else slice(None) for d in axes)

@@ -7,9 +7,11 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from calib.analysis.candidates import Candidates
 from calib.inference.run import Run
+from calib.report import candidates as plots
 from calib.report import parameters, series
-from calib.report.tables import number, parameter_table
+from calib.report.tables import intervals, number, parameter_table, score_table
 
 
 def embedded(figure: Figure) -> str:
@@ -47,4 +49,25 @@ def render(run: Run) -> str:
         prior=parameters.prior_and_posterior(run, None),
         trace=parameters.trace(run, None),
         pairs=parameters.pairs(run, None) if count > 1 else None,
+    )
+
+
+def render_comparison(candidates: Candidates) -> str:
+    runs = candidates.runs
+    return fill(
+        "comparison.html",
+        title=f"{'SYNTHETIC: ' * candidates.synthetic}Comparison of {', '.join(runs)}",
+        runs=runs,
+        best=candidates.best,
+        valid=candidates.loo_is_valid,
+        converged=all(run.record["converged"] for run in runs.values()),
+        verdict=candidates.verdict(),
+        warnings=candidates.warnings(),
+        notes=candidates.notes(),
+        contributions=intervals(candidates.table, "run", "target", 2),
+        scores=score_table(candidates),
+        parameters=intervals(candidates.parameters(), "parameter", "run"),
+        contributions_plot=plots.contributions(candidates),
+        gains_plot=plots.gains(candidates, candidates.best),
+        parameters_plot=plots.parameters(candidates, None),
     )

@@ -18,7 +18,9 @@ _MOST_POINTS = 2000
 def _chosen(run: Run, names: Sequence[str] | None) -> dict[str, np.ndarray]:
     draws = run.draws()
     default = list(run.draws(derived=False))[:MOST_PANELS]
-    return {n: draws[n] for n in style.choose("parameter", default if names is None else names, draws)}
+    return {
+        n: draws[n] for n in style.choose("parameter", default if names is None else names, draws)
+    }
 
 
 @style.styled
@@ -32,7 +34,9 @@ def prior_and_posterior(run: Run, names: Sequence[str] | None) -> Figure:
         # As much of the prior as fits without squeezing the posterior into a line.
         margin = (high - low) or 1
         span = (min(low, max(least, low - margin)), max(high, min(most, high + margin)))
-        axes.hist(draws.ravel(), 50, span, density=True, color=style.BLUE, alpha=0.75, label="Posterior")
+        axes.hist(
+            draws.ravel(), 50, span, density=True, color=style.BLUE, alpha=0.75, label="Posterior"
+        )
         # Bins of equal mass give the prior's density even where few of its draws are in view.
         edges = np.unique(np.quantile(before, np.linspace(0, 1, 17)))
         heights = np.histogram(before, edges, density=True)[0] if edges.size > 1 else []
@@ -73,7 +77,9 @@ def pairs(run: Run, names: Sequence[str] | None) -> Figure:
     if names is None:
         table = table[_most_correlated(table)]
     statistics = run.groups["sample_stats"]
-    diverged = table[statistics["diverging"].values.ravel()] if "diverging" in statistics else table[:0]
+    diverged = (
+        table[statistics["diverging"].values.ravel()] if "diverging" in statistics else table[:0]
+    )
     shown, count = table.iloc[:: len(table) // _MOST_POINTS + 1], table.shape[1]
     side = min(style.WIDTH, 1 + 1.8 * count)
     figure = style.Picture(figsize=(side, side), layout="constrained")

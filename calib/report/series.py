@@ -40,11 +40,9 @@ def _groups(run: Run) -> dict[str, tuple[str, np.ndarray]]:
     """For each panel, its target and the positions of its observations."""
     groups = {}
     for name, target in run.record["targets"].items():
-        observed = run.groups["observed_data"][name]
-        labels = [observed[f"{name}_{dim}"].values for dim in target["strata"]]
-        keys = np.array([", ".join(row) for row in zip(*labels, strict=True)] or [""] * observed.size)
+        keys = run.strata(name)
         for key in [] if target["constraint"] else pd.unique(keys):
-            groups[f"{name}[{key}]" if labels else name] = (name, np.flatnonzero(keys == key))
+            groups[f"{name}[{key}]" if key else name] = (name, np.flatnonzero(keys == key))
     return groups
 
 
@@ -74,13 +72,17 @@ def _target(axes: Axes, run: Run, label: str, name: str, rows: np.ndarray) -> No
         place = (repeated.cumcount() + 0.5) / repeated.transform("size") - 0.5
         dates = dates + (place.to_numpy() * 14 * 3600).astype("timedelta64[s]")
         least, median, most = np.quantile(expected, [0.025, 0.5, 0.975], axis=0)
-        axes.vlines(dates, low, high, color=style.ORANGE, alpha=0.45, lw=8, label="Predictions, 95%")
+        axes.vlines(
+            dates, low, high, color=style.ORANGE, alpha=0.45, lw=8, label="Predictions, 95%"
+        )
         axes.vlines(dates, least, most, color=style.BLUE, alpha=0.5, lw=3, label="Model, 95%")
         axes.plot(dates, median, "_", color=style.BLUE, ms=8, label="Model, median")
         if np.ptp(dates) < np.timedelta64(4, "D"):
             axes.set_xlim(dates.min() - 4 * half_day, dates.max() + 4 * half_day)
     else:
-        axes.fill_between(dates, low, high, color=style.ORANGE, alpha=0.3, lw=0, label="Predictions, 95%")
+        axes.fill_between(
+            dates, low, high, color=style.ORANGE, alpha=0.3, lw=0, label="Predictions, 95%"
+        )
         _bands(axes, dates, expected)
     axes.plot(dates, data, "o", color=style.INK, ms=4 if len(rows) <= _FEW else 1.8, label="Data")
     axes.set_title(style.shortened(label))

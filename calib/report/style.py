@@ -4,7 +4,7 @@ import io
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec
 
 import matplotlib
 from matplotlib import dates, ticker
@@ -14,10 +14,16 @@ from matplotlib.figure import Figure
 from calib.errors import ModelError, unknown
 
 P = ParamSpec("P")
-T = TypeVar("T")
 
 # Okabe and Ito's colours, which stay apart under every common colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY)
 GREY, INK = "#9a9a9a", "#222222"
 WIDTH = 10  # Inches.
@@ -34,11 +40,16 @@ _SETTINGS: Any = {
 }
 
 
-def styled(plot: Callable[P, T]) -> Callable[P, T]:
+def styled(plot: Callable[P, Figure]) -> Callable[P, Figure]:
+    """Applies the look, and stamps the figure if its first argument holds synthetic data."""
+
     @wraps(plot)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
         with matplotlib.rc_context(_SETTINGS):
-            return plot(*args, **kwargs)
+            figure = plot(*args, **kwargs)
+            if getattr(args[0], "synthetic", False):
+                figure.text(0.005, 0.995, "SYNTHETIC DATA", va="top", color=RED, weight="bold")
+            return figure
 
     return wrapper
 

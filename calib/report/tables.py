@@ -4,6 +4,7 @@ import math
 
 import pandas as pd
 
+from calib.analysis.candidates import Candidates
 from calib.inference.run import Run
 
 
@@ -22,3 +23,29 @@ def parameter_table(run: Run) -> pd.DataFrame:
         table[label] = summary[column].map(lambda n: "n/a" if math.isnan(n) else f"{int(n):,}")
     table["R-hat"] = summary["r_hat"].map(lambda r: "n/a" if math.isnan(r) else f"{r:.3f}")
     return table
+
+
+def intervals(
+    table: pd.DataFrame, rows: str, columns: str, decimals: int | None = None
+) -> pd.DataFrame:
+    """Medians with 95% intervals, from a table of quantiles that has these two index levels."""
+
+    def text(row: pd.Series) -> str:
+        values = row[["q50", "q2.5", "q97.5"]]
+        median, low, high = (number(v) if decimals is None else f"{v:.{decimals}f}" for v in values)
+        return f"{median} ({low} to {high})"
+
+    wide = table.apply(text, axis=1).unstack(columns, fill_value="")
+    return wide.loc[table.index.unique(rows), table.index.unique(columns)].rename_axis(columns=None)
+
+
+def score_table(candidates: Candidates) -> pd.DataFrame:
+    totals = candidates.table.xs(candidates.total, level="target")
+    labels = {
+        "elpd_loo": "elpd",
+        "elpd_se": "SE",
+        "elpd_diff": "difference",
+        "elpd_diff_se": "its SE",
+    }
+    labels["max_pareto_k"] = "largest Pareto k"
+    return totals[list(labels)].map("{:.2f}".format).rename(columns=labels)

@@ -26,7 +26,15 @@ LIBM = {
     "gammaln": "lgamma",
 }
 # Functions taken from scipy.special.cython_special, with their number of arguments.
-SCIPY = {"betainc": 3, "erfcinv": 1, "erfcx": 1, "erfinv": 1, "gammainc": 2, "gammaincc": 2, "psi": 1}
+SCIPY = {
+    "betainc": 3,
+    "erfcinv": 1,
+    "erfcx": 1,
+    "erfinv": 1,
+    "gammainc": 2,
+    "gammaincc": 2,
+    "psi": 1,
+}
 
 Rule = Callable[..., View]
 

@@ -206,7 +206,9 @@ class _Writer:
         if start is None or stop is None or self.vector is None:
             self._nest(loop, reduced, update)
         else:
-            self._nest(loop, reduced, partial(self._repeat, self.vector, start, stop, lanes, update))
+            self._nest(
+                loop, reduced, partial(self._repeat, self.vector, start, stop, lanes, update)
+            )
         return self._put(f"load {kind}, ptr {slot}")
 
     def _across(self, combine: str, vector: str, lanes: int) -> str:
@@ -261,7 +263,9 @@ class _Writer:
             return
         for lane in range(lanes):
             place = self._put(f"getelementptr double, ptr {address}, i64 {lane * stride}")
-            self._store(self._put(f"extractelement {_type(lanes)} {value}, i32 {lane}"), place, 1, 1)
+            self._store(
+                self._put(f"extractelement {_type(lanes)} {value}, i32 {lane}"), place, 1, 1
+            )
 
     def _body(self, loop: Loop, lanes: int) -> list[str]:
         values: list[str] = []

@@ -132,9 +132,7 @@ class Builder:
     def __init__(self) -> None:
         self.nodes: dict[Hashable, Node] = {}
 
-    def node(
-        self, kind: Kind, shape: Shape, args: Sequence[View] = (), detail: Any = None
-    ) -> Node:
+    def node(self, kind: Kind, shape: Shape, args: Sequence[View] = (), detail: Any = None) -> Node:
         shape = tuple(n for n in shape if n != 1)
         key = (kind, shape, tuple(args), detail.tobytes() if kind == "constant" else detail)
         return self.nodes.setdefault(key, Node(kind, shape, tuple(args), detail))
@@ -175,7 +173,7 @@ class Builder:
             return views[1] if first.literal else last
         if function == "neg" and first.node.kind == "map" and first.node.detail == "neg":
             return self._operands(first)[0]
-        if function == "sub" and last.literal == 0 or function == "div" and last.literal == 1:
+        if (function == "sub" and last.literal == 0) or (function == "div" and last.literal == 1):
             return first
         if function == "neg" and first.literal is not None:
             return self.constant(0.0 - first.literal)
@@ -274,7 +272,7 @@ class Builder:
 
     def patch(self, base: View, where: np.ndarray | View, value: View, *, add: bool) -> View:
         """A copy of ``base`` with ``value`` set or added at flat positions, which are in range."""
-        if 0 in where.shape or add and value.literal == 0:
+        if 0 in where.shape or (add and value.literal == 0):
             return base
         value = value.broadcast(where.shape).squeeze()
         place: tuple[int, Shape] | View

@@ -14,7 +14,9 @@ class PythonCall:
 
     def __init__(self, node: Apply, known: Mapping[int, Any] | None = None) -> None:
         # Fresh variables cut the node from its graph, which then need not be pickled with it.
-        self.node = Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])
+        self.node = Apply(
+            node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs]
+        )
         self.known = dict(known or {})
         self.shapes: list[Shape] = []
         self._thunk: Any = None

@@ -1,0 +1,45 @@
+# Every target first builds its own environment from the pinned versions.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# summerepi2 needs Python 3.10 or 3.11, and the JAX peer's pins are for 3.11.
+PEER_PYTHON ?= python3.11
+
+.PHONY: beijing test test-slow lint benchmark setup
+
+beijing: setup
+	$(BIN)/calib fit beijing
+
+test: setup
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+test-slow: setup
+	$(BIN)/python -m pytest -m slow
+
+# mypy and import-linter need the installed layout, in which three folders lie inside calib/.
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/layout
+	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --target build/layout .
+	cd build/layout && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../mypy calib
+	cd build/layout && $(abspath $(BIN))/lint-imports --no-cache --config ../../pyproject.toml
+
+benchmark: setup .venv-summer/ready .venv-jax/ready
+	$(BIN)/python benchmarks/boarding_school.py
+	$(BIN)/python benchmarks/australia.py .venv-summer/bin/python .venv-jax/bin/python
+	$(BIN)/python benchmarks/scaling.py
+
+setup: $(VENV)/ready
+
+$(VENV)/ready: requirements.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("calib needs Python 3.11 or later. Name one with: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --no-deps -r requirements.txt
+	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+.venv-%/ready: benchmarks/peers/requirements-%.txt
+	$(PEER_PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet -r $<
+	touch $@

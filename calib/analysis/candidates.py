@@ -1,0 +1,212 @@
+"""Fits of the same data, side by side."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from calib.analysis import leave_one_out
+from calib.errors import DataError, listing
+from calib.inference.run import Run, quantiles
+
+TOTAL = "total"
+# Differences in elpd below 4, or below twice their standard error, are too small to act on
+# (Sivula, Magnusson, Matamoros and Vehtari). Those in a median log-likelihood, below 2.
+_LEAST_ELPD, _LEAST_ERRORS, _LEAST_LOG_LIKELIHOOD = 4, 2, 2
+_FEWEST_DRAWS = 100
+
+
+def _observed(run: Run) -> list[str]:
+    return [name for name, about in run.record["targets"].items() if not about["constraint"]]
+
+
+class Candidates:
+    def __init__(self, runs: Mapping[str, Run]) -> None:
+        if len(runs) < 2:
+            raise DataError("A comparison needs two or more runs. Name another.")
+        self.runs = dict(runs)
+        (first, reference), *others = self.runs.items()
+        self.targets = _observed(reference)
+        for name, run in self.runs.items():
+            if run.groups["sample_stats"]["lp"].size < _FEWEST_DRAWS or not _observed(run):
+                raise DataError(
+                    f"{name!r} cannot be scored: that takes observations, and {_FEWEST_DRAWS} draws "
+                    "or more. Fit it again."
+                )
+        for name, run in others:
+            difference = _difference(reference, run)
+            if difference:
+                raise DataError(
+                    f"{first!r} and {name!r} were fitted to different data: {difference}. "
+                    "Likelihoods of different data cannot be compared. Fit both to the same."
+                )
+        self.synthetic = any(run.synthetic for run in self.runs.values())
+        self.total = TOTAL if TOTAL not in self.targets else "all targets"
+
+    @cached_property
+    def draws(self) -> dict[str, pd.DataFrame]:
+        """For each candidate, the total log-likelihood and each target's part, by draw."""
+        parts = {name: run.contribution_draws()[self.targets] for name, run in self.runs.items()}
+        return {
+            n: pd.concat([p.sum(axis=1).rename(self.total), p], axis=1) for n, p in parts.items()
+        }
+
+    @cached_property
+    def scores(self) -> dict[str, dict[str, leave_one_out.Scores]]:
+        return {
+            n: {t: leave_one_out.scores(r, t) for t in self.targets} for n, r in self.runs.items()
+        }
+
+    @cached_property
+    def objections(self) -> dict[str, list[str]]:
+        """For each target, what makes its leave-one-out score invalid in any candidate."""
+        return {
+            target: list(
+                dict.fromkeys(
+                    o for r in self.runs.values() for o in leave_one_out.objections(r, target)
+                )
+            )
+            for target in self.targets
+        }
+
+    @property
+    def loo_is_valid(self) -> bool:
+        return not any(self.objections.values())
+
+    def _elpd(self, name: str, targets: list[str]) -> np.ndarray:
+        return np.concatenate([self.scores[name][target].elpd for target in targets])
+
+    @cached_property
+    def best(self) -> str:
+        """By leave-one-out where that is valid, and otherwise by the median log-likelihood."""
+        if self.loo_is_valid:
+            return max(self.runs, key=lambda name: self._elpd(name, self.targets).sum())
+        return max(self.runs, key=lambda name: self.draws[name][self.total].median())
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        rows = {}
+        for name, draws in self.draws.items():
+            for column in draws:
+                targets = self.targets if column == self.total else [column]
+                elpd = self._elpd(name, targets)
+                difference = elpd - self._elpd(self.best, targets)
+                scores = [self.scores[name][target] for target in targets]
+                objections = dict.fromkeys(o for target in targets for o in self.objections[target])
+                rows[name, column] = quantiles(draws[column].to_numpy(), 2.5, 50, 97.5) | {
+                    "elpd_loo": elpd.sum(),
+                    "elpd_se": _error_of_sum(elpd),
+                    "elpd_diff": difference.sum(),
+                    "elpd_diff_se": _error_of_sum(difference),
+                    "max_pareto_k": max(s.pareto_k.max() for s in scores),
+                    "n_high_pareto_k": sum(s.unreliable for s in scores),
+                    "loo_valid": not objections,
+                    "loo_objections": ", ".join(objections),
+                    "converged": self.runs[name].record["converged"],
+                }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["run", "target"])
+
+    def gains(self, against: str) -> pd.DataFrame:
+        """Each candidate's mean log-likelihood on each date, as weighted, less that of ``against``."""
+
+        def by_date(run: Run) -> pd.Series:
+            parts = {}
+            for target in self.targets:
+                terms = run.groups["log_likelihood"][target].mean(["chain", "draw"]).to_series()
+                weight = run.record["targets"][target]["pointwise_weight"]
+                parts[target] = (weight * terms).groupby(level=0).sum()
+            return pd.concat(parts, names=["target", "date"])
+
+        table = pd.DataFrame({name: by_date(run) for name, run in self.runs.items()})
+        return table.sub(table[against], axis=0)
+
+    def parameters(self) -> pd.DataFrame:
+        parts = {name: run.summary[["q2.5", "q50", "q97.5"]] for name, run in self.runs.items()}
+        table = pd.concat(parts, names=["run"]).swaplevel()
+        return table.loc[table.index.unique("parameter")]
+
+    def notes(self) -> list[str]:
+        """What the runs' own readers were told; by name where it is not said of all."""
+        said = {name: run.record["notes"] for name, run in self.runs.items()}
+        found = []
+        for note in dict.fromkeys(note for notes in said.values() for note in notes):
+            names = [name for name, notes in said.items() if note in notes]
+            found.append(note if len(names) == len(said) else f"{', '.join(names)}: {note}")
+        return found
+
+    def _weighted_unequally(self) -> list[str]:
+        abouts = [run.record["targets"] for run in self.runs.values()]
+        return [t for t in self.targets if len({a[t]["pointwise_weight"] for a in abouts}) > 1]
+
+    def warnings(self) -> list[str]:
+        found = []
+        unconverged = [name for name, run in self.runs.items() if not run.record["converged"]]
+        if unconverged:
+            found.append(f"NOT CONVERGED: {listing(unconverged)}. Their scores cannot be trusted.")
+        if unequal := self._weighted_unequally():
+            found.append(
+                f"The candidates weight {listing(unequal)} differently, so those contributions "
+                "and the totals are not comparable."
+            )
+        invalid = [f"{t!r} is {' and '.join(o)}" for t, o in self.objections.items() if o]
+        if invalid:
+            found.append(
+                f"Leave-one-out is not a valid score here: {'; '.join(invalid)}. It assumes "
+                "independent observations at full weight, and otherwise overstates differences."
+            )
+        for name in self.runs:
+            row = self.table.loc[name, self.total]
+            if row.n_high_pareto_k:
+                found.append(
+                    f"Pareto k is too high (up to {row.max_pareto_k:.2f}) for {row.n_high_pareto_k} of "
+                    f"the observations of {name!r}, so its leave-one-out score is unreliable."
+                )
+        return found
+
+    def verdict(self) -> str:
+        totals = self.table.xs(self.total, level="target")
+        others = totals.drop(self.best)
+        if self._weighted_unequally():
+            return "The candidates cannot be ranked, because they weight the data differently."
+        if self.loo_is_valid:
+            lead = f"{self.best!r} predicts best by leave-one-out."
+            close = -others.elpd_diff < np.maximum(_LEAST_ELPD, _LEAST_ERRORS * others.elpd_diff_se)
+        else:
+            lead = (
+                f"{self.best!r} has the highest median log-likelihood, which measures fit and does "
+                "not penalise extra parameters."
+            )
+            gap = totals.q50[self.best] - others.q50
+            close = (gap < _LEAST_LOG_LIKELIHOOD) | (others["q97.5"] > totals["q2.5"][self.best])
+        parts = [lead]
+        if close.any():
+            parts.append(f"It cannot be told apart from {listing(others.index[close])}.")
+        if not close.all():
+            parts.append(f"It is clearly ahead of {listing(others.index[~close])}.")
+        return (
+            "NOT CONVERGED: do not use this ranking. " * (not totals.converged.all())
+        ) + " ".join(parts)
+
+
+def _error_of_sum(terms: np.ndarray) -> float:
+    return float(np.sqrt(terms.size * terms.var()))
+
+
+def _difference(one: Run, other: Run) -> str | None:
+    if set(_observed(one)) != set(_observed(other)):
+        return f"one has the targets {listing(_observed(one))} and the other {listing(_observed(other))}"
+    for target in _observed(one):
+        key = f"target:{target}"
+        if one.record["input_hashes"][key] != other.record["input_hashes"][key]:
+            a, b = (run.groups["observed_data"][target].to_series() for run in (one, other))
+            if not a.index.equals(b.index):
+                spans = [
+                    f"{len(s)} from {s.index[0]:%Y-%m-%d} to {s.index[-1]:%Y-%m-%d}" for s in (a, b)
+                ]
+                return f"the dates of {target!r} differ ({spans[0]}, against {spans[1]})"
+            if (a.to_numpy() != b.to_numpy()).any():
+                i = int(np.argmax(a.to_numpy() != b.to_numpy()))
+                return f"{target!r} is {a.iloc[i]:g} against {b.iloc[i]:g} on {a.index[i]:%Y-%m-%d}"
+            return f"the periods, strata or numbers tested of {target!r} differ"
+    return None

@@ -1,0 +1,97 @@
+"""A comparison of candidates: what ``compare`` returns."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from calib.analysis.candidates import Candidates
+from calib.errors import CalibWarning, DataError, ModelError, unknown
+from calib.fit import Fit, open_run
+from calib.io.writing import check_folder, label_synthetic, write_table, write_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FILES = ("comparison.csv", "report.html")
+
+
+class Comparison:
+    """Candidates' likelihood contributions, predictive scores and parameters."""
+
+    def __init__(self, candidates: Candidates) -> None:
+        self._candidates = candidates
+
+    def __repr__(self) -> str:
+        return f"<Comparison of {', '.join(self._candidates.runs)}. {self.verdict}>"
+
+    @property
+    def verdict(self) -> str:
+        """Which candidate is ahead, by what measure, and which cannot be told apart from it."""
+        return self._candidates.verdict()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why a score may not be valid."""
+        return self._candidates.warnings()
+
+    def summary(self) -> pd.DataFrame:
+        """By run and target: quantiles of the log-likelihood, and leave-one-out scores."""
+        return self._candidates.table.copy()
+
+    def parameters(self) -> pd.DataFrame:
+        """By parameter and run: the median and the 95% interval."""
+        return self._candidates.parameters()
+
+    def gains(self, against: str | None = None) -> pd.DataFrame:
+        """By target and date: each run's mean log-likelihood less one run's, by default the best."""
+        return self._candidates.gains(self._reference(against))
+
+    def _reference(self, name: str | None) -> str:
+        if name is not None and name not in self._candidates.runs:
+            raise ModelError(unknown("run", name, self._candidates.runs))
+        return self._candidates.best if name is None else name
+
+    def plot_contributions(self) -> "Figure":
+        """The posterior distributions of the total log-likelihood and of each target's part."""
+        from calib.report import candidates
+
+        return candidates.contributions(self._candidates)
+
+    def plot_gains(self, against: str | None = None) -> "Figure":
+        """The running sum of `gains`: where in time one candidate gains on another."""
+        from calib.report import candidates
+
+        return candidates.gains(self._candidates, self._reference(against))
+
+    def plot_parameters(self, parameters: Sequence[str] | None = None) -> "Figure":
+        from calib.report import candidates
+
+        return candidates.parameters(self._candidates, parameters)
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write ``comparison.csv`` and ``report.html``."""
+        from calib.report.page import render_comparison
+
+        folder = Path(folder)
+        if (folder / "run.json").exists():
+            raise DataError(f"{folder} is a run folder, with a report of its own. Choose another.")
+        check_folder(folder, FILES, overwrite)
+        write_table(self.summary().reset_index(), folder / FILES[0])
+        write_text(render_comparison(self._candidates), folder / FILES[1])
+        label_synthetic(folder, self._candidates.synthetic)
+        return folder
+
+
+def compare(fits: Mapping[str, Fit | str | PathLike[str]]) -> Comparison:
+    """Compare fits, or run folders, by name. All must have been fitted to the same data."""
+    if not isinstance(fits, Mapping):
+        raise ModelError("Name the fits to compare, as in compare({'one': fit, 'other': folder}).")
+    opened = {str(name): f if isinstance(f, Fit) else open_run(f) for name, f in fits.items()}
+    comparison = Comparison(Candidates({name: fit._run for name, fit in opened.items()}))
+    for message in comparison.warnings:
+        warnings.warn(message, CalibWarning, stacklevel=2)
+    return comparison

@@ -1,0 +1,89 @@
+"""Beijing against an independent implementation, and against the paper."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import calib
+
+PARAMETERS = ["gamma1", "gamma2", "M", "p_report"]
+DATED = {f"Rt_{d}": ("rt", d) for d in ("11Nov", "18Nov", "27Nov", "7Dec", "12Dec", "14Dec")}
+DATED |= {f"IAR_{d}": ("iar", d) for d in ("14Dec", "21Dec")}
+DATED |= {f"infections_{d}": ("infections", d) for d in ("30Nov", "9Dec", "10Dec")}
+
+
+@cache
+def fitted(sampler="nuts", **settings):
+    fit = calib.load("beijing", **settings).fit(sampler, seed=1, cores=1, progress=False)
+    assert fit.converged
+    draws = {name: fit.idata["posterior"][name].values.ravel() for name in PARAMETERS}
+    for name, (output, day) in DATED.items():
+        draws[name] = (
+            fit.outputs[output].sel(date=pd.to_datetime(f"{day}2022", format="%d%b%Y")).values
+        )
+    draws["peak_infections"] = fit.outputs.infections.max("date").values
+    return draws
+
+
+@pytest.mark.parametrize("matrix", ["prem", "mistry"])
+def test_trajectories_and_likelihoods_match_the_reference(reference, data_folder, matrix):
+    trajectories = pd.read_csv(reference / "beijing/trajectories.csv")
+    study, partial = (calib.load("beijing", v, matrix=matrix) for v in ("binomial", "ascertain80"))
+    for _, case in (
+        pd.read_csv(reference / "beijing/loglik.csv").query("matrix == @matrix").iterrows()
+    ):
+        values = case[PARAMETERS].to_dict()
+        expected = trajectories[
+            (trajectories["set"] == case["set"]) & (trajectories.matrix == matrix)
+        ]
+        result = study.simulate(values).to_dataframe()
+        assert list(result.index.strftime("%Y-%m-%d")) == list(expected.date)
+        for name in ("g", "b", "infections", "iar", "rt", "onsets"):
+            known = expected[name].dropna()
+            np.testing.assert_allclose(result[name][: len(known)], known, rtol=1e-4, err_msg=name)
+        terms = study.log_likelihood(values)
+        assert terms["cases"] == pytest.approx(case.loglik_cases, abs=0.001)
+        assert terms["polls"] == pytest.approx(case.loglik_polls, abs=0.02)
+        assert partial.log_likelihood(values)["polls"] == pytest.approx(
+            case.loglik_polls_ascertain80, abs=0.02
+        )
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("base_prem", {}),
+        ("base_prem", {"sampler": "demetropolisz"}),
+        pytest.param("ascertain80_prem", {"variant": "ascertain80"}, marks=pytest.mark.slow),
+        pytest.param("base_mistry", {"matrix": "mistry"}, marks=pytest.mark.slow),
+        pytest.param("downweighted_prem", {"poll_weight": 0.0015}, marks=pytest.mark.slow),
+    ],
+)
+def test_the_posterior_matches_the_reference(reference, data_folder, name, settings):
+    expected = pd.read_csv(reference / "beijing/posterior_summary.csv", index_col=[0, 1]).loc[name]
+    for quantity, draws in fitted(**settings).items():
+        row = expected.loc[quantity]
+        assert abs(np.median(draws) - row.q50) <= 0.3 * row.sd, quantity
+        if quantity.startswith(("gamma", "Rt", "IAR")):
+            assert draws.std() == pytest.approx(row.sd, rel=0.25), quantity
+
+
+def test_the_medians_match_the_paper_where_its_figures_can_be_reproduced():
+    median = {name: np.median(draws) for name, draws in fitted().items()}
+    assert median["Rt_18Nov"] == pytest.approx(3.42, rel=0.06)
+    assert median["Rt_27Nov"] == pytest.approx(0.87, rel=0.10)
+    assert median["Rt_7Dec"] == pytest.approx(2.71, rel=0.05)
+    assert median["Rt_14Dec"] == pytest.approx(0.81, rel=0.18)
+    assert median["infections_30Nov"] == pytest.approx(62_531, rel=0.15)
+    assert median["peak_infections"] == pytest.approx(1.19e6, rel=0.22)
+    assert median["IAR_14Dec"] == pytest.approx(0.425, abs=0.01)
+    assert median["IAR_21Dec"] == pytest.approx(0.583, abs=0.045)
+    assert 133 < median["M"] < 645
+
+
+def test_overdispersed_polls_widen_the_attack_rate():
+    narrow, wide = fitted()["IAR_14Dec"], fitted(variant="overdispersed")["IAR_14Dec"]
+    assert wide.std() > 2 * narrow.std()
+    assert abs(np.median(wide) - np.median(narrow)) < 2 * wide.std()
