@@ -70,4 +70,4 @@ class Bound(Target):
             for sign, limit in ((-1, self.lower), (1, self.upper))
             if np.isfinite(limit)
         ]
-        return pt.arcsinh(pt.stack(gaps).max())
+        return pt.arcsinh(pt.concatenate(gaps))

@@ -161,7 +161,7 @@ class Target:
         return model
 
     def excess(self, model: Variable) -> Variable | None:
-        """For a hard constraint, how far it is broken; negative where it holds."""
+        """For a hard constraint, how far each part is broken; negative where it holds."""
         return None
 
     def error(

@@ -20,7 +20,7 @@ import numpy as np
 
 _UNITS = 32
 _BATCH, _RATE = 128, 0.015
-_DECAY = 1e-4
+_DECAY = 3e-4
 _MOST_LOG_THICKNESS = 30.0
 
 
@@ -42,15 +42,16 @@ class _Network(NamedTuple):
         )
 
     def __call__(self, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The units' values, the middle, and the logarithm of the thickness."""
-        units = np.tanh(rest @ self.inner + self.bias)
+        """The units' slopes, the middle, and the logarithm of the thickness."""
+        sums = rest @ self.inner + self.bias
+        units = np.sqrt(1 + sums**2)  # Unlike tanh, it keeps its slope beyond the points seen.
         middle = units @ self.to_middle + rest @ self.slope + self.offsets[0]
-        return units, middle, units @ self.to_thickness + self.offsets[1]
+        return sums / units, middle, units @ self.to_thickness + self.offsets[1]
 
-    def pulled(self, units: np.ndarray, push: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    def pulled(self, steep: np.ndarray, push: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """What the gradient across, ``push``, and the Jacobian add to the gradient of the rest."""
         push, stretch = push[..., None], (push * offset + 1)[..., None]
-        through = (1 - units**2) * (push * self.to_middle + stretch * self.to_thickness)
+        through = steep * (push * self.to_middle + stretch * self.to_thickness)
         return push * self.slope + through @ self.inner.T
 
 
@@ -71,27 +72,27 @@ class Bend:
     ) -> tuple[np.ndarray, float, Callable[[np.ndarray], np.ndarray]]:
         """The point, the log Jacobian, and the map from its gradient to that of ``straight``."""
         y = straight @ self.direction
-        units, middle, log_thickness = self.network((straight - self.centre) @ self.reader)
+        steep, middle, log_thickness = self.network((straight - self.centre) @ self.reader)
         thickness = np.exp(log_thickness)
 
         def pull_back(gradient: np.ndarray) -> np.ndarray:
-            return self._pulled(gradient, units, thickness, thickness * y)
+            return self._pulled(gradient, steep, thickness, thickness * y)
 
         return straight + self.direction * (middle + thickness * y - y), log_thickness, pull_back
 
     def _pulled(
-        self, gradient: np.ndarray, units: np.ndarray, thickness: np.ndarray, offset: np.ndarray
+        self, gradient: np.ndarray, steep: np.ndarray, thickness: np.ndarray, offset: np.ndarray
     ) -> np.ndarray:
         push = gradient @ self.direction
         along = np.multiply.outer(push * (thickness - 1), self.direction)
-        return gradient + along + self.network.pulled(units, push, offset) @ self.reader.T
+        return gradient + along + self.network.pulled(steep, push, offset) @ self.reader.T
 
     def straightened(self, xs: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         across = xs @ self.direction
-        units, middle, log_thickness = self.network((xs - self.centre) @ self.reader)
+        steep, middle, log_thickness = self.network((xs - self.centre) @ self.reader)
         thickness, offset = np.exp(log_thickness), across - middle
         straight = xs + np.multiply.outer(offset / thickness - across, self.direction)
-        return straight, self._pulled(gradients, units, thickness, offset)
+        return straight, self._pulled(gradients, steep, thickness, offset)
 
 
 def _gradient(
@@ -104,9 +105,10 @@ def _gradient(
 ) -> np.ndarray:
     """The gradient of the Fisher divergence, with its largest terms damped."""
     net = shape.like(flat)
-    units, middle, log_thickness = net(rest)
+    steep, middle, log_thickness = net(rest)
+    units = np.sqrt(1 + (rest @ net.inner + net.bias) ** 2)
     thickness = np.exp(np.clip(log_thickness, -_MOST_LOG_THICKNESS, _MOST_LOG_THICKNESS))
-    offset, steep = across - middle, 1 - units**2
+    offset = across - middle
     stretch = push * offset + 1
     mixed = np.outer(push, net.to_middle) + np.outer(stretch, net.to_thickness)
     through = steep * mixed
@@ -116,11 +118,12 @@ def _gradient(
 
     weight = 1 / (np.sqrt(size) * np.sqrt(size).sum())
     d_across, d_rest = weight * miss_across, weight[:, None] * miss_rest
-    d_mixed = steep * (d_rest @ net.inner)
+    d_through = d_rest @ net.inner
+    d_mixed = steep * d_through
     d_middle = -(d_mixed @ net.to_thickness) * push - d_across / thickness
     d_log = d_across * (thickness * push - offset / thickness)
     d_units = np.outer(d_middle, net.to_middle) + np.outer(d_log, net.to_thickness)
-    d_sums = steep * d_units - 2 * units * d_mixed * mixed
+    d_sums = steep * d_units + d_through * mixed / (units * units**2)
     gradient = _Network(
         rest.T @ d_sums + d_rest.T @ through + 2 * _DECAY * net.inner,
         d_sums.sum(axis=0),

@@ -70,8 +70,9 @@ class Density:
             elif term.weight:
                 excesses.append(term.target.excess(modelled["model"]))
         self.n_bounds = len(excesses)
-        softness, excess = pt.tensor(dtype="float64", shape=(self.n_bounds,)), pack(excesses)
-        logp = log_prior + total - 0.5 * ((pt.maximum(excess, 0) / softness) ** 2).sum()
+        softness = pt.tensor(dtype="float64", shape=(self.n_bounds,))
+        ramps = [((pt.maximum(e, 0) / softness[i]) ** 2).sum() for i, e in enumerate(excesses)]
+        logp, excess = log_prior + total - 0.5 * sum(ramps), pack([e.max() for e in excesses])
         inputs, basics = [point, control, softness], [logp, graph.report, excess]
         details = [pack(list(values.values())), total, *pointwise]
         details += [value for modelled in graph.modelled for value in modelled.values()]

@@ -60,6 +60,20 @@ def _flat_model(size: int) -> tuple[pm.Model, _Plug, Any]:
     return model, plug, with_gradient
 
 
+@cache
+def _metropolis(size: int) -> tuple[Any, Any]:
+    """One step method for all tasks, since making it compiles a function; and its first state."""
+    with without_compilers():
+        step = pm.DEMetropolisZ(
+            model=_flat_model(size)[0],
+            initial_point={"z": np.zeros(size)},
+            tune="lambda",
+            compile_kwargs={"mode": Mode("py", "fast_compile")},
+            rng=0,
+        )
+    return step, step.sampling_state
+
+
 @dataclass(frozen=True)
 class NUTS:
     """The No-U-Turn sampler: the default, and the better choice wherever there is a gradient.
@@ -163,18 +177,9 @@ class DEMetropolisZ:
     def _step(
         self, size: int, density: LogDensity, rng: np.random.Generator, pace: float | None
     ) -> Any:
-        model, plug, _ = _flat_model(size)
-        plug.density = density
-        with without_compilers():
-            step = pm.DEMetropolisZ(
-                model=model,
-                initial_point={"z": np.zeros(size)},
-                lamb=pace,
-                tune="lambda",
-                tune_drop_fraction=0,
-                compile_kwargs={"mode": Mode("py", "fast_compile")},
-                rng=rng,
-            )
+        step, fresh = _metropolis(size)
+        step.sampling_state = fresh
+        step.rng, step.lamb = rng, pace or step.lamb
         step.delta_logp = lambda new, old: density(new)[0] - density(old)[0]
         return step
 

@@ -80,7 +80,7 @@ class Scope:
         self.time = self.symbol((), Moving(), "time")
 
     def symbol(self, dims: Dims, meaning: Any, name: str | None = None) -> Variable:
-        symbol = pt.tensor(name, dtype="float64", shape=self.dimensions.shape(dims))
+        symbol = pt.TensorType("float64", self.dimensions.shape(dims))(name)
         self.meanings[symbol] = meaning
         return symbol
 

@@ -103,11 +103,15 @@ class _Scheduler:
         """Store a value unless computing it where it is used repeats little or no work."""
         loops: dict[Node, set[tuple[object, int]]] = defaultdict(set)
         stored = {view.node for view, _ in self.outputs if view.node.kind != "window"}
+        # Gradients of maxima test for equality, and two loops may round one expression differently.
+        tests = [node for node in self.nodes if node.kind == "map" and node.detail == "eq"]
+        compared = {arg.node for node in tests for arg in node.args}
         for node in reversed(self.nodes):
             users = loops[node]
             spread = any(size != node.size for _, size in users)
             large = [arg for arg in node.args if arg.node.size == node.size]
             cheap = node.kind == "map" and node.detail in _ARITHMETIC and len(large) == 1
+            cheap &= node not in compared
             repeated = len(users) > (_MOST_REPEATS if cheap else 1)
             if node.kind not in ("map", "gather", "window") or spread or repeated:
                 stored.add(node)
