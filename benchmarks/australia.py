@@ -113,7 +113,8 @@ def main(summer_python: str, jax_python: str) -> int:
         ).max()
     time = {name: statistics.median(r[name] for r in rounds) for name in rounds[0]}
     print(
-        f"{header()}; {'real' if real else 'SYNTHETIC'} inputs; peers {summer['versions']}, {jax['versions']}"
+        f"{header()}; {'real' if real else 'SYNTHETIC'} inputs\n"
+        f"Peers: {summer['versions']}, {jax['versions']}"
     )
     for name, taken in time.items():
         error = f", largest error in a term {errors[name]:.1e}" if name in errors else ""

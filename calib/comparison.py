@@ -47,7 +47,7 @@ class Comparison:
         return self._candidates.parameters()
 
     def gains(self, against: str | None = None) -> pd.DataFrame:
-        """By target and date: each run's mean log-likelihood less one run's, by default the best."""
+        """By target and date: each run's mean log-likelihood less one's, by default the best."""
         return self._candidates.gains(self._reference(against))
 
     def _reference(self, name: str | None) -> str:

@@ -174,9 +174,9 @@ class Target:
         gaps = np.diff(dates.unique().sort_values()) / np.timedelta64(1, "D")
         if gaps.size and np.median(gaps) > 1 and (gaps == 1).mean() < 0.25:
             raise DataError(
-                f"{self._what} has dates about {np.median(gaps):.0f} days apart. Say what each value "
-                "covers: period='week' (dated by its first day), 'week_ending', a number of days, "
-                "or 'day'."
+                f"{self._what} has dates about {np.median(gaps):.0f} days apart. Say what each "
+                "value covers: period='week' (dated by its first day), 'week_ending', a number of "
+                "days, or 'day'."
             )
 
     def _refuse(self, bad: np.ndarray, values: np.ndarray, label: str, need: object) -> None:

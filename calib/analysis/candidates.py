@@ -31,8 +31,8 @@ class Candidates:
         for name, run in self.runs.items():
             if run.groups["sample_stats"]["lp"].size < _FEWEST_DRAWS or not _observed(run):
                 raise DataError(
-                    f"{name!r} cannot be scored: that takes observations, and {_FEWEST_DRAWS} draws "
-                    "or more. Fit it again."
+                    f"{name!r} cannot be scored: that takes observations, and {_FEWEST_DRAWS} "
+                    "draws or more. Fit it again."
                 )
         for name, run in others:
             difference = _difference(reference, run)
@@ -108,7 +108,7 @@ class Candidates:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["run", "target"])
 
     def gains(self, against: str) -> pd.DataFrame:
-        """Each candidate's mean log-likelihood on each date, as weighted, less that of ``against``."""
+        """Each candidate's mean weighted log-likelihood by date, less that of ``against``."""
 
         def by_date(run: Run) -> pd.Series:
             parts = {}
@@ -159,8 +159,9 @@ class Candidates:
             row = self.table.loc[name, self.total]
             if row.n_high_pareto_k:
                 found.append(
-                    f"Pareto k is too high (up to {row.max_pareto_k:.2f}) for {row.n_high_pareto_k} of "
-                    f"the observations of {name!r}, so its leave-one-out score is unreliable."
+                    f"Pareto k is too high (up to {row.max_pareto_k:.2f}) for "
+                    f"{row.n_high_pareto_k} of the observations of {name!r}, so its leave-one-out "
+                    "score is unreliable."
                 )
         return found
 
@@ -195,7 +196,7 @@ def _error_of_sum(terms: np.ndarray) -> float:
 
 def _difference(one: Run, other: Run) -> str | None:
     if set(_observed(one)) != set(_observed(other)):
-        return f"one has the targets {listing(_observed(one))} and the other {listing(_observed(other))}"
+        return f"the targets are {listing(_observed(one))} against {listing(_observed(other))}"
     for target in _observed(one):
         key = f"target:{target}"
         if one.record["input_hashes"][key] != other.record["input_hashes"][key]:

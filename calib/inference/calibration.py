@@ -97,12 +97,12 @@ class _Calibration:
             self.density = density = Shared(Density(problem))
             if density.value.no_gradient and self.sampler.uses_gradient:
                 raise ModelError(
-                    f"NUTS needs a gradient, and this study has none ({density.value.no_gradient}). "
+                    f"NUTS needs a gradient, but there is none ({density.value.no_gradient}). "
                     "Use the sampler 'demetropolisz'."
                 )
             softness = np.full(density.value.n_bounds, _FIRST_SOFTNESS)
             self.settings = Settings(problem.control(accuracy.SEARCH_TOLERANCE), softness)
-            # One evaluation here fills the cache, so that workers do not each compile the same code.
+            # One evaluation here fills the cache, so that workers need not compile.
             middle = density.value.unconstrain(np.median(prior_draws, axis=0, keepdims=True))[0]
             for gradient in {False, not density.value.no_gradient}:
                 density.value(middle, self.settings, gradient)

@@ -25,7 +25,7 @@ def matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """point = origin + units * bends(centre + scale @ z), where ``units`` are the priors' widths."""
+    """point = origin + units * bends(centre + scale @ z), with the priors' widths as units."""
 
     origin: np.ndarray
     units: np.ndarray

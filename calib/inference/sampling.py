@@ -113,7 +113,7 @@ class Ensemble:
         return settings
 
     def _learn(self, draws: list[Draws], settings: Settings, forget: bool) -> None:
-        """Refine the coordinates. The earliest windows, still near the start, are soon forgotten."""
+        """Refine the coordinates. The earliest windows, still near the start, are forgotten."""
         if not self.phase.sampler.uses_gradient:
             for chain in draws:
                 points = chain.columns["point"]

@@ -62,8 +62,9 @@ def find_starts(
     peaks = [Peak(xs[i], logps[i], np.eye(size)) for i in best]
     peaks = _best_first(executor.map(climb, peaks, landscape, 15))
     if not peaks:
+        where = _describe(problem, density.value, prior.point(xs[best[0]])[0])
         raise ModelError(
-            f"The gradient is not finite at {_describe(problem, density.value, prior.point(xs[best[0]])[0])}, "
+            f"The gradient is not finite at {where}, "
             "although the density is. Look for the root, power or logarithm of something that is "
             "zero, such as an empty compartment; or use the sampler 'demetropolisz'."
         )
@@ -129,7 +130,7 @@ def _explain(
             others = "".join(f" with {k} {v[i]:.6g}" for k, v in modelled.items() if k != "model")
             raise ModelError(
                 f"{where} target {term.name!r} has {term.observed[i]:g} on {term.label(i)}, where "
-                f"the model gives {modelled['model'][i]:.6g}{others}, and its likelihood rules that "
-                "out. Check that the output is on the data's scale, and that the priors allow it."
+                f"the model gives {modelled['model'][i]:.6g}{others}, and its likelihood rules "
+                "that out. Check that the output is on the data's scale, and that priors allow it."
             )
     raise ModelError(f"{where} the priors' own density is not finite. Check their arguments.")

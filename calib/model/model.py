@@ -142,7 +142,7 @@ class Model:
     def ramp(
         self, at: Any, days: Any, before: Any = 0, after: Any = 1, *, daily: bool = False
     ) -> Quantity:
-        """A straight line that begins ``at`` and takes ``days``; ``daily`` moves it at midnights."""
+        """A line that begins ``at`` and takes ``days``; ``daily`` moves it at midnights."""
         scope = self._scope
         time = time_functions.day_number(scope) if daily else self.time
         start = time_functions.moment(scope, at, "The start of a ramp")

@@ -104,7 +104,7 @@ class NextGeneration:
         for store in infected:
             if store not in left:
                 raise ModelError(
-                    f"No reproduction number is defined, because nobody ever leaves {store.name!r}. "
+                    f"No reproduction number is defined, because nobody leaves {store.name!r}. "
                     "Add a flow out of it."
                 )
         return infected
@@ -172,7 +172,7 @@ class NextGeneration:
             if not set(axes) <= set(transfer.destination.axes):
                 raise ModelError(
                     f"The next-generation matrix cannot be split by {listing(axes)}, because "
-                    f"{transfer.destination.store.name!r} is by {listing(transfer.destination.axes)}."
+                    f"{transfer.destination.store.name!r} lacks one of those dimensions."
                 )
             states, kind = xr.broadcast(self._numbers(transfer.destination), kinds)
             member[kind.values.ravel(), np.searchsorted(self.entered, states.values.ravel())] = 1
@@ -184,7 +184,7 @@ class NextGeneration:
         return ((member @ self.caused) @ (self.exerted @ typical.T)).reshape(shape + shape)
 
     def without_infection(self, expression: Variable) -> Variable:
-        """``expression`` at the start, with everyone where the first infection takes people from."""
+        """``expression`` at the start, with everyone in the first infection's source."""
         scope, stores = self.flows.scope, list(self.flows.stores.values())
         assert self.infections[0].source
         home = self.infections[0].source.store

@@ -170,7 +170,7 @@ class Quantity:
         return self._derived(Filtered(self._tensor, partial(pt.cumsum, axis=0), keeps_units=False))
 
     def shifted(self, days: int) -> "Quantity":
-        """Each date gets the value from ``days`` earlier. The first dates repeat the first value."""
+        """Each date gets the value from ``days`` earlier. Early dates repeat the first."""
         return self._derived(Filtered(self._tensor, filters.shift(days)))
 
     def rolling_mean(self, days: int, *, centred: bool = False) -> "Quantity":

@@ -22,7 +22,7 @@ _AS_PUBLISHED = (
     "covers only ages 75 and over, the deaths are smoothed twice, and the notification delay "
     "counts 4.6% too many cases. The option corrected=true mends them."
 )
-_SYNTHETIC = "SYNTHETIC: the inputs are invented and the observations simulated. This is not Australia's epidemic."
+_SYNTHETIC = "SYNTHETIC: invented inputs and simulated observations, not Australia's epidemic."
 
 
 def study(

@@ -49,7 +49,8 @@ def test_a_script_with_no_main_guard_and_a_likelihood_of_its_own_fits_on_two_cor
         import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r})
         import calib, pymc as pm, small_models
         print("started")
-        target = calib.likelihoods.Custom("level", {{"2020-01-01": 5}}, lambda y, m: -50 * (y - m) ** 2)
+        data = {{"2020-01-01": 5}}
+        target = calib.likelihoods.Custom("level", data, lambda y, m: -50 * (y - m) ** 2)
         study = calib.Study(small_models.decay(), {{"a": pm.HalfNormal.dist(9)}}, [target])
         print(round(study.fit(seed=1, cores=2, draws=100).summary().loc["a", "mean"], 1))
     """
