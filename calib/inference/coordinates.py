@@ -83,7 +83,7 @@ class Coordinates:
         centred = xs - means[np.unique(chains, return_inverse=True)[1]]
         guess = self.scale  # Trusted a little, where it still means the same.
         if bends or self.bends:
-            guess = np.diag(np.sqrt(centred.std(axis=0) / slopes.std(axis=0)))
+            guess = np.diag(np.sqrt((centred.std(axis=0) + 1e-12) / (slopes.std(axis=0) + 1e-12)))
         spread = _covariance(np.linalg.solve(guess, centred.T).T)
         if gradients is not None:
             spread = _geometric_mean(spread, _covariance((slopes - slopes.mean(axis=0)) @ guess))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Integral
+from threading import get_ident
 from typing import Any, ClassVar
 
 import numpy as np
@@ -48,7 +49,8 @@ class _Plug(NumPyOp):
 
 
 @cache
-def _flat_model(size: int) -> tuple[pm.Model, _Plug, Any]:
+def _flat_model(size: int, thread: int) -> tuple[pm.Model, _Plug, Any]:
+    """Made once for each thread, so that two fits never share a plug."""
     plug = _Plug()
     with pm.Model(model=None) as model, without_compilers():
         pm.Potential("density", plug(pm.Flat("z", shape=size))[0])
@@ -61,11 +63,11 @@ def _flat_model(size: int) -> tuple[pm.Model, _Plug, Any]:
 
 
 @cache
-def _metropolis(size: int) -> tuple[Any, Any]:
+def _metropolis(size: int, thread: int) -> tuple[Any, Any]:
     """One step method for all tasks, since making it compiles a function; and its first state."""
     with without_compilers():
         step = pm.DEMetropolisZ(
-            model=_flat_model(size)[0],
+            model=_flat_model(size, thread)[0],
             initial_point={"z": np.zeros(size)},
             tune="lambda",
             compile_kwargs={"mode": Mode("py", "fast_compile")},
@@ -124,7 +126,7 @@ class NUTS:
     def _step(
         self, size: int, density: LogDensity, rng: np.random.Generator, pace: float | None
     ) -> Any:
-        model, plug, with_gradient = _flat_model(size)
+        model, plug, with_gradient = _flat_model(size, get_ident())
         plug.density = density
         return pm.NUTS(
             model=model,
@@ -177,7 +179,7 @@ class DEMetropolisZ:
     def _step(
         self, size: int, density: LogDensity, rng: np.random.Generator, pace: float | None
     ) -> Any:
-        step, fresh = _metropolis(size)
+        step, fresh = _metropolis(size, get_ident())
         step.sampling_state = fresh
         step.rng, step.lamb = rng, pace or step.lamb
         step.delta_logp = lambda new, old: density(new)[0] - density(old)[0]

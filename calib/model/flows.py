@@ -14,7 +14,7 @@ from calib.model.compartment import Compartment, Store
 from calib.model.dimensions import Dims, twin
 from calib.model.quantity import Quantity, as_quantity, elementwise, known_values
 from calib.model.scope import Deferred, Scope
-from calib.model.transfers import Transfer, Transmission
+from calib.model.transfers import Transfer
 
 
 def ratio(top: Quantity, bottom: Quantity) -> Quantity:
@@ -121,8 +121,8 @@ class Flows:
             rate = rate * self.term(share, f"{what}: share")
         template = Transfer(None, None, source._masked(rate), self._routes(what, source, routes))
         if kind != "mean_days":
-            return self._connect(what, source, destination, template)
-        amount = self._connect(what, source, destination, template, source._slots[-1:])
+            return self.connect(what, source, destination, template)
+        amount = self.connect(what, source, destination, template, source._slots[-1:])
         onward = template.leaving_rate._sum_to(source._axes)
         for here, there in zip(source._slots, source._slots[1:], strict=False):
             self.transfers.append(Transfer(here, there, onward))
@@ -162,7 +162,7 @@ class Flows:
                 f"with {where.name}.sel({lacking[0]}=...)."
             )
 
-    def _connect(
+    def connect(
         self,
         what: str,
         source: Compartment | None,
@@ -200,7 +200,7 @@ class Flows:
         return amount
 
     def arrive(self, what: str, destination: Compartment, per_day: Quantity) -> Quantity:
-        return self._connect(what, None, destination, Transfer(None, None, per_day))
+        return self.connect(what, None, destination, Transfer(None, None, per_day))
 
     def move(self, compartment: Compartment, dim: str, routes: Any, rate: Any) -> Quantity:
         what = f"The move within {compartment.name}"
@@ -220,56 +220,6 @@ class Flows:
         amount = reduce(add, [transfer.amount for transfer in transfers])
         self.scope.flows.add(amount._tensor)
         return amount
-
-    def infect(
-        self,
-        source: Compartment,
-        destination: Compartment,
-        by: Any,
-        rate: Any,
-        contacts: Any,
-        population: Any,
-    ) -> Quantity:
-        what = f"The infection from {source.name} to {destination.name}"
-        weights = by if isinstance(by, Mapping) else dict.fromkeys(several(by), 1)
-        infectious = [
-            (self.compartment(group, f"{what}: by"), self.term(weight, f"{what}: a weight in by"))
-            for group, weight in weights.items()
-        ]
-        matrix = (
-            None if contacts is None else self.matrix(contacts, f"{what}: contacts", source._axes)
-        )
-        mixed = () if matrix is None else paired(matrix)
-        everywhere = [dim for dim in destination._axes if all(dim in c._axes for c in weights)]
-        carried = tuple(dim for dim in everywhere if dim not in source._axes)
-        if not infectious:
-            raise ModelError(f"{what} needs at least one infectious compartment in `by`.")
-        for group, weight in infectious:
-            group._own(mixed, f"mix {group.name} by")
-            stray = [dim for dim in weight.dims if dim not in group._axes]
-            if stray:
-                raise ModelError(
-                    f"{what}: {group.name}'s weight varies by {listing(stray)}, but it does not."
-                )
-        size = self.population(mixed)
-        if population is not None:
-            size = self.term(as_quantity(self.scope, population, f"{what}: population"), what)
-            if set(size._axes) != set(mixed) and size._axes:
-                raise ModelError(
-                    f"{what}: the population is by {listing(size.dims)}, but mixing is by "
-                    f"{listing(mixed)}. Sum it over the other dimensions."
-                )
-        kept = mixed + carried
-        pressure = reduce(add, [(group * weight)._sum_to(kept) for group, weight in infectious])
-        prevalence = ratio(pressure, size)
-        exposure = source._masked(self.term(rate, f"{what}: rate"))
-        reach = ratio(as_quantity(self.scope, 1, what), size)
-        if matrix is not None:
-            prevalence = matrix @ prevalence
-            reach = matrix * reach.rename(**{dim: twin(dim) for dim in reach._axes})
-        transmission = Transmission(infectious, mixed, carried, reach)
-        template = Transfer(None, None, exposure * prevalence, None, transmission, exposure)
-        return self._connect(what, source, destination, template)
 
 
 def several(compartments: Any) -> list[Any]:

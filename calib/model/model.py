@@ -14,6 +14,7 @@ from calib.model.calendar import Calendar, DateLike, as_date
 from calib.model.compartment import Compartment, Slot, Store
 from calib.model.dimensions import Dimensions, twin
 from calib.model.flows import Flows, as_matrix, several
+from calib.model.infection import Infection
 from calib.model.next_generation import NextGeneration
 from calib.model.quantity import Quantity, as_quantity, known_values
 from calib.model.scope import Deferred, Moving, Parameter, Scope
@@ -272,13 +273,13 @@ class Model:
         by: Compartment | Sequence[Compartment] | Mapping[Compartment, Any],
         rate: Any,
         contacts: Any = None,
+        carries: str | Sequence[str] = (),
+        share: Any = None,
         population: Any = None,
     ) -> Quantity:
         """Infect people at ``rate * contacts @ (infectious / population)`` each.
 
-        A dimension that the destination and the infectious have but the source lacks, such as a
-        strain, is carried by the infection. People mix evenly across any other dimension that
-        ``contacts`` does not cover.
+        People mix evenly across any dimension that ``contacts`` does not cover.
 
         Parameters
         ----------
@@ -287,12 +288,19 @@ class Model:
         rate
             The chance of infection per contact or, without ``contacts``, per day. It may vary by
             the dimensions of the source and the destination, as susceptibility does.
+        carries
+            Dimensions, such as a strain, that the newly infected take from their infector.
+        share
+            Multiplies the rate: the fraction that goes to this destination, or to each label of
+            a dimension, such as severity, that does not depend on the infector.
         population
             The denominator. By default, everyone in the counted compartments.
         """
         source = self._flows.compartment(source, "The source of an infection")
         destination = self._flows.compartment(destination, "The destination of an infection")
-        return self._flows.infect(source, destination, by, rate, contacts, population)
+        return Infection(self._flows, source, destination, by).add(
+            rate, contacts, population, carries, share
+        )
 
     def imports(self, destination: Compartment, per_day: Any) -> Quantity:
         """Add people from outside, such as seeds: a number a day for every stratum."""

@@ -16,7 +16,10 @@ from calib.model import filters
 from calib.model.dimensions import Dims, twin
 from calib.model.scope import DayEnd, DayTotal, Filtered, Moving, Scope
 
+_NOT_A_MATRIX = "The left side of @ is not a matrix. Make it with model.matrix(...)."
 _UFUNCS = {
+    "equal": pt.eq,
+    "not_equal": pt.neq,
     "subtract": pt.sub,
     "multiply": pt.mul,
     "divide": pt.true_div,
@@ -96,6 +99,8 @@ class Quantity:
     __pow__, __rpow__ = _binary(pt.pow), _binary(pt.pow, swap=True)
     __mod__, __floordiv__ = _binary(pt.mod), _binary(pt.int_div)
     __lt__, __le__, __gt__, __ge__ = map(_binary, (pt.lt, pt.le, pt.gt, pt.ge))
+    __eq__, __ne__ = _binary(pt.eq), _binary(pt.neq)  # type: ignore[assignment]
+    __hash__ = object.__hash__
     __and__ = _binary(lambda a, b: pt.neq(a, 0) & pt.neq(b, 0))
     __or__ = _binary(lambda a, b: pt.neq(a, 0) | pt.neq(b, 0))
 
@@ -112,6 +117,8 @@ class Quantity:
         )
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        if ufunc is np.matmul:
+            raise ModelError(_NOT_A_MATRIX)
         function = _UFUNCS.get(ufunc.__name__) or getattr(pt, ufunc.__name__, None)
         if method != "__call__" or options or function is None or ufunc.signature:
             return NotImplemented
@@ -151,7 +158,7 @@ class Quantity:
         vector = as_quantity(self._scope, other, "The right side of @")
         pairs = {dim: twin(dim) for dim in self._axes if twin(dim) in self._axes}
         if not pairs:
-            raise ModelError("The left side of @ is not a matrix. Make it with model.matrix(...).")
+            raise ModelError(_NOT_A_MATRIX)
         return (self * vector.rename(**pairs)).sum(*pairs.values())
 
     @cached_property

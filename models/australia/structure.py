@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from datetime import date
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -64,9 +65,9 @@ def build(
     escape = later * m.array([0, p("ba2_escape"), p("ba5_escape")], "strain")
     # Leaving the 15 seeds out of the denominator saves a fifth of the time, and changes no output
     # by 1e-4 of its peak.
-    mixing = {"contacts": contacts, "population": population.by("age")}
+    mixing: dict[str, Any] = {"contacts": contacts, "population": population.by("age")}
     infections = [
-        m.infection(source, E, by=I, rate=rate * susceptibility, **mixing)
+        m.infection(source, E, by=I, rate=rate * susceptibility, carries="strain", **mixing)
         for source, susceptibility in ((S, 1), (R, escape), (W, 1))
     ]
     m.flow(E, I, mean_days=p("latent_period"))

@@ -120,7 +120,12 @@ def everything():
         p("ease"), p("easing"), 1, 1.5
     )
     caught = m.infection(
-        S, E, by={I: 1, E: p("early")}, rate=rate / (1 + p("fear") * I.sum()), contacts=contacts
+        S,
+        E,
+        by={I: 1, E: p("early")},
+        rate=rate / (1 + p("fear") * I.sum()),
+        contacts=contacts,
+        carries="strain",
     )
     m.flow(E, I, mean_days=p("latent"))
     m.flow(

@@ -54,8 +54,15 @@ def test_strains_reinfection_and_partial_strata_match_equations_written_by_hand(
     R = m.compartment("R", "past", "age")
     beta = m.array({"y": 0.05, "x": 0.04}, "strain") * m.array([0.5, 1, 1.2], "age")
     contacts = m.matrix(CONTACTS, "age") + m.matrix(np.eye(3), "age") * np.sin(m.time / 5) ** 2
-    m.infection(S, I, by=I, rate=beta, contacts=contacts)
-    m.infection(R, I, by=I, rate=beta * m.array(escape, "past", "strain"), contacts=contacts)
+    m.infection(S, I, by=I, rate=beta, contacts=contacts, carries="strain")
+    m.infection(
+        R,
+        I,
+        by=I,
+        rate=beta * m.array(escape, "past", "strain"),
+        contacts=contacts,
+        carries="strain",
+    )
     m.flow(I, R.rename(past="strain"), rate=0.2)
     m.exit(I, rate=[0, 0.01, 0.05])
 
@@ -101,7 +108,14 @@ def test_people_are_conserved_through_every_kind_of_flow():
     R = m.compartment("R", "age", "dose")
     D = m.compartment("D", counted=False)
     arrivals = m.imports(I.sel(age="middle", dose=0), m.pulse(m.array([3, 20], "strain"), 5) * 10)
-    m.infection(S, I, by=I, rate=0.06 / (1 + I.sum() / 1e5), contacts=m.matrix(CONTACTS, "age"))
+    m.infection(
+        S,
+        I,
+        by=I,
+        rate=0.06 / (1 + I.sum() / 1e5),
+        contacts=m.matrix(CONTACTS, "age"),
+        carries="strain",
+    )
     m.flow(I, R, mean_days=5, share=0.99)
     m.flow(I, D, mean_days=5, share=0.01)
     m.flow(R, S, mean_days=40, to=m.matrix([[0.5, 0.5, 0], [0, 0.5, 0.5], [0, 0, 1]], "dose"))
@@ -135,6 +149,20 @@ def test_shares_divide_a_flow_over_a_new_dimension_and_selections_limit_it():
     np.testing.assert_allclose(
         run(m).B[-1], np.outer([0, 2, 3], [0.8, 0.2]) * (1 - np.exp(-2)), rtol=1e-8
     )
+
+
+def test_severity_that_is_shared_out_is_not_inherited():
+    m = model(30, severity=["mild", "severe"])
+    S, I = m.compartment("S", initial=999), m.compartment("I", "severity", initial=[1, 0])
+    new = m.infection(S, I, by=I, rate=0.5, share=[0.9, 0.1])
+    m.exit(I, rate=0.25)
+    m.output("new", new.daily)
+    m.output("r0", m.r0())
+    result = run(m)
+    np.testing.assert_allclose(
+        result.new.sel(severity="mild"), 9 * result.new.sel(severity="severe")
+    )
+    assert result.r0 == pytest.approx(2)
 
 
 def test_an_empty_stratum_does_not_poison_the_force_of_infection():

@@ -67,9 +67,18 @@ def c():
         (lambda c: c.m.exit(c.S, per_day=5), "divide by 'age'"),
         (lambda c: c.m.imports(c.I, 5), "import into I does not say"),
         (
-            lambda c: c.m.infection(c.S, c.I, by=c.I, rate=1, contacts=np.ones((4, 4))),
+            lambda c: c.m.infection(
+                c.S, c.I, by=c.I, rate=1, contacts=np.ones((4, 4)), carries="strain"
+            ),
             r"contacts has shape \(4, 4\)",
         ),
+        (lambda c: c.m.infection(c.S, c.I, by=c.I, rate=1), "carries='strain'"),
+        (
+            lambda c: c.m.infection(c.I, c.I, by=c.I, rate=1, carries="strain"),
+            "dimension of its own",
+        ),
+        (lambda c: np.eye(3) @ c.S, "model.matrix"),
+        (lambda c: 1 if c.m.time == 3 else 0, "no value until"),
         (lambda c: c.m.move(c.S, "age", -np.eye(3), rate=1), "zero or more"),
         (lambda c: c.m.series(WEEK), "covers 2020-01-01 to 2020-01-07.*outside='hold'"),
         (lambda c: c.m.series(WEEK.shift(1), outside="hold"), "no value on 2020-01-01"),

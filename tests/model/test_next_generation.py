@@ -44,7 +44,7 @@ def test_the_matrix_by_age_and_the_number_for_each_strain():
     I = m.compartment("I", "age", "strain", stages=3, initial=np.ones((3, 2)))
     days, susceptibility = np.array([3.0, 4, 6]), np.array([0.5, 1, 1.1])
     beta = m.array([0.04, 0.06], "strain") * m.array(susceptibility, "age")
-    m.infection(S, I, by=I, rate=beta, contacts=CONTACTS)
+    m.infection(S, I, by=I, rate=beta, contacts=CONTACTS, carries="strain")
     m.flow(I, m.compartment("R", "age"), mean_days=m.array(days, "age"))
     for name, value in {
         "x": m.rt(strain="x"),
