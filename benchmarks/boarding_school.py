@@ -7,6 +7,7 @@ The counts are read from CALIB_DATA if that is set, and are otherwise simulated.
 
 import os
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -86,6 +87,7 @@ def as_study(counts: np.ndarray, tolerance: float) -> Callable[[np.ndarray], Any
 
 def main() -> int:
     use_one_core()
+    warnings.filterwarnings("ignore", ".*DifferentialEquation")  # PyTensor on pymc.ode.
     if folder := os.environ.get("CALIB_DATA"):
         counts = pd.read_csv(Path(folder, "benchmarks/boarding_school_1978.csv")).in_bed.to_numpy()
     else:
@@ -103,7 +105,7 @@ def main() -> int:
     peer_error, peer_time, slowest = error(peer), seconds(peer, POINTS), np.inf
     print(f"{header()}\npymc.ode: {peer_time * 1e3:.2f} ms, gradient error {peer_error:.1e}")
     for name, make in ours.items():
-        candidates = ((t, make(tolerance=t)) for t in (1e-9, 1e-10, 1e-11))
+        candidates = ((t, make(tolerance=t)) for t in (1e-7, 1e-8, 1e-9, 1e-10))
         tolerance, function = next((t, f) for t, f in candidates if error(f) <= peer_error)
         time = seconds(function, POINTS)
         slowest = min(slowest, peer_time / time)

@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_type
 from pytensor.graph.basic import Variable
 
 from calib.engine.equations import Equations, solve, substitute
-from calib.engine.lowering.ir import Shape
 from calib.engine.lowering.translate import shape_of
-from calib.engine.numpy_op import NumPyOp, allow_in_numba
+from calib.engine.numpy_op import allow_in_numba
 from calib.engine.solver import FAILURES, Control, Solver
 from calib.errors import CalibWarning, ModelError
 
@@ -76,18 +74,19 @@ class DifferentialEquation:
         y, t = self._y0.type("y"), pt.tensor("t", dtype="float64", shape=())
         rates = direction * self._rates(y, direction * t)
         longest_step = abs(edges[-1] - edges[0]) / _FEWEST_STEPS or 1.0
+        self._failures = _Failures(direction)
         solution = solve(
             Equations(t, {y: rates}, direction * edges, closing=[y]),
             [self._y0],
             Control(0, longest_step, max_steps).at(tolerance),
+            self._failures,
         )
-        self._watch = _WatchFailures(direction)
-        self._states = self._watch(solution.closing[0], solution.report)
+        self._states = solution.closing[0]
         allow_in_numba()
 
     @property
     def failures(self) -> int:
-        return self._watch.count
+        return self._failures.count
 
     def _rates(self, y: Variable, t: Variable) -> Variable:
         rates = self.func(y, t, self._theta)
@@ -136,34 +135,20 @@ def _vector(name: str, value: Any, like: Variable) -> Variable:
     return pt.specify_shape(tensor, like.type.shape)
 
 
-class _WatchFailures(NumPyOp):
-    """Passes the states through, counting the solves that failed."""
+class _Failures:
+    """Counts the solves that failed, and warns of the first."""
 
     def __init__(self, direction: float) -> None:
         self.direction = direction
         self.count = 0
 
-    def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
-        return shapes[:1]
-
-    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
-        states, (status, time, _) = arrays
-        if status:
-            self.count += 1
-            if self.count == 1:
-                warnings.warn(
-                    f"A solve failed at t = {self.direction * time:.6g} and returned NaN: "
-                    f"{FAILURES[int(status)]} A few such failures early in tuning do no harm; "
-                    "many cut off part of the posterior.",
-                    CalibWarning,
-                    stacklevel=2,
-                )
-        return [states.copy()]
-
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[True], [False]]
-
-    def pullback(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]
-    ) -> list[Variable]:
-        return [cotangents[0], disconnected_type()]
+    def __call__(self, status: int, time: float) -> None:
+        self.count += 1
+        if self.count == 1:
+            warnings.warn(
+                f"A solve failed at t = {self.direction * time:.6g} and returned NaN: "
+                f"{FAILURES[status]} A few such failures early in tuning do no harm; many cut "
+                "off part of the posterior.",
+                CalibWarning,
+                stacklevel=2,
+            )

@@ -45,11 +45,24 @@ class Problem(NamedTuple):
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
-    options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "nogil": True}
+    """Nothing here allocates, so counting references would only double a small model's time."""
+    options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "_nrt": False}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # There is nowhere to write the cache.
         return numba.njit(**options)(function)
+
+
+def _with_fixed_types(function: Any) -> Callable[..., Any]:
+    """Skips Numba's look at each call's types, which takes as long as a small solve."""
+    entry = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        entry = entry or function.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return call
 
 
 @intrinsic
@@ -141,11 +154,36 @@ def _record(log: Any, count: int, what: int, which: int, t: float, h: float) -> 
 
 
 @_compiled
-def forward(
+def _floor(initial: Any) -> float:
+    """The size below which a state's error counts in absolute terms; NaN if a state is not finite.
+
+    It follows the units of the states, be they people or fractions, and lies below the smallest
+    of them, since an epidemic's timing hangs on the relative accuracy of its seed.
+    """
+    least, most = np.inf, 0.0
+    for value in initial:
+        if not np.isfinite(value):
+            return np.nan
+        if value:
+            least, most = min(least, abs(value)), max(most, abs(value))
+    return max(1e-14 * most, min(1e-6 * most, 0.1 * least)) if most else 1e-6
+
+
+@_compiled
+def _next_event(events: Any, flags: Any) -> int:
+    """The earliest event that has not happened yet, or -1."""
+    found = -1
+    for i in range(events.size):
+        if not flags[i] and (found < 0 or events[i] < events[found]):
+            found = i
+    return found
+
+
+@_compiled
+def _forward(
     problem: Problem,
     continuous: bool,
     tolerance: float,
-    floor: float,
     longest_step: float,
     most_steps: int,
     tape: Any,
@@ -163,10 +201,16 @@ def forward(
     k, stage = scratch[_SLOPES:_STATES], scratch[_SPARE]
     first_input, recording = 1 + events.size, len(tape) > 2
     limit = tolerance * np.sqrt(n_states + n_totals)
-    order = np.argsort(events, kind="mergesort")
-    context[1:first_input] = 0.0
     t, h, y = edges[0], longest_step, tape[0]
-    steps = attempts = logged = passed = 0
+    flags, floor = context[1:first_input], _floor(y[:n_states])
+    steps = attempts = logged = 0
+    for event in events:
+        floor = np.nan if np.isnan(event) else floor
+    if np.isnan(floor):
+        return Status.NOT_FINITE.value, t, steps, logged
+    flags[:] = 0.0
+    scratch[:] = 0.0
+    due = _next_event(events, flags)
     slope_known = False
     for period in range(edges.size - 1):
         end = edges[period + 1]
@@ -179,13 +223,12 @@ def forward(
             _call(kernels, OPENING, y, context, y, opening[period], y)
         logged = _record(log, logged, _OPEN, period, t, 0.0)
         while t < end:
-            while passed < events.size and events[order[passed]] <= t:
-                context[1 + order[passed]] = 1.0
-                if events[order[passed]] == t:
-                    logged = _record(log, logged, _EVENT, order[passed], t, 0.0)
-                passed += 1
-                slope_known = False
-            stop = min(end, events[order[passed]]) if passed < events.size else end
+            while due >= 0 and events[due] <= t:
+                flags[due] = 1.0
+                if events[due] == t:
+                    logged = _record(log, logged, _EVENT, due, t, 0.0)
+                due, slope_known = _next_event(events, flags), False
+            stop = min(end, events[due]) if due >= 0 else end
             pieces = max(1.0, np.ceil((stop - t) / h - (0.1 if tolerance else 1e-9)))
             step = (stop - t) / pieces
             attempts += 1
@@ -227,21 +270,18 @@ def forward(
 
 
 @_compiled
-def _step_back(problem: Problem, columns: Any, y: Any, t: float, h: float, sums: Any) -> None:
-    """Carry the adjoint back over one step, whose stages are computed again from ``y``.
-
-    ``columns`` is the transpose of the rows of the method that make stages.
-    """
+def _step_back(problem: Problem, y: Any, t: float, h: float, sums: Any) -> None:
+    """Carry the adjoint back over one step, whose stages are computed again from ``y``."""
     method, kernels, _, _, _, context, scratch, n_states, n_totals = problem
     k, states = scratch[_SLOPES:_STATES], scratch[_STATES:_SPARE]
     cotangent, adjoint = scratch[_SPARE], scratch[_ADJOINT]
-    stages = len(columns)
+    stages = len(method.columns)
     for i in range(1, stages):
         context[0] = _inside(t, h, method.c[i - 1])
         _call(kernels, RATES, states[i - 1] if i > 1 else y, context, y, k[i - 1], y)
         _combine(states[i], 1.0, y, h, method.a[i], k)
     for i in range(stages - 1, -1, -1):  # k now takes the adjoints of the stage states.
-        _combine(cotangent, h * method.a[stages, i], adjoint, h, columns[i], k)
+        _combine(cotangent, h * method.a[stages, i], adjoint, h, method.columns[i], k)
         context[0] = _inside(t, h, method.c[i])
         _call(kernels, VJP + RATES, states[i] if i else y, context, cotangent, k[i], sums)
         for total in range(n_states, n_states + n_totals):  # No rate depends on a total.
@@ -255,33 +295,32 @@ def _step_back(problem: Problem, columns: Any, y: Any, t: float, h: float, sums:
 
 
 @_compiled
-def backward(
+def _backward(
     problem: Problem,
     tape: Any,
     log: Any,
     row: int,
     opening: Any,
     closing: Any,
+    initial_gradient: Any,
     sums: Any,
     inputs_gradient: Any,
     events_gradient: Any,
-) -> Any:
+) -> None:
     """Undo the logged solve that ended in ``tape[row]``, given the cotangents of its results.
 
-    Returns the gradient for the initial state. That of the constants is left in ``sums``, which
-    is laid out like the context.
+    The gradient for the constants is left in ``sums``, which is laid out like the context.
     """
     _, kernels, _, inputs, events, context, scratch, n_states, n_totals = problem
     adjoint, change, other = scratch[_ADJOINT], scratch[_SLOPES], scratch[_SLOPES + 1]
     first_input = 1 + events.size
-    columns = problem.method.a[:-1].T.copy()
     adjoint[:] = 0.0
     for entry in range(len(log) - 1, -1, -1):
         what, which, t = int(log[entry, 0]), int(log[entry, 1]), log[entry, 2]
         context[0] = t
         if what == _STEP:
             row = which
-            _step_back(problem, columns, tape[row], t, log[entry, 3], sums)
+            _step_back(problem, tape[row], t, log[entry, 3], sums)
         elif what == _EVENT:  # A later event lets the earlier equations run for longer.
             context[0] = t + 1e-13 * abs(t)
             _call(kernels, RATES, tape[row], context, other, other, other)
@@ -304,4 +343,11 @@ def backward(
                 for i in range(inputs.shape[1]):
                     inputs_gradient[which, i] = sums[first_input + i]
                     sums[first_input + i] = 0.0
-    return adjoint[:n_states].copy()
+    for i in range(n_states):
+        initial_gradient[i] = adjoint[i]
+    for entry in range(len(log)):  # The flags go back to how the solve left them.
+        if log[entry, 0] == _EVENT:
+            context[1 + int(log[entry, 1])] = 1.0
+
+
+run_forward, run_backward = _with_fixed_types(_forward), _with_fixed_types(_backward)

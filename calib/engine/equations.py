@@ -50,8 +50,10 @@ class Solution(NamedTuple):
     report: Variable
 
 
-def solve(equations: Equations, initial: Sequence[Variable], control: Any) -> Solution:
-    """``control`` is a `Control`, or a tensor that will hold one."""
+def solve(
+    equations: Equations, initial: Sequence[Variable], control: Any, on_failure: Any = None
+) -> Solution:
+    """``control`` is a `Control`, or a tensor that will hold one. See also `Integrator`."""
     states, periods = list(equations.rates), len(equations.edges) - 1
     rates = [pt.broadcast_to(rate, s.type.shape) for s, rate in equations.rates.items()]
     events = find_events([*rates, *equations.totals], equations.time, [*states, *equations.inputs])
@@ -69,6 +71,7 @@ def solve(equations: Equations, initial: Sequence[Variable], control: Any) -> So
         Sizes(inputs["state"].size, totals.size, opening.size, closing.size),
         equations.edges,
         events.continuous and not (equations.inputs and equations.inputs_jump),
+        on_failure,
     )
     columns = [rows.reshape((periods, -1)) for rows in equations.inputs.values()]
     at_opening, at_closing, report = _Solve(integrator, inputs, graphs, [*fitted, *constants])(

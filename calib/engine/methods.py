@@ -9,6 +9,7 @@ class Method(NamedTuple):
     """Row ``i`` of ``a`` makes stage ``i`` from the slopes before it; the last row is the step."""
 
     a: np.ndarray
+    columns: np.ndarray  # The rows that make stages, transposed, for the adjoint.
     c: np.ndarray
     error: np.ndarray  # Weights of the slopes in the estimate of a step's error.
     order: int
@@ -16,7 +17,7 @@ class Method(NamedTuple):
 
 def _method(rows: list[list[float]], error: list[float], order: int) -> Method:
     a = np.array([row + [0.0] * (len(rows) - len(row)) for row in [[], *rows]])
-    return Method(a, a.sum(axis=1), np.array(error), order)
+    return Method(a, a[:-1].T.copy(), a.sum(axis=1), np.array(error), order)
 
 
 # The classical method, checked against the third-order one that uses the slope at the step's end.
