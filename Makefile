@@ -23,7 +23,7 @@ lint: setup
 	rm -rf build/layout
 	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --target build/layout .
 	cd build/layout && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../mypy calib
-	cd build/layout && $(abspath $(BIN))/lint-imports --no-cache --config ../../pyproject.toml
+	cd build/layout && $(abspath $(BIN))/lint-imports ../../pyproject.toml --no-cache --no-logo
 
 benchmark: setup .venv-summer/ready .venv-jax/ready
 	$(BIN)/python benchmarks/boarding_school.py

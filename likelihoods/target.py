@@ -94,6 +94,18 @@ class Target:
     data_range: ClassVar[Range] = Range()
     ranges: ClassVar[Mapping[str, Range]] = {}
 
+    # One entry for each observation, in order of date.
+    _observed: np.ndarray
+    _dates: pd.DatetimeIndex
+    _first: pd.DatetimeIndex
+    _last: pd.DatetimeIndex
+    _known: dict[str, np.ndarray]
+    _strata: dict[Any, pd.Index]
+    # How they are compared with the model.
+    _modelled: dict[str, Any]
+    _aggregate: str | None
+    _lag: pd.Timedelta
+
     def __init__(
         self,
         output: Any,

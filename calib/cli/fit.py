@@ -55,7 +55,7 @@ def command(
     )
     studies = [shared.load(study, name, option) for name in names]
     budget: dict[str, Any] = {"draws": draws, "max_draws": max_draws, "max_minutes": max_minutes}
-    fits = {}
+    fits: dict[str, calib.Fit] = {}
     for loaded in studies:
         if several:
             print(f"Fitting {loaded.variant} ({len(fits) + 1} of {len(names)})", file=sys.stderr)

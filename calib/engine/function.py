@@ -47,7 +47,10 @@ class Function:
         self._plan = schedule(builder, list(zip(views, places, strict=True)), size)
         stretches: list[list[Loop]] = [[]]
         for step in self._plan.steps:
-            stretches.append([]) if isinstance(step, Call) else stretches[-1].append(step)
+            if isinstance(step, Call):
+                stretches.append([])
+            else:
+                stretches[-1].append(step)
         self._plan.steps = [step for step in self._plan.steps if isinstance(step, Call)]
         entries = {f"stretch{i}": loops for i, loops in enumerate(stretches)}
         self._source = emit.module(entries, [WORK], _WIDTH)

@@ -78,7 +78,11 @@ class Bend:
         def pull_back(gradient: np.ndarray) -> np.ndarray:
             return self._pulled(gradient, steep, thickness, thickness * y)
 
-        return straight + self.direction * (middle + thickness * y - y), log_thickness, pull_back
+        return (
+            straight + self.direction * (middle + thickness * y - y),
+            float(log_thickness),
+            pull_back,
+        )
 
     def _pulled(
         self, gradient: np.ndarray, steep: np.ndarray, thickness: np.ndarray, offset: np.ndarray

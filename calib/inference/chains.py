@@ -74,10 +74,11 @@ class _Remembering:
     def lookup(self, z: np.ndarray) -> tuple[float, Any, np.ndarray, Evaluation]:
         key = z.tobytes()
         if key not in self.recent:
+            wanted = self.phase.sampler.uses_gradient
             with np.errstate(all="ignore"):
                 point, log_jacobian, pull_back = self.phase.coordinates.point(z)
-                found = self.density(point, self.phase.settings, self.phase.sampler.uses_gradient)
-                gradient = None if found.gradient is None else pull_back(found.gradient)
+                found = self.density(point, self.phase.settings, wanted)
+                gradient = pull_back(found.gradient) if wanted else found.gradient
             self.recent[key] = (found.logp + log_jacobian, gradient, point, found)
             self.draws.counts["solves"] += 1
             if found.report[0]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -37,7 +37,7 @@ class Evaluation(NamedTuple):
     logp: float
     report: np.ndarray
     excess: np.ndarray
-    gradient: np.ndarray | None
+    gradient: np.ndarray  # Zeros if it was not asked for.
 
 
 class Terms(NamedTuple):
@@ -62,7 +62,8 @@ class Density:
         self.keys = [list(term.readings) for term in problem.terms]
         control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
         graph = problem.graph(values, control)
-        pointwise, excesses, total = [], [], pt.zeros((), "float64")
+        excesses: list[Any] = []
+        pointwise, total = [], pt.zeros((), "float64")
         for term, modelled in zip(problem.terms, graph.modelled, strict=True):
             pointwise.append(term.pointwise(term.observed, modelled))
             if not term.is_constraint:
@@ -90,9 +91,9 @@ class Density:
         function = self._with_gradient if gradient else self._value
         assert function
         logp, report, excess, *rest = function(point, *settings)
-        slope = rest[0] if gradient else None
-        if report[0] or not math.isfinite(logp) or (gradient and not np.isfinite(rest[0]).all()):
-            return Evaluation(-np.inf, report, excess, np.zeros(self.size) if gradient else None)
+        slope = rest[0] if gradient else np.zeros(self.size)
+        if report[0] or not (math.isfinite(logp) and math.isfinite(slope.sum())):
+            return Evaluation(-np.inf, report, excess, np.zeros(self.size))
         return Evaluation(float(logp), report, excess, slope)
 
     def terms(self, point: np.ndarray, control: Control) -> Terms:

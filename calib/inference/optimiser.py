@@ -38,7 +38,6 @@ class Landscape(NamedTuple):
     def slope(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         point, _, pull_back = self.prior.point(x)
         found = self.density.value(point, self.settings, gradient=True)
-        assert found.gradient is not None
         return found.logp, pull_back(found.gradient)
 
 

@@ -70,7 +70,7 @@ class Ensemble:
             running[self.executor.submit(advance, *arguments)] = i
 
         self.first_draw = self.first_draw or time.monotonic()
-        for i in np.flatnonzero(left):
+        for i in np.flatnonzero(left).tolist():
             submit(i)
         while running:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -130,9 +130,9 @@ class Ensemble:
             chosen = [
                 self.visited[i] for i in np.linspace(0, len(self.visited) - 1, count).astype(int)
             ]
-            chains, points, slopes = map(np.array, zip(*chosen, strict=True))
+            chains, places, slopes = map(np.array, zip(*chosen, strict=True))
             self.coordinates = self.coordinates.refined(
-                points, slopes if has_gradient else None, chains, self.rng
+                places, slopes if has_gradient else None, chains, self.rng
             )
 
     def start_sampling(self, thinning: int) -> None:

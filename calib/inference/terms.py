@@ -39,14 +39,14 @@ class Likelihood(Protocol):
 
 
 class Reading(NamedTuple):
-    """Observation ``i`` reads ``sum(shares[i] * values[index][i])`` from a quantity's values."""
+    """Observation ``i`` reads ``sum(shares[i] * values[where][i])`` from a quantity's values."""
 
     quantity: Quantity
-    index: tuple[np.ndarray, ...]
+    where: tuple[np.ndarray, ...]
     shares: np.ndarray
 
     def read(self, values: Variable) -> Variable:
-        return (values[self.index] * self.shares).sum(axis=1)
+        return (values[self.where] * self.shares).sum(axis=1)
 
 
 @dataclass

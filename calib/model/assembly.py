@@ -67,7 +67,9 @@ class _Assembly:
             rates,
             np.arange(self.days + 1.0),
             {symbol: self.expand([meaning.rows])[0] for symbol, meaning in inputs.items()},
-            *(list(field) for field in self.wanted.values()),
+            opening=list(self.wanted["opening"]),
+            closing=list(self.wanted["closing"]),
+            totals=list(self.wanted["totals"]),
             inputs_jump=any(meaning.jumps for meaning in self._inputs(integrated).values()),
         )
         initial = [(s.initial * share)._filling(s.axes) for s in stores for share in s.entry]

@@ -114,7 +114,7 @@ class Flows:
         if kind == "per_day":
             self._require_all(rate, source._axes, what, source)
             # The divisor makes the flow tail off, not overshoot, as the source runs out.
-            rate = ratio(rate, np.maximum(source, rate._sum_to(source._axes)))
+            rate = ratio(rate, elementwise(pt.maximum, source, rate._sum_to(source._axes)))
         elif kind == "mean_days":
             rate = source._store.stages_passed / rate
         if share is not None:

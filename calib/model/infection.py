@@ -79,9 +79,9 @@ class Infection:
         if clashes:
             dim = min(clashes)
             raise ModelError(
-                f"{what}: infections carry {dim!r}, so people who can be infected cannot be divided "
-                f"by it too. Give their earlier {dim} a dimension of its own, and enter it with "
-                f"R.rename(past={dim!r})."
+                f"{what}: infections carry {dim!r}, so people who can be infected cannot be "
+                f"divided by it too. Give their earlier {dim} a dimension of its own, and "
+                f"enter it with R.rename(past={dim!r})."
             )
         return carried
 

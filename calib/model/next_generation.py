@@ -31,7 +31,7 @@ class _Entries:
     """A sparse matrix under construction. Values, rows and columns are matched by name."""
 
     def __init__(self) -> None:
-        self._parts: list[tuple[Variable, np.ndarray, np.ndarray]] = []
+        self._parts: list[tuple[Any, ...]] = []
 
     def add(self, values: Quantity, rows: xr.DataArray, columns: xr.DataArray) -> None:
         dimensions = values._scope.dimensions

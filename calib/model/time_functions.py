@@ -103,6 +103,7 @@ def _knots(scope: Scope, data: Any, dim: str | None) -> tuple[pd.DatetimeIndex, 
         axes = dimensions.stored(d for part in parts for d in part._axes)
         values = pt.stack([part._filling(axes) for part in parts]) if parts else None
         return as_dates(data, what), values, axes
+    template: Any
     if isinstance(data, xr.DataArray) and "date" in data.dims:
         dates, rows = as_dates(data.indexes["date"], what), data.transpose("date", ...)
         template = rows.isel(date=0, drop=True)

@@ -1,6 +1,7 @@
 """Plots that compare candidates."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,7 +15,7 @@ from calib.report.parameters import MOST_PANELS
 _DASHES = ("-", "--", "-.", ":")
 
 
-def _looks(candidates: Candidates) -> dict[str, dict[str, str]]:
+def _looks(candidates: Candidates) -> dict[str, dict[str, Any]]:
     return {
         name: {"color": style.COLOURS[i % len(style.COLOURS)], "ls": _DASHES[i % 4], "label": name}
         for i, name in enumerate(candidates.runs)

@@ -35,11 +35,17 @@ def prior_and_posterior(run: Run, names: Sequence[str] | None) -> Figure:
         margin = (high - low) or 1
         span = (min(low, max(least, low - margin)), max(high, min(most, high + margin)))
         axes.hist(
-            draws.ravel(), 50, span, density=True, color=style.BLUE, alpha=0.75, label="Posterior"
+            draws.ravel(),
+            50,
+            range=span,
+            density=True,
+            color=style.BLUE,
+            alpha=0.75,
+            label="Posterior",
         )
         # Bins of equal mass give the prior's density even where few of its draws are in view.
         edges = np.unique(np.quantile(before, np.linspace(0, 1, 17)))
-        heights = np.histogram(before, edges, density=True)[0] if edges.size > 1 else []
+        heights = np.histogram(before, edges, density=True)[0] if edges.size > 1 else edges[:0]
         axes.stairs(heights, edges, baseline=None, color=style.ORANGE, lw=2, label="Prior")
         tallest = np.histogram(draws, 50, span, density=True)[0].max()
         axes.set(xlim=span, ylim=(0, 1.3 * tallest), yticks=[], title=style.shortened(name, 30))

@@ -34,6 +34,7 @@ _SETTINGS: Any = {
     "axes.spines.top": False,
     "axes.titlelocation": "left",
     "axes.titlesize": 10,
+    "figure.constrained_layout.wspace": 0.06,
     "font.size": 9,
     "legend.frameon": False,
     "text.parse_math": False,  # A name such as $x$ stays as it was typed.

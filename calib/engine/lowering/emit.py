@@ -5,7 +5,7 @@ quick, and fixes the order of every sum.
 """
 
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -19,7 +19,7 @@ _REGISTER = 4  # Doubles in a vector register, as far as the choice of loop orde
 _LOOPS_PER_FUNCTION = 150  # LLVM's time grows faster than the size of a function.
 
 
-def module(entries: dict[str, Sequence[Loop]], pointers: Sequence[str], width: int) -> str:
+def module(entries: Mapping[str, Sequence[Loop]], pointers: Sequence[str], width: int) -> str:
     """A module with one function per entry, each taking ``pointers``, which must not overlap."""
     declarations: set[str] = set()
     parameters = ", ".join(f"ptr noalias %{pointer}" for pointer in pointers)
