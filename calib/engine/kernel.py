@@ -10,6 +10,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
 
 from calib.engine.lowering import emit
 from calib.engine.lowering.ir import Builder
@@ -129,7 +130,7 @@ def _through_numba(
         for symbol, value in zip(block.symbols, block.unpack(vector), strict=True)
     }
     added = [sums.get(s, pt.zeros(s.type.shape)) for s in blocks[1].symbols] if sums else []
-    outputs = pytensor.graph_replace([pack(results), pack(added)], unpacked, strict=False)
+    outputs = graph_replace([pack(results), pack(added)], unpacked, strict=False)
     with pytensor.config.change_flags(cxx=""):
         function = pytensor.function(vectors, outputs, mode="NUMBA", on_unused_input="ignore")
     jitted = function.vm.jit_fn

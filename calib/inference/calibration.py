@@ -212,13 +212,21 @@ class _Calibration:
     ) -> Run:
         plan, control = self.plan, self.settings.control
         problems, warnings = verdict.judge(self.problem, self.density.value, sample, starts, error)
+        draws = sample.columns["lp"].shape[1]
+        if problems and not plan.draws:
+            if self.timings["total"] > 60 * plan.max_minutes:
+                problems.append(
+                    f"The budget of {plan.max_minutes:g} minutes is spent (max_minutes)."
+                )
+            elif draws >= plan.max_draws:
+                problems.append(f"The budget of {draws:,} draws a chain is spent (max_draws).")
         sampler = {"name": self.sampler.name, **asdict(self.sampler)}
         if isinstance(self.sampler, NUTS):
             sampler["target_accept"] = self.sampler.target_accept or TARGET_ACCEPT
         sampler |= {
             "tune": self.sampler._warm_up(self.density.value.size),
             "chains": plan.chains,
-            "draws": sample.columns["lp"].shape[1],
+            "draws": draws,
             "thinning": sample.thinning,
             "budget": None
             if plan.draws

@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
 
 from calib.compat import without_compilers
 from calib.engine.equations import substitute
@@ -19,8 +18,7 @@ from calib.engine.function import Function
 from calib.engine.kernel import Block, pack
 from calib.engine.lowering.translate import shape_of
 from calib.engine.solver import Control
-from calib.errors import ModelError
-from calib.inference.priors import Priors, is_distribution
+from calib.inference.priors import Priors
 from calib.inference.problem import Problem
 
 
@@ -126,11 +124,6 @@ def _unconstrained(
             moved = transform.forward(variable, *variable.owner.inputs) if transform else variable
             forward += substitute([moved], natural)
         expressions = [model.logp(), *model.replace_rvs_by_values(random)]
-        if any(map(is_distribution, ancestors(expressions))):
-            raise ModelError(
-                "A prior is built on a distribution that is not itself among the priors. Add "
-                "that one to the priors under a name of its own."
-            )
         block = Block([pt.tensor(dtype="float64", shape=shape_of(value)) for value in forward])
         point = pt.tensor(dtype="float64", shape=(block.size,))
         # PyMC counts on these rewrites for tails, such as the logarithm of a sigmoid.

@@ -39,7 +39,7 @@ def read_value(value: Any, parameter: Parameter, dimensions: Dimensions) -> np.n
     return np.broadcast_to(array, dimensions.shape(parameter.dims)).copy()
 
 
-def is_distribution(value: Any) -> bool:
+def _is_distribution(value: Any) -> bool:
     return isinstance(value, Variable) and hasattr(getattr(value.owner, "op", None), "ndim_supp")
 
 
@@ -60,7 +60,7 @@ class Priors:
         self.dimensions = dimensions
         self.parameters = {parameter.name: parameter for parameter in used}
         self.distributions = {
-            name: value for name, value in given.items() if is_distribution(value)
+            name: value for name, value in given.items() if _is_distribution(value)
         }
         parents = {a for d in self.distributions.values() for a in ancestors(d.owner.inputs)}
         for name, value in given.items():
@@ -86,7 +86,18 @@ class Priors:
         self.free = [self.parameters[name] for name in self.distributions]
         self.names = [n for p in self.free for n in element_names(p.name, p.dims, dimensions)]
         with pm.Model(model=None):
-            self.register()
+            self._require_closed(self.register())
+
+    def _require_closed(self, variables: Mapping[str, Variable]) -> None:
+        """Each density may hold no randomness but that of other priors."""
+        named = list(variables.values())
+        for name, variable in variables.items():
+            density = pm.logp(variable, variable.type(), warn_rvs=False)
+            if any(_is_distribution(v) and v not in named for v in ancestors([density], named)):
+                raise ModelError(
+                    f"The prior for {name!r} is built on a distribution that is not among the "
+                    "priors. Add that one to them, under a name of its own."
+                )
 
     def _fixed(self, name: str, value: Any) -> np.ndarray:
         if isinstance(value, Variable) or callable(value) or hasattr(value, "rvs"):

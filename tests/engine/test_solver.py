@@ -104,7 +104,10 @@ def test_a_short_pulse_is_not_stepped_over(shape):
 def everything():
     """One of each feature, with every number that can be fitted a parameter."""
     m = model(
-        25, age=["a", "b", "c"], strain=["x", "y"], knot=["2020-01-01", "2020-01-12", "2020-01-30"]
+        25,
+        age=["a", "b", "c"],
+        strain=["x", "y"],
+        knot=["2020-01-01", "2020-01-12", "2020-01-19", "2020-01-30"],
     )
     p = m.parameter
     S = m.compartment("S", "age", initial=p("people") * np.array([300, 500, 200]))
@@ -148,7 +151,7 @@ VALUES = {
     "arrival": [1.3, 4.6],
     "width": 3.1,
     "box": 2.2,
-    "beta": [0.2, 0.3, 0.25],
+    "beta": [0.2, 0.3, 0.25, 0.3],
     "lockdown": 12.4,
     "cut": 0.6,
     "ease": 14.3,
@@ -165,7 +168,7 @@ VALUES = {
 
 
 def test_gradients_of_every_feature_match_finite_differences():
-    assert_gradient_is_right(everything(), VALUES, rtol=2e-6)
+    assert_gradient_is_right(everything(), VALUES, calib.Solver(steps_per_day=16))
 
 
 @pytest.mark.parametrize("first", [10.0, 10.5])

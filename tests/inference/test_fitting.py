@@ -69,11 +69,12 @@ def test_sampling_goes_on_until_it_has_converged_and_recovers_the_truth():
     assert (abs(summary["mean"] - [0.5, 0.25]) < 3 * summary.sd).all()
 
 
-def test_a_spent_budget_gives_a_fit_that_says_it_has_not_converged():
+def test_a_spent_budget_gives_a_fit_that_says_it_has_not_converged(monkeypatch):
     with pytest.warns(calib.CalibWarning, match=r"NOT CONVERGED.*ESS is \d+ for (beta|gamma)"):
         fit = sir_study().fit(max_draws=30, **QUIET)
     assert not fit.converged and fit.idata["posterior"].sizes["draw"] == 30
-    assert not sir_study().fit(max_minutes=1e-6, **QUIET).converged
+    monkeypatch.setattr(sampling, "_SECONDS_PER_TASK", 0)
+    assert "budget of 1e-06 minutes" in sir_study().fit(max_minutes=1e-6, **QUIET).verdict
 
 
 def sharp_study(solver=None):

@@ -123,6 +123,7 @@ PRIOR = pm.HalfNormal.dist()
         ({"beta": PRIOR, "gamma": pm.Poisson.dist(3)}, "'gamma' is discrete"),
         ({"beta": PRIOR, "gamma": pm.HalfNormal}, "'gamma' is not a PyMC distribution"),
         ({"beta": PRIOR, "gamma": pm.HalfNormal.dist([1, 2])}, r"'gamma' has shape \(2,\)"),
+        ({"beta": PRIOR, "gamma": pm.LogNormal.dist(pm.Normal.dist())}, "'gamma' is built on"),
         ({"beta": PRIOR, "gamma": "0.2"}, "'gamma' is '0.2'"),
     ],
 )

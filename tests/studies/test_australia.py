@@ -76,7 +76,7 @@ def test_infections_by_strain_and_process_add_up(synthetic):
     assert totals.sel(process="early_reinfection", strain="ba1") == 0
     assert totals.sel(process="early_reinfection", strain="ba5") > 1e5
     # Everyone infected goes on to an onset, but for those infected in the last few days.
-    assert result.incidence.sum() == pytest.approx(totals.sum(), rel=0.01)
+    assert result.incidence.sum().item() == pytest.approx(totals.sum().item(), rel=0.01)
 
 
 def test_the_gradient_matches_finite_differences_with_seeds_at_midnight(synthetic):
