@@ -72,29 +72,30 @@ class SpectralRadius(NumPyOp):
     def pullback(
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]
     ) -> list[Variable]:
-        return [cotangents[0][..., None, None] * _RadiusGradient()(inputs[0])]
+        return [cotangents[0][..., None, None] * _RadiusGradient()(inputs[0], outputs[0])]
 
 
 class _RadiusGradient(NumPyOp):
-    """The outer product of the leading left and right eigenvectors, over their inner product."""
+    """The outer product of the leading left and right eigenvectors, over their inner product.
+
+    They come from inverse iteration. Where strains tie for the lead, it blends their vectors,
+    whereas an eigensolver may take the left from one strain and the right from another.
+    """
 
     __props__ = ()
 
     def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
-        return shapes
+        return shapes[:1]
 
     def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
-        (stack,) = arrays
-        if not np.isfinite(stack).all():
+        stack, radius = arrays[0], arrays[1][..., None, None]
+        if not np.isfinite(radius).all():
             return [np.full(stack.shape, np.nan)]
-        left, right = (_leading_vector(m) for m in (stack.swapaxes(-1, -2), stack))
-        overlap = (left * right).sum(axis=-2, keepdims=True)
-        return [left * right.swapaxes(-1, -2) / np.where(overlap == 0, np.inf, overlap)]
-
-
-def _leading_vector(stack: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eig(stack)
-    return np.take_along_axis(vectors, values.real.argmax(axis=-1)[..., None, None], -1).real
+        scaled = np.divide(stack, radius, out=np.zeros_like(stack), where=radius > 0)
+        inverse = np.linalg.inv((1 + 1e-9) * np.eye(stack.shape[-1]) - scaled)
+        twice = inverse @ inverse
+        left, right = twice.sum(axis=-2)[..., None], twice.sum(axis=-1)[..., None]
+        return [left * right.swapaxes(-1, -2) / (left * right).sum(axis=-2, keepdims=True)]
 
 
 @_vectorize_node.register(SpectralRadius)
