@@ -39,7 +39,10 @@ def study(
     reported = m.parameter("p_report", description="Share of infections reported as cases")
     cases = pd.Series(tables.CASES, pd.date_range(tables.START, periods=len(tables.CASES)))
     polls = pd.DataFrame(tables.POLLS, columns=["date", "positive", "asked"]).set_index("date")
-    notes = ["From 15 December the outputs are projections, with ridership as on 14 December."]
+    notes = [
+        "From 15 December the outputs are projections, with ridership as on 14 December.",
+        "The cases fix little more than the product of M and p_report; neither is well identified.",
+    ]
     poll_target: Binomial
     if variant == "overdispersed":
         worth = m.parameter("poll_concentration", description="Random people that a poll is worth")
