@@ -4,7 +4,7 @@ Python 3.11 has PyMC 5, PyTensor 2 and ArviZ 0.23; later Pythons have PyMC 6, Py
 ArviZ 1.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any
@@ -57,3 +57,21 @@ def without_compilers() -> Any:
     import pytensor
 
     return pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
+
+
+def numpy_index(op: Any, inputs: Sequence[Any]) -> tuple[Any, ...]:
+    """The index of one of PyTensor's indexing operations, given the values of its index inputs.
+
+    In PyTensor 3 its template holds their positions. In PyTensor 2 it holds their types, and
+    advanced indexing has no template.
+    """
+    in_order = iter(inputs)
+
+    def fill(entry: Any) -> Any:
+        if isinstance(entry, slice):
+            return slice(fill(entry.start), fill(entry.stop), fill(entry.step))
+        if entry is None:
+            return None
+        return inputs[entry] if isinstance(entry, int) else next(in_order)
+
+    return tuple(map(fill, op.idx_list)) if hasattr(op, "idx_list") else tuple(inputs)

@@ -13,17 +13,6 @@ import numpy as np
 from calib.engine.lowering.ir import Builder, View, whole
 
 
-def numpy_index(op: Any, values: Sequence[Any]) -> tuple[Any, ...]:
-    """An indexing operation's index, from its template and its index inputs."""
-
-    def fill(entry: Any) -> Any:
-        if isinstance(entry, slice):
-            return slice(fill(entry.start), fill(entry.stop), fill(entry.step))
-        return None if entry is None else values[entry]
-
-    return tuple(fill(entry) for entry in getattr(op, "idx_list", (0,)))
-
-
 def is_supported(index: tuple[Any, ...]) -> bool:
     """Known indices always are. One found at run time may stand only among known slices."""
     slices = [entry for entry in index if isinstance(entry, slice)]

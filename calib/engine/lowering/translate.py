@@ -14,6 +14,7 @@ from pytensor.scalar import ScalarOp
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
+from calib.compat import numpy_index
 from calib.engine.lowering import indexing
 from calib.engine.lowering.arithmetic import rule_for, scalar_name
 from calib.engine.lowering.ir import Builder, Shape, View, whole
@@ -56,6 +57,7 @@ class Translator:
         for node in toposort(outputs, blockers=list(given)):
             results = self._apply(node, [value(variable) for variable in node.inputs])
             for variable, result in zip(node.outputs, results, strict=True):
+                _check_shape(result, variable)
                 values[variable] = _known(result, variable)
         return [value(variable) for variable in outputs]
 
@@ -219,8 +221,18 @@ def _index(node: Apply, args: list[Value], first: int) -> tuple[Any, ...] | None
     pairs = zip(node.inputs[first:], args[first:], strict=True)
     if any(isinstance(arg, View) and variable.dtype == "bool" for variable, arg in pairs):
         return None
-    index = indexing.numpy_index(node.op, args[first:])
+    index = numpy_index(node.op, args[first:])
     return index if indexing.is_supported(index) else None
+
+
+def _check_shape(value: Value, variable: Variable) -> None:
+    """Machine code has no bounds checks, so a disagreement with PyTensor must stop here."""
+    stated = getattr(variable.type, "shape", ())
+    if isinstance(value, View) and not (
+        len(stated) == len(value.shape)
+        and all(n in (None, m) for n, m in zip(stated, value.shape, strict=True))
+    ):
+        raise ValueError(f"{variable} should have shape {stated}, but has {value.shape}.")
 
 
 def _known(value: Value, variable: Variable) -> Value:
