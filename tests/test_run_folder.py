@@ -81,6 +81,16 @@ def test_the_record_says_how_the_fit_was_made(folder):
     assert "Target '@arrivals' skips 1 missing value." in record["notes"]
 
 
+def test_the_hash_of_the_model_follows_its_inputs():
+    def hashed(last):
+        m = model(3)
+        doses = pd.Series([1.0, 2, last], m.dates)
+        m.imports(m.compartment("X"), m.series(doses))
+        return calib.Study(m)._problem.inputs_hash
+
+    assert hashed(3) == hashed(3) != hashed(4)
+
+
 def test_a_moved_folder_opens_as_the_same_fit(folder, fit, tmp_path):
     opened = calib.open_run(shutil.copytree(folder, tmp_path / "moved"))
     pd.testing.assert_frame_equal(opened.summary(), fit.summary())

@@ -149,7 +149,7 @@ class Candidates:
                 f"The candidates weight {listing(unequal)} differently, so those contributions "
                 "and the totals are not comparable."
             )
-        invalid = [f"{t!r} is {' and '.join(o)}" for t, o in self.objections.items() if o]
+        invalid = [f"{t!r} is {_joined(o)}" for t, o in self.objections.items() if o]
         if invalid:
             found.append(
                 f"Leave-one-out is not a valid score here: {'; '.join(invalid)}. It assumes "
@@ -188,6 +188,10 @@ class Candidates:
         return (
             "NOT CONVERGED: do not use this ranking. " * (not totals.converged.all())
         ) + " ".join(parts)
+
+
+def _joined(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _error_of_sum(terms: np.ndarray) -> float:

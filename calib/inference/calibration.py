@@ -12,7 +12,7 @@ from calib.engine.driver import Status
 from calib.errors import ModelError
 from calib.inference import accuracy, verdict
 from calib.inference.density import Density, Settings
-from calib.inference.diagnostics import MOST_DIVERGING, MOST_FAILED
+from calib.inference.diagnostics import LEAST_ESS, MOST_DIVERGING, MOST_FAILED, MOST_R_HAT
 from calib.inference.executor import Executor, Shared
 from calib.inference.problem import Problem
 from calib.inference.progress import Progress
@@ -92,6 +92,11 @@ class _Calibration:
     def run(self, simulator: Callable[[], Simulator]) -> Run:
         problem, plan = self.problem, self.plan
         for_prior, for_starts, for_chains, for_results = np.random.default_rng(plan.seed).spawn(4)
+        if not plan.draws:
+            self.progress.note(
+                f"Sampling until R-hat <= {MOST_R_HAT} and ESS >= {LEAST_ESS}, for at most "
+                f"{plan.max_draws:,} draws a chain or {plan.max_minutes:g} minutes."
+            )
         with self._timed("compile", "Compiling"):
             prior_draws = problem.priors.draw(_PRIOR_DRAWS, for_prior)
             self.density = density = Shared(Density(problem))

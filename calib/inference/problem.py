@@ -11,7 +11,7 @@ from calib.engine.solver import Control, Solver
 from calib.errors import ModelError
 from calib.inference.priors import Priors
 from calib.inference.terms import Likelihood, Term
-from calib.model.assembly import assemble, parameters_used
+from calib.model.assembly import assemble, ingredients
 from calib.model.model import Model, Output
 from calib.model.quantity import Quantity
 
@@ -37,7 +37,7 @@ class Problem:
         # A model that names no output reports its compartments.
         self.outputs = model._outputs or {n: Output(c, "") for n, c in model._compartments.items()}
         self.read = [r.quantity for term in self.terms for r in term.readings.values()]
-        used = parameters_used(
+        used, self.inputs_hash = ingredients(
             model._flows, [*self.read, *(o.quantity for o in self.outputs.values())]
         )
         self.used = [parameter for parameter in model._parameters.values() if parameter in used]

@@ -118,7 +118,8 @@ def collect(
         "parameters": {p.name: p.description for p in problem.priors.free},
         "fixed": {name: value.tolist() for name, value in problem.priors.fixed.items()},
         "targets": {term.name: _described(term) for term in problem.terms},
-        "input_hashes": {f"target:{term.name}": _digest(term) for term in problem.terms},
+        "input_hashes": {"model": problem.inputs_hash}
+        | {f"target:{term.name}": _digest(term) for term in problem.terms},
         "warnings": [f"In some draws: {negative}"] if negative else [],
         "notes": [
             f"Target {name!r} skips {n} missing value{'s' * (n > 1)}." for name, n in skipped

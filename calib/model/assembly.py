@@ -1,5 +1,6 @@
 """From a model's quantities to one graph: parameters in, a value for every date out."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import graph_inputs, toposort
 
 from calib.engine.equations import Equations, solve, substitute
 from calib.engine.lowering.translate import has_loops, shape_of
@@ -137,23 +138,26 @@ class _Assembly:
         return pt.specify_shape(pt.broadcast_to(table, shape), shape)
 
 
-def parameters_used(flows: Flows, quantities: Sequence[Quantity]) -> list[Parameter]:
-    """The parameters that the flows, the initial state or these quantities depend on."""
+def ingredients(flows: Flows, quantities: Sequence[Quantity]) -> tuple[list[Parameter], str]:
+    """The parameters that a run of these quantities needs, and a hash of its known numbers."""
     stores, scope = list(flows.stores.values()), flows.scope
     _require_complete(flows)
     pending = [*derivatives(stores, flows.transfers).values(), *(s.initial._tensor for s in stores)]
     pending += [quantity._tensor for quantity in quantities]
     found: dict[Variable, Any] = {}
-    expand = Expansion(scope)
+    expand, numbers = Expansion(scope), set()
     while pending:
-        new = {s: meaning for s, meaning in scope.roots(expand(pending)) if s not in found}
+        pending = expand(pending)
+        constants = (c.data for c in graph_inputs(pending) if isinstance(c, pt.TensorConstant))
+        numbers |= {c.tobytes() for c in constants if c.dtype.kind == "f"}
+        new = {s: meaning for s, meaning in scope.roots(pending) if s not in found}
         found |= new
         pending = [m.rows for m in new.values() if isinstance(m, Input)]
         for symbol, meaning in new.items():
             if isinstance(meaning, Filtered):
-                pending.append(
-                    meaning.function(pt.zeros((scope.calendar.days, *symbol.type.shape)))
-                )
+                blank = pt.zeros((scope.calendar.days, *symbol.type.shape))
+                pending.append(meaning.function(blank))
             if isinstance(meaning, Daily):
                 pending.append(meaning.source)
-    return [meaning for meaning in found.values() if isinstance(meaning, Parameter)]
+    parameters = [meaning for meaning in found.values() if isinstance(meaning, Parameter)]
+    return parameters, hashlib.sha256(b"".join(sorted(numbers))).hexdigest()
