@@ -80,7 +80,7 @@ def test_rolling_means_shifts_and_running_totals_match_pandas():
         x.shift(3).bfill(),
         x.cumsum(),
     ]
-    np.testing.assert_allclose(outputs(build).to_array(), expected)
+    np.testing.assert_allclose(outputs(build).to_dataarray(), expected)
 
 
 def test_delays_spread_a_days_count_by_their_distribution():
