@@ -39,7 +39,6 @@ class Evaluation(NamedTuple):
 
 
 class Terms(NamedTuple):
-    parameters: np.ndarray
     log_likelihood: float  # As weighted in the fit, without the bounds.
     pointwise: list[np.ndarray]
     modelled: list[dict[str, np.ndarray]]
@@ -55,7 +54,7 @@ class Density:
     """
 
     def __init__(self, problem: Problem) -> None:
-        point, values, log_prior, self._maps = _unconstrained(problem.priors)
+        point, values, log_prior, (self._to_point, self._to_values) = _unconstrained(problem.priors)
         self.size = point.type.shape[0]
         self.keys = [list(term.readings) for term in problem.terms]
         control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
@@ -73,7 +72,7 @@ class Density:
         ramps = [((pt.maximum(e, 0) / softness[i]) ** 2).sum() for i, e in enumerate(excesses)]
         logp, excess = log_prior + total - 0.5 * sum(ramps), pack([e.max() for e in excesses])
         inputs, basics = [point, control, softness], [logp, graph.report, excess]
-        details = [pack(list(values.values())), total, *pointwise]
+        details = [total, *pointwise]
         details += [value for modelled in graph.modelled for value in modelled.values()]
         self._value = Function(inputs, basics + details)
         self._with_gradient, self.no_gradient = None, ""
@@ -95,17 +94,17 @@ class Density:
         return Evaluation(float(logp), report, excess, slope)
 
     def terms(self, point: np.ndarray, control: Control) -> Terms:
-        _, report, _, parameters, total, *rest = self._value(point, control, np.ones(self.n_bounds))
+        _, report, _, total, *rest = self._value(point, control, np.ones(self.n_bounds))
         remaining = iter(rest)
         pointwise = [next(remaining) for _ in self.keys]
         modelled = [{key: next(remaining) for key in keys} for keys in self.keys]
-        return Terms(parameters, float(total), pointwise, modelled, report)
+        return Terms(float(total), pointwise, modelled, report)
 
     def unconstrain(self, rows: np.ndarray) -> np.ndarray:
-        return np.array([self._maps[0](row)[0] for row in rows])
+        return np.array([self._to_point(row)[0] for row in rows])
 
     def constrain(self, points: np.ndarray) -> np.ndarray:
-        flat = [self._maps[1](point)[0] for point in points.reshape(-1, self.size)]
+        flat = [self._to_values(point)[0] for point in points.reshape(-1, self.size)]
         return np.reshape(flat, (*points.shape[:-1], -1))
 
 
