@@ -1,0 +1,82 @@
+"""The flags that select a series from a file, defined once for every command that takes them."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+import calib
+
+# Each is a keyword of `read_series`: its type on the command line, its placeholder and its help.
+_FLAGS: dict[str, tuple[Any, str | None, str]] = {
+    "date": (list[str], "COLUMN", "The dates. Twice for year and week."),
+    "value": (list[str], "COLUMN", "The numbers. Repeat it if each stratum has a column."),
+    "total": (list[str], "COLUMN", "How many were tested, if --value is how many were positive."),
+    "where": (list[str], "COLUMN=VALUE", "Keep these rows. Repeat a column for any of its values."),
+    "by": (list[str], "COLUMN", "Keep these strata apart, such as age bands. Repeatable."),
+    "sheet": (str, "NAME", "The sheet of a workbook."),
+    "member": (str, "NAME", "The file in a zip archive."),
+    "week": (str, "iso|mmwr", "How weeks are numbered: from Monday (iso) or Sunday (mmwr)."),
+    "cumulative": (bool, None, "A running total: take differences. Or state that it is none."),
+    "sum": (bool, None, "Add rows that share a date."),
+    "count": (bool, None, "A line list: count the rows of each date."),
+    "wide": (bool, None, "The dates are in the header."),
+    "date_format": (str, "FORMAT", "How dates are written, such as %d/%m/%Y."),
+    "since": (str, "DATE", "The first day to keep."),
+    "until": (str, "DATE", "The last day to keep."),
+    "period": (str, "day|week|week_ending|DAYS", "What each value covers."),
+    "negative": (str, "keep|missing|spread", "What to do with negative corrections."),
+    "suppressed": (str, "missing|midpoint", "What to do with cells such as <5."),
+    "decimal": (str, ".|,", "The decimal mark, where 1.234 leaves it in doubt."),
+    "encoding": (str, "NAME", "The text's encoding, such as cp1250."),
+}
+
+
+def _parameter(word: str) -> inspect.Parameter:
+    kind, placeholder, text = _FLAGS[word]
+    flag = "--" + word.replace("_", "-") + ("/--no-cumulative" if word == "cumulative" else "")
+    option = typer.Option(flag, metavar=placeholder, help=text, show_default=False)
+    annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+    return inspect.Parameter(
+        word, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def with_selection(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the selection flags in place of its argument ``selection``.
+
+    That argument receives the keywords of `read_series` that the user gave, as plain values.
+    """
+
+    @functools.wraps(command)
+    def run(*arguments: Any, **given: Any) -> None:
+        flags = {word: given.pop(word, None) for word in _FLAGS}
+        chosen = {word: _plain(word, v) for word, v in flags.items() if v is not None and v != []}
+        command(*arguments, selection=chosen, **given)
+
+    own = inspect.signature(command, eval_str=True).parameters.values()
+    parameters = [*(p for p in own if p.name != "selection"), *map(_parameter, _FLAGS)]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def _plain(word: str, given: Any) -> Any:
+    if word == "where":
+        filters: dict[str, list[str]] = {}
+        for text in given:
+            column, equals, value = (part.strip() for part in text.partition("="))
+            if not (column and equals):
+                raise calib.DataError(
+                    f"--where {text!r} is not a pair. Write --where COLUMN=VALUE."
+                )
+            column = next(
+                (seen for seen in filters if seen.casefold() == column.casefold()), column
+            )
+            filters.setdefault(column, []).append(value)
+        return {column: _plain("", values) for column, values in filters.items()}
+    if word == "period" and given.isdecimal():
+        return int(given)
+    return given[0] if isinstance(given, list) and len(given) == 1 else given

@@ -1,0 +1,111 @@
+"""Takes one written date apart. Which part is the day is decided for the column, in `dates`."""
+
+import datetime as dt
+import re
+import unicodedata
+
+# English, German, French, Spanish, Italian, Portuguese, Dutch, the Nordic languages and Polish.
+_MONTH_NAMES = (
+    "january januar janner jaenner janvier enero gennaio janeiro januari stycznia styczen",
+    "february februar feber fevrier febrero febbraio fevereiro februari lutego luty",
+    "march marz maerz mrz mars marzo marco maart mrt marts marca marzec",
+    "april avril abril aprile kwietnia kwiecien",
+    "may mai mayo maggio maio mei maj maja",
+    "june juni juin junio giugno junho czerwca czerwiec",
+    "july juli juillet julio luglio julho lipca lipiec",
+    "august aout agosto augustus augusti sierpnia sierpien",
+    "september septembre septiembre setiembre settembre setembro wrzesnia wrzesien",
+    "october oktober octobre octubre ottobre outubro pazdziernika pazdziernik",
+    "november novembre noviembre novembro listopada listopad",
+    "december dezember decembre diciembre dicembre dezembro desember grudnia grudzien",
+)
+_WEEKDAYS = (
+    "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag "
+    "freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes "
+    "miercoles jueves viernes sabado domingo lunedi martedi mercoledi giovedi venerdi sabato "
+    "domenica maandag dinsdag woensdag donderdag vrijdag zaterdag zondag segunda terca quarta "
+    "quinta sexta feira"
+)
+_FILLERS = {
+    *(day[:size] for day in _WEEKDAYS.split() for size in range(2, len(day) + 1)),
+    *("st", "nd", "rd", "th", "of", "the", "de", "del", "den", "le", "er", "o", "r", "x"),
+    *"年月日년월일",
+}
+_MONTHS = {
+    name[:size]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for size in range(3, len(name) + 1)
+    if name[:size] != "jui"  # juin or juillet
+}
+TIME = re.compile(
+    r"(?:T|,? +(?:at +)?|(?<=\d{4}):)(\d{1,2}):\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]\.?M\.?)?"
+    r" ?(Z|UTC|GMT|[A-Z]{1,3}[SDE]T|Uhr)? ?([+-]\d\d(?::?\d\d)?)?(?![\d:])",
+    re.IGNORECASE,
+)
+_EPOCH = dt.date(1899, 12, 30)
+
+Parts = tuple[tuple[str, ...], tuple[int, int, int]]
+
+
+def _tokens(text: str) -> tuple[list[str], int | None] | None:
+    """The runs of digits and the named month, or None if there is any other word."""
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKD", text)
+        text = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", letters))
+    words = re.findall(r"[^\W\d_]+", text.casefold())
+    if any(word not in _MONTHS and word not in _FILLERS for word in words):
+        return None
+    months = [_MONTHS[word] for word in words if word in _MONTHS]
+    if len(months) > 1 and words[0] == "mar":  # Tuesday
+        months.pop(0)
+    if len(months) > 1 or (not words and re.search("[,:+]", text)):
+        return None
+    return re.findall(r"\d+", text), months[0] if months else None
+
+
+def parts(text: str) -> Parts | None:
+    """The orders that a date could be in, such as "dmy", and its three numbers."""
+    if len(text) > 60 or not (tokens := _tokens(TIME.sub(" ", text))):
+        return None
+    digits, month = tokens
+    if month and len(digits) == 2:
+        digits = [digits[0], str(month), digits[1]]
+    elif not month and len(digits) == 1 and len(digits[0]) == 8:
+        run = digits[0]
+        first = run[:2] in ("19", "20") and run[4:6] <= "12"
+        digits = [run[:4], run[4:6], run[6:]] if first else [run[:2], run[2:4], run[4:]]
+    elif month or len(digits) != 3:
+        return None
+    a, b, c = map(len, digits)
+    orders: tuple[str, ...]
+    if a == 4 and b <= 2 and c <= 2:
+        orders = ("ymd",)
+    elif a <= 2 and b <= 2 and c in (2, 4):
+        orders = ("dmy",) + ("mdy",) * (not month) + ("ymd",) * (a == c == 2)
+    else:
+        return None
+    return orders, (int(digits[0]), int(digits[1]), int(digits[2]))
+
+
+def assemble(numbers: tuple[int, int, int], order: str) -> dt.date | None:
+    year, month, day = (numbers[order.index(letter)] for letter in "ymd")
+    if year < 100:
+        year += 1900 if year > 68 else 2000
+    try:
+        return dt.date(year, month, day) if 1800 <= year < 2200 else None
+    except ValueError:
+        return None
+
+
+def from_serial(text: str) -> dt.date | None:
+    """A spreadsheet's day number, from 1954 to 2119."""
+    found = re.fullmatch(r"([2-7]\d{4})(?:[.,]\d+)?", text)
+    return _EPOCH + dt.timedelta(int(found[1])) if found else None
+
+
+def is_month(text: str) -> bool:
+    if re.fullmatch(r"(19|20)\d\d(-|/|-?M)(0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])/(19|20)\d\d", text):
+        return True
+    tokens = _tokens(text) if len(text) < 30 else None
+    return bool(tokens and tokens[1] and [len(run) for run in tokens[0]] in ([2], [4]))

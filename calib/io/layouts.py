@@ -1,0 +1,162 @@
+"""Long tables, wide tables and line lists, each as the same dated records."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calib.errors import DataError, listing
+from calib.io import numerals, selecting
+from calib.io.columns import Cells, Table
+from calib.io.dates import Dates, read_dates
+from calib.io.grid import BLANK, Pool, text_of
+from calib.io.kinds import Kind, kind
+from calib.io.remarks import Remarks, counted, names_a_total, option
+from calib.io.request import Request
+
+COLUMNS_LEVEL = "stratum"  # The level made by several columns of values.
+
+
+@dataclass(frozen=True)
+class Records:
+    """One entry for each selected cell of values, or for each row of a line list."""
+
+    dates: np.ndarray
+    weekly: bool
+    strata: dict[str, np.ndarray]
+    values: Cells  # In a line list, the dates' cells.
+    totals: Cells | None
+    date_name: str
+    others: list[int]  # The columns that could tell rows of the same date apart.
+
+
+def long_records(table: Table, request: Request, remarks: Remarks) -> Records:
+    values, totals, by = (
+        [table.column(name) for name in names]
+        for names in (request.value, request.total, request.by)
+    )
+    filters = [table.column(name) for name in request.where]
+    dated = [table.column(name) for name in request.date] or selecting.date_columns(
+        table, [*values, *totals, *by, *filters], remarks
+    )
+    if not values and not request.count:
+        hint = f" If each row is one case, use {option('count')}."
+        values = [selecting.value_column(table, [*dated, *totals, *by, *filters], remarks, hint)]
+    used = [*dated, *values, *totals, *by]
+    if twice := {table.names[column] for column in used if used.count(column) > 1}:
+        raise DataError(f"{table.name}: column {listing(twice)} is selected twice. Give it once.")
+
+    chosen = selecting.matching(table, request.where)
+    # Every row of the file is evidence of how its dates are written.
+    dates = read_dates([table.cells(c) for c in dated], request.week, request.date_format, remarks)
+    table, dates = table.only(chosen), replace(dates, days=dates.days[chosen])
+    undated = np.isnat(dates.days)
+    if undated.any():
+        _excuse_undated(table, dates, dated, values, remarks)
+    table, days = table.only(~undated), dates.days[~undated]
+
+    each = max(1, len(values))
+    strata = _strata(table, by, each)
+    if each > 1:
+        names = np.array([table.names[column] for column in values], dtype=object)
+        strata[COLUMNS_LEVEL] = np.tile(names, len(days))
+    return Records(
+        np.repeat(days, each),
+        dates.weekly,
+        strata,
+        table.cells(*(values or dated[-1:])),
+        table.cells(*totals) if totals else None,
+        table.names[dated[-1]],
+        [column for column in range(len(table.names)) if column not in used],
+    )
+
+
+def _strata(table: Table, by: list[int], each: int) -> dict[str, np.ndarray]:
+    return {table.names[c]: np.repeat(selecting.labels(table.cells(c)), each) for c in by}
+
+
+def _excuse_undated(
+    table: Table, dates: Dates, dated: list[int], values: list[int], remarks: Remarks
+) -> None:
+    """Rows with no date are notes or totals. Any other would lose a number, so it is refused."""
+    undated = np.isnat(dates.days)
+    rest = table.only(undated)
+    cells = rest.cells(dated[-1])
+
+    def in_any(columns: list[int], test: object) -> np.ndarray:
+        return rest.cells(*columns).map(test).reshape(-1, len(columns)).any(axis=1)  # type: ignore[arg-type]
+
+    blank = ~in_any(dated, lambda cell: not numerals.is_missing(cell))
+    total = in_any([0, *dated], names_a_total)
+    datelike = in_any(dated, lambda c: kind(c) is not Kind.TEXT or str(c)[0].isdigit()) & ~blank
+    datelike &= in_any(dated, lambda cell: 3 < len(text_of(cell)) < 30)
+    beneath = rest.rows > table.rows[~undated].max(initial=-1)
+    alone = (table.grid.codes[rest.rows] != BLANK).sum(axis=1) == 1
+    if values:
+        holds = in_any(values, lambda c: numerals.is_number(c) or numerals.suppressed_range(c))
+        lost = holds & blank & beneath & ~total
+        bad = holds & ~total & ~lost
+    else:
+        lost = blank & ~total & ~(alone & beneath & (len(table.names) > 2))
+        bad = ~blank & ~total & (datelike | ~(alone | beneath))
+    if undated.all():
+        bad = ~blank if not blank.all() else blank
+    if bad.any():
+        first = int(bad.argmax())
+        written = " ".join(rest.cells(column).text(first) for column in dated)
+        if blank[first]:
+            raise DataError(f"{cells.place(first)} has no date. Fill it in, or remove the row.")
+        raise DataError(
+            f"{cells.place(first)} has {written!r}, which is not a date. {dates.advice}"
+        )
+    if lost.any():
+        remarks.warnings.append(
+            f"{cells.place(int(lost.argmax()))} has no date. Left out "
+            f"{counted(lost.sum(), 'such row')}."
+        )
+    if not lost.all():
+        remarks.notes.append(
+            f"Skipped {counted((~lost).sum(), 'row')} of notes or totals, from row "
+            f"{rest.rows[~lost][0] + 1}."
+        )
+
+
+def wide_records(table: Table, request: Request, remarks: Remarks) -> Records:
+    heads = [i for i, cell in enumerate(table.header) if selecting.is_date(cell)]
+    if request.date_format:
+        heads = [i for i, cell in enumerate(table.header) if any(map(str.isdigit, text_of(cell)))]
+    if not heads:
+        raise DataError(
+            f"{table.name} has no row of dates to serve as its header. Leave out {option('wide')} "
+            "if the dates run down a column."
+        )
+    pool = Pool()
+    codes = pool.add(np.array(table.header, dtype=object))
+    header = replace(table, grid=replace(table.grid, cells=pool.cells()))
+    cells = Cells(header, codes, np.full(len(codes), table.header_row), np.arange(len(codes)))
+    dates = read_dates([cells[np.array(heads)]], request.week, request.date_format, remarks)
+    found = ~np.isnat(dates.days)
+    columns = np.array(heads)[found].tolist()
+    for column in sorted(set(range(len(codes))) - set(columns)):
+        text = text_of(table.header[column])
+        among = not columns or columns[0] < column < columns[-1]
+        if (text[:1].isdigit() and kind(text) is not Kind.EMPTY) or (
+            among and text and not names_a_total(text) and (columns or column in heads)
+        ):
+            raise DataError(
+                f"{cells.place(column)} is in the header, but is not a date. {dates.advice}"
+            )
+
+    by = [table.column(name) for name in request.by]
+    table = table.only(selecting.matching(table, request.where))
+    filled = table.grid.codes[np.ix_(table.rows, columns)].any(axis=1)
+    # Notes beneath the table have nothing under the dates.
+    table = table.only(table.rows <= table.rows[filled].max(initial=table.rows[0]))
+    return Records(
+        np.tile(dates.days[found], len(table.rows)),
+        dates.weekly,
+        _strata(table, by, len(columns)),
+        table.cells(*columns),
+        None,
+        "",
+        sorted(set(range(len(codes))) - {*columns, *by}),
+    )
