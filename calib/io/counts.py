@@ -95,6 +95,21 @@ def suspect_rolling_sum(cells: Cells, remarks: Remarks) -> None:
         )
 
 
+def suspect_weekly_batches(frame: pd.DataFrame, cells: Cells, remarks: Remarks) -> None:
+    """Object to daily rows that hold a week's count on one day, and zero on the other six."""
+    reports = frame[frame["value"] != 0]
+    gaps = reports.groupby("stratum")["date"].diff().dt.days
+    batch = (gaps == 7) & (reports["value"] >= 10)
+    if (run := batch & batch.shift(-1, fill_value=False)).any():
+        first = reports[run].iloc[0]
+        remarks.object(
+            f"{cells.place(first['entry'])} gives {first['value']:.10g} on "
+            f"{first['date']:%Y-%m-%d}, and from then on only one day in seven has a count, as if "
+            "reports became weekly. End the series earlier with --until, use weekly data, or give "
+            f"{option('period', 'day')} if each is really one day's."
+        )
+
+
 def settle_negatives(
     frame: pd.DataFrame, rule: str | None, asked: pd.Series, cells: Cells, remarks: Remarks
 ) -> pd.DataFrame:
@@ -123,7 +138,7 @@ def _spread(frame: pd.DataFrame, cells: Cells, remarks: Remarks) -> pd.DataFrame
     corrections = np.flatnonzero(values < 0)
     remarks.notes.append(
         f"Took {counted(len(corrections), 'negative correction')}, "
-        f"{values[corrections].sum():,.10g} in all, from earlier dates in proportion to their counts."
+        f"{values[corrections].sum():,.10g} in all, from earlier dates in proportion."
     )
     for at in corrections:
         earlier = values[np.searchsorted(strata, strata[at]) : at]

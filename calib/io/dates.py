@@ -10,7 +10,7 @@ import pandas as pd
 
 from calib.errors import DataError
 from calib.io import date_spellings as spellings
-from calib.io import weeks
+from calib.io import numerals, weeks
 from calib.io.columns import Cells
 from calib.io.grid import text_of
 from calib.io.remarks import Remarks, option
@@ -87,6 +87,8 @@ def _order(
 ) -> str:
     """The one order of day, month and year that suits every date that leaves it open."""
     open_ = {i: found for i, found in enumerate(written) if found and len(found[0]) > 1}
+    # A date with its month in words is no evidence about those in figures.
+    open_ = {i: found for i, found in open_.items() if "mdy" in found[0]} or open_
     if not open_:
         return "ymd"
     orders = [order for order in _ORDERS if all(order in found[0] for found in open_.values())]
@@ -232,8 +234,9 @@ def _week_starts(
 
 def _from_several(columns: Sequence[Cells], week: str | None, remarks: Remarks) -> Dates:
     def whole(cell: str) -> int:
-        found = re.fullmatch(r"(\d{1,4})([.,]0+)?", weeks.number(text_of(cell)))
-        return int(found[1]) if found else -1
+        text = weeks.number(text_of(cell))
+        found = numerals.number(text, "," if "," in text else ".")
+        return int(found) if 0 <= found < 2200 and found % 1 == 0 else -1
 
     numbers = [cells.map(whole, np.int64) for cells in columns]
     names = [cells.table.names[cells.columns[0]] for cells in columns]

@@ -34,7 +34,7 @@ def from_parquet(content: bytes, name: str) -> Grid:
 
 def from_object(source: Any, name: str) -> Grid:
     frame = _flat(source)
-    limits.check_shape(*frame.shape, name)
+    limits.check_shape(len(frame), frame.shape[1], name)
     pool, days = Pool(), None
     codes = np.zeros(frame.shape, np.int32)
     for place in range(frame.shape[1]):

@@ -1,19 +1,24 @@
 """Long tables, wide tables and line lists, each as the same dated records."""
 
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from calib.errors import DataError, listing
 from calib.io import numerals, selecting
 from calib.io.columns import Cells, Table
 from calib.io.dates import Dates, read_dates
-from calib.io.grid import BLANK, Pool, text_of
-from calib.io.kinds import Kind, kind
+from calib.io.grid import BLANK, Cell, Pool, text_of
+from calib.io.kinds import VALUES, Kind, kind
 from calib.io.remarks import Remarks, counted, names_a_total, option
 from calib.io.request import Request
 
 COLUMNS_LEVEL = "stratum"  # The level made by several columns of values.
+_DATELIKE = re.compile(r"\d+\W{0,2}\w*\W\d.{0,20}")
+_IDENTIFIER = re.compile(r"((case|patient|record|fall)[\W_]*)?id", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ def long_records(table: Table, request: Request, remarks: Remarks) -> Records:
         _excuse_undated(table, dates, dated, values, remarks)
     table, days = table.only(~undated), dates.days[~undated]
 
+    if request.count:
+        _warn_of_repeated_cases(table, remarks)
     each = max(1, len(values))
     strata = _strata(table, by, each)
     if each > 1:
@@ -70,6 +77,16 @@ def long_records(table: Table, request: Request, remarks: Remarks) -> Records:
     )
 
 
+def _warn_of_repeated_cases(table: Table, remarks: Remarks) -> None:
+    for column in (c for c, name in enumerate(table.names) if _IDENTIFIER.fullmatch(name)):
+        cells = table.cells(column)
+        if (again := pd.Index(cells.codes).duplicated() & (cells.codes != BLANK)).any():
+            remarks.warnings.append(
+                f"{cells.quote(again)} again ({counted(again.sum(), 'repeat')} in all). Every row "
+                "was counted. Remove those that are the same case."
+            )
+
+
 def _strata(table: Table, by: list[int], each: int) -> dict[str, np.ndarray]:
     return {table.names[c]: np.repeat(selecting.labels(table.cells(c)), each) for c in by}
 
@@ -82,22 +99,24 @@ def _excuse_undated(
     rest = table.only(undated)
     cells = rest.cells(dated[-1])
 
-    def in_any(columns: list[int], test: object) -> np.ndarray:
-        return rest.cells(*columns).map(test).reshape(-1, len(columns)).any(axis=1)  # type: ignore[arg-type]
+    def in_any(columns: list[int], test: Callable[[Cell], object]) -> np.ndarray:
+        return rest.cells(*columns).map(test).reshape(-1, len(columns)).any(axis=1)
 
     blank = ~in_any(dated, lambda cell: not numerals.is_missing(cell))
     total = in_any([0, *dated], names_a_total)
-    datelike = in_any(dated, lambda c: kind(c) is not Kind.TEXT or str(c)[0].isdigit()) & ~blank
-    datelike &= in_any(dated, lambda cell: 3 < len(text_of(cell)) < 30)
+    datelike = in_any(dated, lambda c: kind(c) in VALUES or _DATELIKE.fullmatch(text_of(c)))
     beneath = rest.rows > table.rows[~undated].max(initial=-1)
     alone = (table.grid.codes[rest.rows] != BLANK).sum(axis=1) == 1
     if values:
         holds = in_any(values, lambda c: numerals.is_number(c) or numerals.suppressed_range(c))
-        lost = holds & blank & beneath & ~total
-        bad = holds & ~total & ~lost
+        lost = holds & beneath & ~datelike & ~total
+        # Words over the values, with more dates to come, are the header of another table.
+        heads = in_any(values, lambda c: kind(c) is Kind.TEXT) & ~beneath & ~blank
+        bad = (holds | heads) & ~total & ~lost
     else:
         lost = blank & ~total & ~(alone & beneath & (len(table.names) > 2))
-        bad = ~blank & ~total & (datelike | ~(alone | beneath))
+        bad = ~blank & ~total & (datelike | ~beneath)
+        lost |= ~blank & ~total & ~bad & (~alone | (len(table.names) == 1))
     if undated.all():
         bad = ~blank if not blank.all() else blank
     if bad.any():
@@ -110,8 +129,8 @@ def _excuse_undated(
         )
     if lost.any():
         remarks.warnings.append(
-            f"{cells.place(int(lost.argmax()))} has no date. Left out "
-            f"{counted(lost.sum(), 'such row')}."
+            f"{cells.place(int(lost.argmax()))} has no date, and was left out "
+            f"({counted(lost.sum(), 'such row')} in all)."
         )
     if not lost.all():
         remarks.notes.append(

@@ -91,6 +91,16 @@ def read_numbers(
     return values
 
 
+def read_amounts(cells: Cells, decimal: str | None, remarks: Remarks) -> np.ndarray:
+    """Numbers that must all be there, and none negative."""
+    if (bad := ~cells.map(is_number)).any():
+        raise DataError(f"{cells.quote(bad)}, where a number is needed. Fill it in.")
+    numbers = read_numbers(cells, remarks, decimal=decimal)
+    if (numbers < 0).any():
+        raise DataError(f"{cells.quote(numbers < 0)}, which is negative. Correct it.")
+    return numbers
+
+
 def _stand_ins(cells: Cells, mark: str, suppressed: str | None, remarks: Remarks) -> np.ndarray:
     """What to use for cells that hold no number."""
     hidden = cells.map(lambda cell: suppressed_range(cell) is not None)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.errors import DataError
-from calib.io import weeks
+from calib.io import numerals, weeks
 from calib.io.layouts import Records
 from calib.io.remarks import Remarks, option
 from calib.io.request import Request
@@ -53,6 +53,10 @@ def find_period(records: Records, request: Request, remarks: Remarks) -> Period:
             )
         return _stated(own)
     dates = np.unique(records.dates)
+    # Some files have a row for every day, and a value in one row of seven.
+    valued = np.unique(records.dates[~records.values.map(numerals.is_missing)])
+    if _weekly_stretch(np.diff(valued).astype(int)) is not None:
+        dates = valued
     if request.period is not None:
         return _stated(request.period)
     if request.week:

@@ -14,7 +14,9 @@ from calib.io.grid import Cell, as_cell, text_of
 from calib.io.kinds import Kind, kind
 from calib.io.remarks import Remarks, fold, option
 
-_DATE_NAME = re.compile(r"date|datum|day|time|week|woche|fecha|jour|^data$|^tag$", re.IGNORECASE)
+_DATE_NAME = re.compile(
+    r"date|datum|day|time|week|woche|fecha|jour|onset|^data$|^tag$", re.IGNORECASE
+)
 _YEAR_NAME = re.compile(r"(iso|mmwr|epi|melde)?[ _]?(year|jahr|année|annee|año|anno|jaar)")
 _WEEK_NAME = re.compile(r"(iso|mmwr|epi|melde|kalender)?[ _]?(week|woche|kw|semaine|semana)")
 
@@ -71,7 +73,7 @@ def labels(cells: Cells) -> np.ndarray:
 
 
 def _mostly(cells: list[Cell], wanted: Kind) -> bool:
-    kinds = [k for k in map(kind, cells) if k is not Kind.EMPTY]
+    kinds: list[Kind] = [k for k in map(kind, cells) if k is not Kind.EMPTY]
     return bool(kinds) and kinds.count(wanted) >= len(kinds) / 2
 
 
@@ -91,6 +93,7 @@ def date_columns(table: Table, taken: Iterable[int], remarks: Remarks) -> list[i
     found = []
     for column in free:
         sample = table.sample(column, 50)
+        # 44269 and 202105 may as well be counts, so they need the column's name to agree.
         named = _DATE_NAME.search(table.names[column])
         if _mostly(sample, Kind.DATE) or (named and sum(map(is_date, sample)) > len(sample) / 2):
             found.append(column)

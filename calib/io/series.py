@@ -142,12 +142,12 @@ def _series(records: Records, period: Period, request: Request, remarks: Remarks
     frame = _one_row_a_date(records, dates, strata, needed, request, remarks)
     asked = pd.Series(within(frame["date"].to_numpy(), days, request), frame.index)
 
-    if not request.total:
-        _refuse_overlap(frame[asked], days, cells)
     blank = frame.isna().any(axis=1)
     if (blank & asked).any():
         remarks.notes.append(f"Skipped {counted((blank & asked).sum(), 'missing value')}.")
     frame, asked = frame[~blank], asked[~blank]
+    if not request.total:
+        _refuse_overlap(frame[asked], days, cells)
     if request.count:
         frame = _with_zeros(frame, period.step, cells, remarks)
         asked = pd.Series(within(frame["date"].to_numpy(), days, request), frame.index)
@@ -159,6 +159,8 @@ def _series(records: Records, period: Period, request: Request, remarks: Remarks
         counts.suspect_rolling_sum(cells, remarks)
     frame = counts.settle_negatives(frame, request.negative, asked[frame.index], cells, remarks)
     frame = frame[asked[frame.index]]
+    if period.days == 1 and request.period is None and not request.total:
+        counts.suspect_weekly_batches(frame, cells, remarks)
     if request.total:
         frame = _tested(frame, cells, remarks)
     if frame.empty:

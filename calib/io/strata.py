@@ -31,7 +31,7 @@ def assign(
     targets = {_key(label): label for label in labels}
     if len(targets) < len(labels) or not targets:
         raise DataError(f"The model's labels must all differ, but are {listing(labels)}.")
-    assigned = {}
+    assigned: dict[str, str] = {}
     for old, new in (mapping or {}).items():
         matches = [label for label in found if _key(label) == _key(old)]
         if _key(new) not in targets:

@@ -9,7 +9,7 @@ from calib.errors import DataError
 from calib.io.columns import Table
 from calib.io.grid import BLANK, Cell, Grid, text_of
 from calib.io.kinds import VALUES, Kind, kind
-from calib.io.remarks import Remarks, counted, fold
+from calib.io.remarks import Remarks, counted, fold, option
 
 SEARCHED = 200  # Filled rows in which the header is looked for.
 
@@ -25,6 +25,13 @@ def find_table(
         return _named(grid, filled, [grid.header], -1)
     top = _Top(grid, filled[:SEARCHED])
     last = top.dated_header() if wide else top.header(wanted)
+    dated = None if wide else top.dated_header()
+    across = dated is not None and sum(row.count(Kind.DATE) > 2 for row in top.kinds) == 1
+    if dated is not None and across and (last is None or last >= dated):
+        raise DataError(
+            f"{grid.name}, row {filled[dated] + 1} has dates across it. If they are the header, "
+            f"give {option('wide')}."
+        )
     if last is None:
         remarks.notes.append("No header was found, so the columns are 'column 1', 'column 2'...")
         start = next((i for i, row in enumerate(top.kinds) if set(row) & set(VALUES)), 0)
@@ -35,6 +42,11 @@ def find_table(
     at, rows = int(filled[last]), filled[last + 1 :]
     if first:
         remarks.notes.append(f"The header is on row {at + 1}.")
+    if (above := top.data_above(first, last)) is not None:
+        remarks.warnings.append(
+            f"{grid.name}, row {filled[above] + 1} looks like data, but lies above the header on "
+            f"row {at + 1} and was not read. If it belongs to the table, move the header up."
+        )
     # Files joined end to end, and printed pages, repeat the header.
     rows = rows[(grid.codes[rows] != grid.codes[at]).any(axis=1)]
     if not len(rows):
@@ -88,7 +100,8 @@ class _Top:
             clear = bool(broad and runs[i] == 3)
             return (hits[i], 1, -i) if clear else (hits[i], 0, runs[i], self.filled[i], i)
 
-        best = max(candidates, key=merit)
+        codes = self.grid.codes[self.rows]
+        best = int((codes == codes[max(candidates, key=merit)]).all(axis=1).argmax())
         while best + 1 in candidates and not set(self.kinds[best + 1]) & set(VALUES):
             best += 1
         return best
@@ -113,6 +126,12 @@ class _Top:
                 run += 1
             longest = max(longest, run)
         return longest
+
+    def data_above(self, first: int, last: int) -> int | None:
+        """A row before the header that has dates and numbers just where the table has them."""
+        shapes = [[k if k in VALUES else None for k in row] for row in self.kinds]
+        below = [shape for shape in shapes[last + 1 : last + 6] if sum(map(bool, shape)) > 1]
+        return next((i for i in range(first) if shapes[i] in below), None)
 
     def is_heading(self, index: int) -> bool:
         """Whether a row is an upper row of the header, and not a title."""
