@@ -11,7 +11,7 @@ import pandas as pd
 
 from calib.errors import CalibWarning, DataError, listing
 from calib.io import matrices, numerals, selecting, strata, summing
-from calib.io.ages import age_bands
+from calib.io.ages import age_band, age_bands
 from calib.io.columns import Table
 from calib.io.grid import text_of
 from calib.io.remarks import Remarks, names_a_total
@@ -55,6 +55,7 @@ def read_population(
     else:
         people = table.column(value)
 
+    _check_header(table, names, people, remarks)
     cells = table.cells(people)
     # A note beneath the table has no number, and no age.
     ages = age_bands([text_of(cell) for cell in table.cells(names).distinct()[1]])
@@ -94,6 +95,16 @@ def _label_column(table: Table, taken: list[int]) -> int:
         f"{table.name} does not show which column labels the strata. Name it with by =. "
         f"Candidates: {listing(names)}."
     )
+
+
+def _check_header(table: Table, names: int, people: int, remarks: Remarks) -> None:
+    """A first row with a word in place of its number looks like a header."""
+    label, number = (text_of(table.header[column]) for column in (names, people))
+    start = f"{table.name}, row {table.header_row + 1} has {number!r} for {label!r}"
+    if age_band(label):
+        raise DataError(f"{start}, where a number is needed. Correct it.")
+    if label and len(table.aliases[names]) > 1:
+        remarks.warnings.append(f"{start}, and was taken as part of the header, not as a stratum.")
 
 
 def _without_totals(people: pd.Series, remarks: Remarks) -> pd.Series:

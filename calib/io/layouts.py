@@ -41,7 +41,7 @@ def long_records(table: Table, request: Request, remarks: Remarks) -> Records:
     )
     filters = [table.column(name) for name in request.where]
     dated = [table.column(name) for name in request.date] or selecting.date_columns(
-        table, [*values, *totals, *by, *filters], remarks
+        table, [*values, *totals, *by], remarks
     )
     if not values and not request.count:
         hint = f" If each row is one case, use {option('count')}."
@@ -158,17 +158,24 @@ def wide_records(table: Table, request: Request, remarks: Remarks) -> Records:
     for column in sorted(set(range(len(codes))) - set(columns)):
         text = text_of(table.header[column])
         among = not columns or columns[0] < column < columns[-1]
-        if (text[:1].isdigit() and kind(text) is not Kind.EMPTY) or (
+        if (_DATELIKE.fullmatch(text) and kind(text) is not Kind.EMPTY) or (
             among and text and not names_a_total(text) and (columns or column in heads)
         ):
             raise DataError(
                 f"{cells.place(column)} is in the header, but is not a date. {dates.advice}"
             )
 
+    if (again := pd.Index(dates.days[found]).duplicated()).any():
+        raise DataError(
+            f"{cells.place(columns[again.argmax()])} repeats a date in the header. Remove one of "
+            "the columns."
+        )
+
     by = [table.column(name) for name in request.by]
     table = table.only(selecting.matching(table, request.where))
-    filled = table.grid.codes[np.ix_(table.rows, columns)].any(axis=1)
-    # Notes beneath the table have nothing under the dates.
+    # Notes beneath the table have only words under the dates, or nothing.
+    data = table.cells(*columns).map(lambda cell: cell != "" and kind(cell) is not Kind.TEXT)
+    filled = data.reshape(-1, len(columns)).any(axis=1)
     table = table.only(table.rows <= table.rows[filled].max(initial=table.rows[0]))
     return Records(
         np.tile(dates.days[found], len(table.rows)),

@@ -174,9 +174,9 @@ def _decimal_mark(cells: Cells, readings: dict[str, np.ndarray], remarks: Remark
             f"{readings[_OTHER[written]][first]:.0f}. Name the decimal mark with "
             f"{option('decimal', '.')} or {option('decimal', ',')}."
         )
-    remarks.notes.append(
+    (remarks.warnings if mark == written else remarks.notes).append(
         f"Read {cells.text(first)!r} as {readings[mark][first]:g}: the decimal mark is "
-        f"{mark!r}, {reason}."
+        f"{mark!r}, {reason}. If it is not, give {option('decimal', _OTHER[mark])}."
     )
     return mark
 

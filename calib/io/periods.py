@@ -54,9 +54,10 @@ def find_period(records: Records, request: Request, remarks: Remarks) -> Period:
         return _stated(own)
     dates = np.unique(records.dates)
     # Some files have a row for every day, and a value in one row of seven.
-    valued = np.unique(records.dates[~records.values.map(numerals.is_missing)])
-    if _weekly_stretch(np.diff(valued).astype(int)) is not None:
-        dates = valued
+    if not request.count:
+        valued = np.unique(records.dates[~records.values.map(numerals.is_missing)])
+        if _weekly_stretch(np.diff(valued).astype(int)) is not None:
+            dates = valued
     if request.period is not None:
         return _stated(request.period)
     if request.week:

@@ -26,8 +26,6 @@ def refuse_repeats(cells: Cells, groups: np.ndarray, others: list[int], what: np
         c: [text_of(v) for v in table.grid.cells[table.grid.codes[rows, c]]] for c in differing
     }
     differing.sort(key=lambda c: all(text[:1].isdigit() for text in texts[c]))
-    if rows[0] == rows[1]:
-        raise DataError(f"{cells.place(second)} repeats {what[second]}. Remove one of the columns.")
     start = f"{table.name}, rows {rows[0] + 1} and {rows[1] + 1} are both for {what[second]}"
     if not differing:
         raise DataError(

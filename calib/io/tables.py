@@ -40,7 +40,9 @@ def find_table(
     while not wide and first > max(last - 2, 0) and top.is_heading(first - 1):
         first -= 1
     at, rows = int(filled[last]), filled[last + 1 :]
-    if first:
+    if first < last:
+        remarks.notes.append(f"The header is on rows {filled[first] + 1} to {at + 1}.")
+    elif first:
         remarks.notes.append(f"The header is on row {at + 1}.")
     if (above := top.data_above(first, last)) is not None:
         remarks.warnings.append(

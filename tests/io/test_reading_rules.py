@@ -124,7 +124,7 @@ def test_filters_compare_text(read):
 
 
 def test_a_sum_with_a_blank_part_is_missing(read):
-    text = "p,1/13/21,1/14/21,1/15/21,Total|a,1,,3,4|b,10,20,5,35|Source: us"
+    text = "p,1/13/21,1/14/21,1/15/21,Total|a,1,,3,4|b,10,20,5,35|Source:,us"
     series = read(text, wide=True, sum=True)
     assert list(series.values) == [11, 8] and "row 2, column '1/14/21'" in series.warnings[0]
     assert read(text, wide=True, by="p").values["2021-01-14"].to_dict() == {"b": 20}
@@ -210,6 +210,7 @@ def test_the_rise_of_an_epidemic_is_not_refused(read):
         (table(RISE), {}, "a short rise, or else a running total"),
         (table([5, 1, 6, 2, 7, 3]), {"cumulative": True}, "may not be a running total"),
         (table([2, 1] * 8, "B"), {}, "some days of the week"),
+        ("date,n|2021-03-01,1.204|2021-03-02,2.350", {}, "as 1.204"),
         (table([2, "-", 1]), {}, "publisher means zero"),
         (table([2, 1], header="date;cases_7day"), {}, "several days"),
         (table([2, 1]) + "|;3", {}, "row 4, column 'date' has no date"),
@@ -269,6 +270,7 @@ def test_what_may_be_wrong_is_warned_of(read, text, words, message):
         (table(["1;2"], header="date;a;b"), {}, "several columns: 'a', 'b'"),
         (table(["3;2"], header="date;a;b"), {"value": "a", "total": "b"}, "3 out of a total of 2"),
         ("d,p,n|2021-03-01,a,3|2021-03-01,b,1", {}, "rows 2 and 3.*differ in 'p'.*p=a"),
+        ("p,1/13/21,1/13/21|a,1,2", {"wide": True, "sum": True}, "repeats a date"),
         ("p,1/13/21,1/41/21,1/15/21|a,1,2,3", {"wide": True}, "'1/41/21'.*not a date"),
         ("p,1/13/21,1/14/21,1/15/21|a,1,2,3", {}, "--wide"),
         ("id,onset|1,2021-03-01|2,2021-13-01", {"count": True}, "row 3.*not a date"),

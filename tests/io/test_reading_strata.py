@@ -69,7 +69,7 @@ def test_bands_that_nest_are_added(labels, sums):
         (["0-4", "0-14", "15-64"], "'0-4' and '0-14', which overlap"),
         (["0-4", "10-14"], "from 5 to under 10"),
         (["0-14", "65-79"], "from 80 up"),
-        (["0-4", "05-Sep"], "'05-Sep'|from 5"),
+        (["0-14", "adults"], "'adults', which is none"),
         (["Total"], "only the strata"),
     ],
 )
@@ -124,7 +124,9 @@ def test_single_years_end_with_an_open_band():
     assert people.tolist() == [15, 50, 26] and "oldest" in " ".join(people.attrs["notes"])
 
 
-def test_people_of_unknown_age_are_warned_of(file):
+def test_people_who_are_left_out_are_warned_of(file):
+    with pytest.warns(CalibWarning, match="'North'.*part of the header"):
+        read_population(file("place,n|North,pending|South,1|East,2"))
     with pytest.warns(CalibWarning, match="25.0%"):
         read_population(file("a,n|0-14,1|15-64,1|65+,1|unknown,1"), labels=MODEL)
 
@@ -135,6 +137,7 @@ def test_people_of_unknown_age_are_warned_of(file):
         ("a,n|0-14,1|15-64,2|65+,", "row 4, column 'n'"),
         ("a,n|0-14,1|15-64,-2|65+,3", "negative"),
         ("a,n|0-14,1|15-64,2", "no people for '65\\+'"),
+        ("a,n|0-14,about 5|15-64,2|65+,3", "row 2 has 'about 5'"),
         ("a,n|0-14,1|0-14,2", "rows 2 and 3"),
     ],
 )
