@@ -17,30 +17,46 @@ if not (_here / "likelihoods").is_dir():
     __path__.append(str(_here.parent))
 
 if TYPE_CHECKING:
+    from calib.analysis.scenarios import Change
+    from calib.backtest import Backtest
+    from calib.check import Check
     from calib.comparison import Comparison, compare
     from calib.engine.differential_equation import DifferentialEquation
     from calib.engine.solver import Solver
     from calib.fit import Fit, open_run
+    from calib.forecast import Forecast
+    from calib.inference.approximate import ABC, ABCSMC
     from calib.inference.samplers import NUTS, DEMetropolisZ
+    from calib.io.arrays import read_matrix, read_population
+    from calib.io.observations import Observations
+    from calib.io.series import read_series
     from calib.loading import load
     from calib.model.delays import GammaDelay, LogNormalDelay
     from calib.model.model import Model
     from calib.model.quantity import Quantity
+    from calib.models.starter import starter
     from calib.study import Study
 
 __all__ = [
+    "ABC",
+    "ABCSMC",
     "NUTS",
+    "Backtest",
     "CalibError",
     "CalibWarning",
+    "Change",
+    "Check",
     "Comparison",
     "DEMetropolisZ",
     "DataError",
     "DifferentialEquation",
     "Fit",
+    "Forecast",
     "GammaDelay",
     "LogNormalDelay",
     "Model",
     "ModelError",
+    "Observations",
     "Quantity",
     "Solver",
     "SolverError",
@@ -48,10 +64,20 @@ __all__ = [
     "compare",
     "load",
     "open_run",
+    "read_matrix",
+    "read_population",
+    "read_series",
+    "starter",
 ]
 
 # Imported on first use, so that `calib --help` does not wait for PyMC.
 _HOMES = {
+    "ABC": "inference.approximate",
+    "ABCSMC": "inference.approximate",
+    "Backtest": "backtest",
+    "Change": "analysis.scenarios",
+    "Check": "check",
+    "Forecast": "forecast",
     "Comparison": "comparison",
     "DEMetropolisZ": "inference.samplers",
     "DifferentialEquation": "engine.differential_equation",
@@ -60,12 +86,17 @@ _HOMES = {
     "LogNormalDelay": "model.delays",
     "Model": "model.model",
     "NUTS": "inference.samplers",
+    "Observations": "io.observations",
     "Quantity": "model.quantity",
     "Solver": "engine.solver",
     "Study": "study",
     "compare": "comparison",
     "load": "loading",
     "open_run": "fit",
+    "read_matrix": "io.arrays",
+    "read_population": "io.arrays",
+    "read_series": "io.series",
+    "starter": "models.starter",
 }
 
 if not TYPE_CHECKING:

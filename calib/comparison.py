@@ -4,14 +4,15 @@ import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, overload
 
 import pandas as pd
 
 from calib.analysis.candidates import Candidates
-from calib.errors import CalibWarning, DataError, ModelError, unknown
+from calib.backtest import Backtest, open_backtest, side_by_side
+from calib.errors import CalibWarning, DataError, ModelError, listing, unknown
 from calib.fit import Fit, open_run
-from calib.io.writing import check_folder, label_synthetic, write_table, write_text
+from calib.io.writing import check_own_folder, label_synthetic, write_table, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +28,23 @@ class Comparison:
 
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(self._candidates.runs)}. {self.verdict}>"
+
+    def _repr_html_(self) -> str:
+        from calib.report.summary import Section, Summary
+        from calib.report.tables import intervals, score_table
+
+        candidates = self._candidates
+        valid = "" if candidates.loo_is_valid else " (not valid here)"
+        sections = [
+            Section(
+                "Log-likelihood, median (95% interval)",
+                table=intervals(candidates.table, "run", "target", 2),
+            ),
+            Section(f"Leave-one-out{valid}", table=score_table(candidates)),
+        ]
+        title = f"{'SYNTHETIC: ' * candidates.synthetic}Comparison of {', '.join(candidates.runs)}"
+        sound = bool(candidates.table["converged"].all())
+        return Summary(title, sections, self.verdict, sound, self.warnings).cell()
 
     @property
     def verdict(self) -> str:
@@ -77,21 +95,38 @@ class Comparison:
         from calib.report.page import render_comparison
 
         folder = Path(folder)
-        if (folder / "run.json").exists():
-            raise DataError(f"{folder} is a run folder, with a report of its own. Choose another.")
-        check_folder(folder, FILES, overwrite)
+        check_own_folder(folder, FILES, overwrite)
         write_table(self.summary().reset_index(), folder / FILES[0])
         write_text(render_comparison(self._candidates), folder / FILES[1])
         label_synthetic(folder, self._candidates.synthetic)
         return folder
 
 
-def compare(fits: Mapping[str, Fit | str | PathLike[str]]) -> Comparison:
-    """Compare fits, or run folders, by name. All must have been fitted to the same data."""
+@overload
+def compare(fits: Mapping[str, Backtest]) -> Backtest: ...
+@overload
+def compare(fits: Mapping[str, Fit | str | PathLike[str]]) -> Comparison: ...
+def compare(fits: Mapping[str, Any]) -> Comparison | Backtest:
+    """Compare fits, or run folders, by name. All must have been fitted to the same data.
+
+    Given back-tests or their folders instead, rank those by their forecasts.
+    """
     if not isinstance(fits, Mapping):
         raise ModelError("Name the fits to compare, as in compare({'one': fit, 'other': folder}).")
-    opened = {str(name): f if isinstance(f, Fit) else open_run(f) for name, f in fits.items()}
-    comparison = Comparison(Candidates({name: fit._run for name, fit in opened.items()}))
+    opened = {str(name): _opened(given) for name, given in fits.items()}
+    backtests = {name: one for name, one in opened.items() if isinstance(one, Backtest)}
+    runs = {name: one._run for name, one in opened.items() if isinstance(one, Fit)}
+    if backtests and runs:
+        raise DataError(
+            f"{listing(backtests)} holds a back-test and {listing(runs)} a fit. Compare one kind."
+        )
+    comparison = side_by_side(backtests) if backtests else Comparison(Candidates(runs))
     for message in comparison.warnings:
         warnings.warn(message, CalibWarning, stacklevel=2)
     return comparison
+
+
+def _opened(given: Any) -> Fit | Backtest:
+    if isinstance(given, Fit | Backtest):
+        return given
+    return open_backtest(Path(given)) if Path(given, "backtest.json").exists() else open_run(given)

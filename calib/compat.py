@@ -15,6 +15,11 @@ import xarray as xr
 _CLASSIC_ARVIZ = version("arviz").startswith("0.")
 
 
+def stack() -> str:
+    """The versions on which the machine code and the draws depend."""
+    return ", ".join(f"{name} {version(name)}" for name in ("pymc", "pytensor", "numba", "numpy"))
+
+
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     """The container that the installed ArviZ works with."""
     if not _CLASSIC_ARVIZ:
@@ -39,6 +44,11 @@ def pareto_smooth(log_ratios: np.ndarray, efficiency: float) -> tuple[np.ndarray
     """Normalised log weights and Pareto k, for each row of log importance ratios."""
     with np.errstate(all="ignore"):
         return _statistics().psislw(log_ratios if _CLASSIC_ARVIZ else -log_ratios, efficiency)
+
+
+def density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A grid and ArviZ's kernel estimate on it, which is corrected at the ends."""
+    return _statistics().kde(draws, bw="silverman")[:2]
 
 
 def convergence(draws: np.ndarray) -> tuple[float, float, float]:

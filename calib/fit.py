@@ -1,7 +1,8 @@
 """A fit: what ``Study.fit`` returns and ``open_run`` reads."""
 
 import copy
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -11,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from calib.compat import inference_data
+from calib.errors import CalibWarning, DataError
 from calib.inference.run import Run
 from calib.inference.run_folder import FILES, read_run, write_run
 from calib.io.writing import check_folder, write_text
@@ -18,15 +20,35 @@ from calib.io.writing import check_folder, write_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from calib.forecast import Forecast
+    from calib.inference.blueprint import Blueprint
+    from calib.study import Study
+
+_MOST_ROWS = 20
+
 
 class Fit:
     """Posterior draws with their diagnostics, outputs and plots."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, blueprint: "Blueprint | None" = None) -> None:
         self._run = run
+        self._blueprint = blueprint  # Only if the run cannot hold it as data.
 
     def __repr__(self) -> str:
         return f"<Fit of {self._run.title}. {self.verdict}>"
+
+    def _repr_html_(self) -> str:
+        from calib.report.summary import Section, Summary
+        from calib.report.tables import parameter_table
+
+        run, record = self._run, self._run.record
+        table = parameter_table(run)
+        shown = table[~run.is_step(table.index)].head(_MOST_ROWS)
+        more = [f"{len(shown)} of {len(table)}; see summary()."] * (len(shown) < len(table))
+        sections = [Section("Parameters", more, shown)]
+        return Summary(
+            run.title, sections, self.verdict, self.converged, record["warnings"], record["notes"]
+        ).cell()
 
     @cached_property
     def idata(self) -> Any:
@@ -63,17 +85,125 @@ class Fit:
         """Quantiles of each target's log-likelihood, as weighted in the fit."""
         return self._run.contributions()
 
-    def plot_fit(self, targets: Sequence[str] | None = None) -> "Figure":
+    def methods(self, form: str = "markdown") -> str:
+        """What was run, in words and formulas, as "markdown" or "latex"."""
+        from calib.report.methods import written
+        from calib.report.page import prior_draws
+
+        self._described()
+        return written(self._run.title, self._run.record, prior_draws(self._run), form)
+
+    def _described(self) -> dict[str, Any]:
+        if "methods" not in self._run.record:
+            raise DataError(
+                "This run does not describe its model. Fit it again, or use the study's own "
+                "methods() and model.plot_flows()."
+            )
+        return self._run.record["methods"]
+
+    def forecast(
+        self,
+        until: Any,
+        scenarios: Mapping[str, Any] | Sequence[str] | None = None,
+        *,
+        draws: int | None = None,
+        seed: int | None = None,
+        study: "Study | None" = None,
+        cores: int | None = None,
+        scheduler: Any = None,
+    ) -> "Forecast":
+        """Run the draws on to the date ``until``: as they are, and under each scenario.
+
+        Random walks go on with new steps, and inputs that have ended keep their last value.
+
+        Parameters
+        ----------
+        scenarios
+            By name, a `Change` or a list of them. Or a list of texts, as ``calib forecast`` takes
+            them: ``"closure: r0 * 0.7 from 2021-01-04"``, or the name of one of the study's.
+        draws
+            By default, all whose outputs the fit has kept.
+        seed
+            For the new steps and the noise of observation. By default, the fit's.
+        study
+            The study that was fitted, for a run that does not hold its model.
+        """
+        from calib.analysis.projection import project
+        from calib.analysis.scenarios import as_scenarios
+        from calib.forecast import Forecast
+        from calib.inference.blueprint import Blueprint
+        from calib.inference.plan import chosen_seed
+
+        run, blueprint = self._run, self._blueprint
+        if study is not None:
+            sampler = run.record["sampler"]["name"]
+            blueprint = Blueprint.of(study._plan(sampler, 0)[0]._problem)
+        elif blueprint is None:
+            if run.model is None:
+                obstacle = run.record.get("model_not_stored")
+                reason = f", which has {obstacle}" if obstacle else ""
+                raise DataError(
+                    f"This run does not hold its model{reason}. "
+                    "Give the study that was fitted, with --study (study= in Python)."
+                )
+            blueprint = Blueprint.from_data(run.model)
+        seed = chosen_seed(run.record["seed"] if seed is None else seed)
+        given = as_scenarios(scenarios, run.record.get("scenarios", {}))
+        where = {"cores": cores, "scheduler": scheduler}
+        found = project(run, blueprint, until, given, draws=draws, seed=seed, **where)
+        for message in found.warnings:
+            warnings.warn(message, CalibWarning, stacklevel=2)
+        return Forecast(found)
+
+    def plot_data(self) -> "Figure":
+        """The observations, and the known inputs over time."""
+        from calib.report import series
+
+        return series.data(self._run)
+
+    def plot_fit(self, targets: Sequence[str] | None = None, *, log: bool = False) -> "Figure":
         """The data, with the model's expectation and the range of its predictions."""
         from calib.report import series
 
-        return series.against_data(self._run, targets)
+        return series.against_data(self._run, targets, log)
 
     def plot_outputs(self, outputs: Sequence[str] | None = None) -> "Figure":
-        """Outputs with their 50% and 95% bands; by default, those without strata."""
+        """Outputs with their 50% and 95% bands, and any data; by default, those without strata."""
         from calib.report import series
 
         return series.outputs(self._run, outputs)
+
+    def plot_samples(self, outputs: Sequence[str] | None = None, count: int = 30) -> "Figure":
+        """Single runs, whose shapes the bands hide."""
+        from calib.report import series
+
+        return series.samples(self._run, outputs, count)
+
+    def plot_stacked(
+        self, output: str, by: Sequence[str] | None = None, *, shares: bool = False
+    ) -> "Figure":
+        """An output in layers, in the most probable draw. The first of ``by`` sets the colour."""
+        from calib.report import series
+
+        return series.stacked(self._run, output, by, shares)
+
+    def plot_residuals(self, targets: Sequence[str] | None = None) -> "Figure":
+        """Quantile residuals, which are standard normal and independent if the model is right."""
+        from calib.report import series
+
+        return series.residuals(self._run, targets)
+
+    def plot_inputs(self, inputs: Sequence[str] | None = None) -> "Figure":
+        """Matrices and functions of time, with intervals where they are fitted."""
+        from calib.report import inputs as plots
+
+        return plots.inputs(self._run, inputs)
+
+    def plot_flows(self) -> "Figure":
+        """A diagram of the compartments and the flows between them."""
+        from calib.report import diagram
+
+        return diagram.flows(self._described())
 
     def plot_prior_posterior(self, parameters: Sequence[str] | None = None) -> "Figure":
         from calib.report import parameters as plots
@@ -85,8 +215,13 @@ class Fit:
 
         return plots.trace(self._run, parameters)
 
+    def plot_rank(self, parameters: Sequence[str] | None = None) -> "Figure":
+        from calib.report import parameters as plots
+
+        return plots.rank(self._run, parameters)
+
     def plot_pairs(self, parameters: Sequence[str] | None = None) -> "Figure":
-        """Draws of each pair of parameters; by default, of the six most correlated."""
+        """The density of each pair of parameters; by default, of the nine most correlated pairs."""
         from calib.report import parameters as plots
 
         return plots.pairs(self._run, parameters)
@@ -96,6 +231,11 @@ class Fit:
         folder = Path(folder)
         check_folder(folder, FILES, overwrite)
         write_run(self._run, folder)
+        for form, name in (("markdown", "methods.md"), ("latex", "methods.tex")):
+            if "methods" in self._run.record:
+                write_text(self.methods(form), folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
         self.write_report(folder / "report.html")
         return folder
 

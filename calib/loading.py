@@ -4,18 +4,20 @@ import hashlib
 import importlib
 import inspect
 import pkgutil
-import runpy
-import sys
-import traceback
 import typing
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-from calib.errors import CalibError, ModelError, listing, unknown
+from calib.errors import CalibWarning, ModelError, listing, unknown
 from calib.study import Study
+from calib.usercode import running
+
+if TYPE_CHECKING:
+    from calib.studyfile.building import StudyFile
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -45,7 +47,9 @@ class Setting(NamedTuple):
 
 def bundled() -> list[str]:
     models = importlib.import_module("calib.models")
-    return sorted(module.name for module in pkgutil.iter_modules(models.__path__))
+    return sorted(
+        module.name for module in pkgutil.iter_modules(models.__path__) if module.name != "starter"
+    )
 
 
 def builder(name: str) -> Callable[..., Study]:
@@ -63,11 +67,14 @@ def settings_of(build: Callable[..., Study]) -> dict[str, Setting]:
 
 
 def load(study: str | PathLike[str], /, variant: str | None = None, **options: Any) -> Study:
-    """A bundled study, or the one in a Python file.
+    """A bundled study, or the one in a study file, in a folder's ``study.toml`` or in Python.
 
-    The file defines ``study``: a `Study`, or a function that returns one. The function's keyword
-    ``variant`` chooses among candidate structures, and its other keywords are the options.
+    A study file's options replace keys of its [model] table. A Python file defines ``study``: a
+    `Study`, or a function that returns one. The function's keyword ``variant`` chooses among
+    candidate structures, and its other keywords are the options.
     """
+    if written := _study_file(study):
+        return written.study(variant, options)
     with _found(study) as (build, name):
         loaded = _build(build, name, variant, options)
     if name != study:
@@ -78,6 +85,10 @@ def load(study: str | PathLike[str], /, variant: str | None = None, **options: A
 
 
 def variants(study: str) -> list[str]:
+    if written := _study_file(study):
+        if not written.variants:
+            raise ModelError(f"{written.name} lists no variants. Add a [variants.NAME] table.")
+        return written.variants
     with _found(study) as (build, name):
         setting = settings_of(build).get("variant")
         if not (setting and setting.choices):
@@ -88,6 +99,20 @@ def variants(study: str) -> list[str]:
         return [str(choice) for choice in setting.choices]
 
 
+def _study_file(study: str | PathLike[str]) -> "StudyFile | None":
+    path = Path(study)
+    if isinstance(study, str) and study in bundled():
+        if (path / "study.toml").is_file():
+            message = f"This is the bundled study {study!r}. For the folder here, write ./{study}."
+            warnings.warn(message, CalibWarning, stacklevel=3)
+        return None
+    if not (path.is_dir() or path.suffix.lower() == ".toml"):
+        return None
+    from calib.studyfile.building import StudyFile
+
+    return StudyFile(path / "study.toml" if path.is_dir() else path)
+
+
 @contextmanager
 def _found(study: str | PathLike[str]) -> Iterator[tuple[Callable[..., Study], str]]:
     """The function that builds a study, and its name. Errors get the line of the user's file."""
@@ -96,23 +121,19 @@ def _found(study: str | PathLike[str]) -> Iterator[tuple[Callable[..., Study], s
         return
     path = Path(study)
     if path.suffix != ".py":
-        raise ModelError(f"{unknown('study', study, bundled())} A study of your own is a .py file.")
+        raise ModelError(
+            f"{unknown('study', study, bundled())} A study of your own is a .toml or .py file."
+        )
     if not path.is_file():
         raise ModelError(f"There is no file {path}. Check the path.")
-    folder = str(path.absolute().parent)
-    sys.path.insert(0, folder)  # As for a script, its neighbours can be imported.
-    try:
-        found = runpy.run_path(str(path), run_name="calib_study").get("study")
+    with running(path) as names:
+        found = names.get("study")
         if not (isinstance(found, Study) or callable(found)):
             raise ModelError(
                 f"{path} defines no study. End it with `study = calib.Study(...)`, or define a "
                 "function `study` that returns one."
             )
         yield (found if callable(found) else lambda: found), path.stem
-    except Exception as error:
-        raise _located(error, path) from error
-    finally:
-        sys.path.remove(folder)
 
 
 def _build(
@@ -147,13 +168,3 @@ def _build(
     study.variant = values.pop("variant", None)
     study.options = values
     return study
-
-
-def _located(error: Exception, path: Path) -> CalibError:
-    """The error, with the line of the user's file that led to it."""
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename) == path]
-    line = frames[-1].lineno if frames else getattr(error, "lineno", None)
-    place = f"{path}, line {line}: " if line else ""
-    if isinstance(error, CalibError):
-        return type(error)(f"{place}{error}")
-    return ModelError(f"{place}{type(error).__name__}: {error}")

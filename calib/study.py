@@ -1,26 +1,36 @@
 """A study: a model, its priors and its targets."""
 
 import platform
-import secrets
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
 import calib
+from calib.backtest import Backtest, run_backtest
+from calib.check import Check
 from calib.engine.solver import Solver
-from calib.errors import CalibWarning, ModelError
+from calib.errors import CalibWarning, ModelError, unknown
 from calib.fit import Fit
-from calib.inference.calibration import Plan, calibrate
+from calib.inference.approximate import ABC
+from calib.inference.blueprint import Blueprint
+from calib.inference.calibration import calibrate
+from calib.inference.description import record_of
+from calib.inference.ensembles import ensemble
+from calib.inference.plan import AnySampler, Plan, as_sampler, chosen_seed
+from calib.inference.preview import preview
 from calib.inference.problem import Problem
 from calib.inference.pymc_model import to_pymc
-from calib.inference.samplers import NUTS, DEMetropolisZ, as_sampler
+from calib.inference.run import Run
 from calib.inference.simulation import Result, Simulator, as_dataset, simulate
 from calib.inference.terms import Likelihood
+from calib.model.graphs import NotStorable
 from calib.model.model import Model
 
 _PACKAGES = ("pymc", "pytensor", "arviz", "numpy", "scipy", "pandas", "xarray", "numba", "llvmlite")
@@ -40,6 +50,15 @@ class Study:
         What every reader of the results should know. They are shown with each fit.
     synthetic
         The data are simulated or invented. Every result is then labelled so.
+    sources
+        For any parameter, where its prior or value comes from. The methods cite them.
+    sampler
+        What `fit` uses unless it is told: by default NUTS, or ABC-SMC for a stochastic model.
+    scenarios
+        By name, changes written as for ``calib forecast --scenario``. Its runs then know them.
+    with_likelihood
+        For a study written for ABC, a function that returns the study which NUTS and
+        DEMetropolisZ are to fit in its place.
     """
 
     def __init__(
@@ -52,6 +71,10 @@ class Study:
         notes: Sequence[str] = (),
         synthetic: bool = False,
         solver: Solver | None = None,
+        sources: Mapping[str, str] | None = None,
+        sampler: str | AnySampler | None = None,
+        scenarios: Mapping[str, str] | None = None,
+        with_likelihood: "Callable[[], Study] | None" = None,
     ) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"A Study takes a calib.Model first, not a {type(model).__name__}.")
@@ -60,12 +83,23 @@ class Study:
         self.priors = dict(priors or {})
         self.targets = [targets] if isinstance(targets, Likelihood) else list(targets)
         self.solver = solver or Solver()
+        self.sampler = None if sampler is None else as_sampler(sampler)
+        self.scenarios = dict(scenarios or {})
+        self._with_likelihood = with_likelihood
         self.variant: str | None = None
         self.options: dict[str, Any] = {}
+        self._warnings: list[str] = []
         self._input_hashes: dict[str, str] = {}
         self._built_from: list[Any] = []
         if self._problem.terms or priors is not None:
             self._problem.priors.require_complete()
+        self.sources = dict(sources or {})
+        for name in self.sources:
+            if name not in self._problem.priors.parameters:
+                known = self._problem.priors.parameters
+                raise ModelError(
+                    f"A source is for no parameter. {unknown('parameter', name, known)}"
+                )
 
     def __repr__(self) -> str:
         variant = f" ({self.variant})" if self.variant else ""
@@ -97,22 +131,67 @@ class Study:
         attributes = {"data": "synthetic"} if self.synthetic else {}
         return attributes | ({"notes": " ".join(self.notes)} if self.notes else {})
 
-    def _run(self, params: Mapping[str, Any] | None) -> Result:
-        return simulate(self._problem, self._simulator(), {} if params is None else params)
+    def _repr_html_(self) -> str:
+        from calib.report.notebook import study_cell
 
-    def simulate(self, params: Mapping[str, Any] | None = None) -> xr.Dataset:
-        """The outputs by date and strata. ``params`` may also override fixed values."""
-        outputs = as_dataset(self._problem, self._run(params).outputs)
-        return outputs.assign_attrs(self._attributes)
+        return study_cell(self._title, self._record())
 
-    def log_likelihood(self, params: Mapping[str, Any] | None = None) -> dict[str, float]:
+    @property
+    def _title(self) -> str:
+        return (
+            "SYNTHETIC: " * self.synthetic + self.name + f" ({self.variant})" * bool(self.variant)
+        )
+
+    def _record(self) -> dict[str, Any]:
+        record = record_of(self._problem, self.sources)
+        return record | {"notes": self.notes + record["notes"]}
+
+    def methods(self, form: str = "markdown") -> str:
+        """The model, priors and targets in words and formulas, as "markdown" or "latex"."""
+        from calib.report.methods import written
+
+        return written(self._title, self._record(), {}, form)
+
+    def _run(self, params: Mapping[str, Any] | None, seed: int | None = None) -> Result:
+        given = {} if params is None else params
+        return simulate(self._problem, self._simulator(), given, chosen_seed(seed))
+
+    def simulate(
+        self,
+        params: Mapping[str, Any] | None = None,
+        *,
+        seed: int | None = None,
+        runs: int | None = None,
+        cores: int | None = None,
+        scheduler: Any = None,
+    ) -> xr.Dataset:
+        """The outputs by date and strata. ``params`` may also override fixed values.
+
+        For a stochastic model, ``seed`` picks the run. With ``runs`` it picks that many, along the
+        dimension ``run``; see `fit` for where they are computed.
+        """
+        problem, seed = self._problem, chosen_seed(seed)
+        if runs is None:
+            outputs = as_dataset(problem, self._run(params, seed).outputs)
+        else:
+            outputs = ensemble(
+                problem, self._simulator(), params or {}, seed, runs, cores, scheduler
+            )
+        drawn = {"seed": seed} if problem.system.is_stochastic else {}
+        return outputs.assign_attrs(self._attributes | drawn)
+
+    def log_likelihood(
+        self, params: Mapping[str, Any] | None = None, *, seed: int | None = None
+    ) -> dict[str, float]:
         """Each target's contribution, as weighted in a fit."""
-        pairs = zip(self._problem.terms, self._run(params).pointwise, strict=True)
+        pairs = zip(self._problem.terms, self._run(params, seed).pointwise, strict=True)
         return {term.name: float(term.weighted(pointwise).sum()) for term, pointwise in pairs}
 
-    def errors(self, params: Mapping[str, Any] | None = None) -> dict[str, float]:
+    def errors(
+        self, params: Mapping[str, Any] | None = None, *, seed: int | None = None
+    ) -> dict[str, float]:
         """The mean squared log error of each ``LogError`` target."""
-        pairs = zip(self._problem.terms, self._run(params).modelled, strict=True)
+        pairs = zip(self._problem.terms, self._run(params, seed).modelled, strict=True)
         found = {
             t.name: t.target.error(t.observed, **t.arguments(modelled)) for t, modelled in pairs
         }
@@ -123,7 +202,8 @@ class Study:
     ) -> dict[str, xr.DataArray]:
         """One draw of each target's observations from its likelihood: simulated data."""
         rng, drawn = np.random.default_rng(seed), {}
-        for term, modelled in zip(self._problem.terms, self._run(params).modelled, strict=True):
+        result = self._run(params, int(rng.spawn(1)[0].integers(2**52)))
+        for term, modelled in zip(self._problem.terms, result.modelled, strict=True):
             coords = {"date": term.dates, **{dim: ("date", v) for dim, v in term.strata.items()}}
             values = np.asarray(term.target.draw(rng, **term.arguments(modelled)), dtype=float)
             drawn[term.name] = xr.DataArray(values, coords, "date", term.name)
@@ -136,11 +216,51 @@ class Study:
         ``<name>_unweighted`` holds its terms without. A solve that fails has a density of zero.
         """
         self._problem.priors.require_complete()
+        if self._problem.system.is_stochastic:
+            raise ModelError("A stochastic simulator has no density for PyMC. Fit it by 'abc-smc'.")
         return to_pymc(self._problem)
+
+    def _sampler(self, sampler: Any) -> AnySampler:
+        """The study's own sampler also answers to its name."""
+        usual = self.sampler or as_sampler(
+            "abc-smc" if self._problem.system.is_stochastic else "nuts"
+        )
+        chosen = usual if sampler is None else as_sampler(sampler)
+        return usual if isinstance(sampler, str) and chosen.name == usual.name else chosen
+
+    def _plan(self, sampler: Any, seed: int | None, **settings: Any) -> "tuple[Study, Plan]":
+        """The study that this sampler fits, and how."""
+        chosen = self._sampler(sampler)
+        if isinstance(chosen, ABC) and settings.get("draws") is not None:
+            chosen = replace(chosen, draws=settings["draws"])
+        study = self
+        if self._with_likelihood and not isinstance(chosen, ABC):
+            study = self._with_likelihood()
+            study.name, study.variant = self.name, self.variant
+            study.options = self.options | study.options
+        return study, Plan(chosen, chosen_seed(seed), **settings)
+
+    def check(
+        self,
+        sampler: str | AnySampler | None = None,
+        *,
+        seed: int | None = None,
+        chains: int = 4,
+        draws: int | None = None,
+        cores: int | None = None,
+        progress: bool = True,
+    ) -> Check:
+        """Look before fitting: the data, the priors' predictions, and the time it will take."""
+        study, plan = self._plan(
+            sampler, seed, chains=chains, draws=draws, cores=cores, progress=progress
+        )
+        found = preview(study._problem, study._simulator, study.sources, plan)
+        study._identify(found.run)
+        return Check(found, {t.name: str(t.read) for t in study._problem.terms if t.read})
 
     def fit(
         self,
-        sampler: str | NUTS | DEMetropolisZ = "nuts",
+        sampler: str | AnySampler | None = None,
         *,
         seed: int | None = None,
         chains: int = 4,
@@ -149,34 +269,85 @@ class Study:
         max_draws: int = 10_000,
         max_minutes: float = 60,
         progress: bool = True,
+        scheduler: Any = None,
     ) -> Fit:
         """Sample the posterior. A fit that has not converged is returned with a warning.
 
         Parameters
         ----------
+        sampler
+            "nuts", "demetropolisz", "abc" or "abc-smc", or one of their classes' objects.
         seed
             The same seed gives the same draws on any number of cores. By default one is chosen,
             and recorded.
         draws
             In each chain. By default, sampling goes on until R-hat is at most 1.01 and bulk and
             tail ESS are at least 400, or until ``max_draws`` a chain or ``max_minutes`` is spent.
+            For ABC, how many to try.
         cores
             Processes to use. By default, one for each chain, as far as the machine allows.
+        scheduler
+            The address of a Dask scheduler, or a Dask client, whose workers do the work instead.
         """
-        seed = secrets.randbelow(2**31) if seed is None else seed
-        plan = Plan(as_sampler(sampler), seed, chains, draws, max_draws, max_minutes)
-        run = calibrate(self._problem, self._simulator, plan, cores, progress)
-        versions = {"calib": calib.__version__, "python": platform.python_version()}
-        identity = {"study": self.name, "variant": self.variant, "options": self.options}
-        run.record = identity | {"synthetic": self.synthetic} | run.record
-        for dataset in (*run.groups.values(), run.outputs):
-            dataset.attrs |= self._attributes
-        run.record["input_hashes"] |= self._input_hashes
-        run.record["notes"] = self.notes + run.record["notes"]
-        run.record["versions"] = versions | {package: version(package) for package in _PACKAGES}
-        fit = Fit(run)
+        settings = {"chains": chains, "draws": draws, "cores": cores, "scheduler": scheduler}
+        settings |= {"max_draws": max_draws, "max_minutes": max_minutes, "progress": progress}
+        study, plan = self._plan(sampler, seed, **settings)
+        fit = study._fitted(study._problem, study._simulator, plan)
         if not fit.converged:
             warnings.warn(fit.verdict, CalibWarning, stacklevel=2)
-        for message in run.record["warnings"]:
+        for message in fit._run.record["warnings"]:
             warnings.warn(message, CalibWarning, stacklevel=2)
         return fit
+
+    def backtest(
+        self,
+        cutoffs: int | Sequence[Any] = 4,
+        days: int = 28,
+        *,
+        sampler: str | AnySampler | None = None,
+        seed: int | None = None,
+        **settings: Any,
+    ) -> Backtest:
+        """Fit to the data up to each cut-off, forecast ``days`` on, and score the forecasts.
+
+        ``cutoffs`` are the last days of data that each fit sees; or how many to spread over the
+        second half of the data. Further keywords are those of `fit`.
+        """
+        study, plan = self._plan(sampler, seed, **settings)
+
+        def fit_until(cutoff: pd.Timestamp) -> Fit:
+            problem = Problem(study.model, study.priors, study.targets, study.solver, cutoff)
+            return study._fitted(problem, lambda: Simulator(problem), plan)
+
+        result = run_backtest(study._title, study._problem, fit_until, cutoffs, days, plan)
+        for message in result.warnings:
+            warnings.warn(message, CalibWarning, stacklevel=2)
+        return result
+
+    def _fitted(self, problem: Problem, simulator: Callable[[], Simulator], plan: Plan) -> Fit:
+        run = calibrate(problem, simulator, self.sources, plan)
+        self._identify(run)
+        blueprint = Blueprint.of(problem)
+        try:
+            run.model = blueprint.to_data()
+        except NotStorable as obstacle:
+            run.record["model_not_stored"] = str(obstacle)
+            return Fit(run, blueprint)
+        return Fit(run)
+
+    def _identify(self, run: Run) -> None:
+        versions = {"calib": calib.__version__, "python": platform.python_version()}
+        identity: dict[str, Any] = {
+            "study": self.name,
+            "variant": self.variant,
+            "options": self.options,
+        }
+        identity |= {"synthetic": self.synthetic, "scenarios": self.scenarios}
+        run.record = identity | run.record
+        approximate = {"posterior": "approximate (ABC)"} if run.approximate else {}
+        for dataset in (*run.groups.values(), run.outputs):
+            dataset.attrs |= self._attributes | approximate
+        run.record["input_hashes"] |= self._input_hashes
+        run.record["warnings"] = self._warnings + run.record["warnings"]
+        run.record["notes"] = self.notes + run.record["notes"]
+        run.record["versions"] = versions | {package: version(package) for package in _PACKAGES}

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from calib.errors import ModelError
 from calib.likelihoods.target import (
     NON_NEGATIVE,
     POSITIVE,
@@ -38,6 +39,13 @@ def _binomial(rng: np.random.Generator, size: np.ndarray, chance: np.ndarray) ->
     return np.where(np.isnan(size * chance), np.nan, drawn)
 
 
+def _tested(positive: Any, tested: Any) -> Any:
+    tested = getattr(positive, "totals", None) if tested is None else tested
+    if tested is None:
+        raise ModelError("Say how many were tested: give tested=, or read the data with total=.")
+    return tested
+
+
 def _positivity(model: Any, arguments: Mapping[str, Any]) -> Any:
     found = arguments["ascertainment"] * model
     return arguments["sensitivity"] * found + (1 - arguments["specificity"]) * (1 - found)
@@ -48,7 +56,7 @@ class Binomial(Target):
 
     A person is positive with probability ``sensitivity * a + (1 - specificity) * (1 - a)``, where
     ``a`` is ``ascertainment`` times the output. ``tested`` need not be whole, so it can be an
-    effective sample size.
+    effective sample size. It may be left out if ``positive`` was read with its totals.
     """
 
     is_survey = True
@@ -63,7 +71,7 @@ class Binomial(Target):
         self,
         output: Any,
         positive: Any,
-        tested: Any,
+        tested: Any = None,
         *,
         ascertainment: Any = 1,
         sensitivity: Any = 1,
@@ -75,7 +83,7 @@ class Binomial(Target):
             "sensitivity": sensitivity,
             "specificity": specificity,
         }
-        super().__init__(output, positive, {"tested": tested, **test}, **options)
+        super().__init__(output, positive, {"tested": _tested(positive, tested), **test}, **options)
 
     def _check_values(self) -> None:
         super()._check_values()
@@ -107,8 +115,8 @@ class BetaBinomial(Binomial):
         self,
         output: Any,
         positive: Any,
-        tested: Any,
-        concentration: Any,
+        tested: Any = None,
+        concentration: Any = None,
         *,
         ascertainment: Any = 1,
         sensitivity: Any = 1,
@@ -120,7 +128,11 @@ class BetaBinomial(Binomial):
             "sensitivity": sensitivity,
             "specificity": specificity,
         }
-        arguments = {"tested": tested, "concentration": concentration, **test}
+        if concentration is None:
+            raise ModelError(
+                "A BetaBinomial needs a concentration: a number or a parameter's name."
+            )
+        arguments = {"tested": _tested(positive, tested), "concentration": concentration, **test}
         Target.__init__(self, output, positive, arguments, **options)
 
     def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable:
@@ -142,6 +154,7 @@ class BetaBinomial(Binomial):
 class Thinned(Target):
     """A binomial whose size is the output: each modelled event is reported with ``probability``."""
 
+    counts_events = True
     data_range = NON_NEGATIVE
     ranges: ClassVar[Mapping[str, Range]] = {"probability": SHARE}
 

@@ -18,6 +18,7 @@ def _poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
 class Poisson(Target):
     """Counts whose variance is their mean. Surveillance data nearly always vary more."""
 
+    counts_events = True
     data_range = NON_NEGATIVE
 
     def __init__(self, output: Any, data: Any, **options: Unpack[Options]) -> None:
@@ -34,6 +35,7 @@ class Poisson(Target):
 class NegativeBinomial(Target):
     """Counts with variance mean + mean² / dispersion. They need not be whole, as when smoothed."""
 
+    counts_events = True
     data_range = NON_NEGATIVE
     ranges: ClassVar[Mapping[str, Range]] = {"dispersion": POSITIVE}
 

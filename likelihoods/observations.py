@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from calib.errors import DataError, ModelError
+from calib.io.observations import Observations
 from calib.model.calendar import as_dates
 
 UNNAMED = "the columns"  # Stands for a dimension that the data does not name.
@@ -17,7 +18,9 @@ _DAY = pd.Timedelta(days=1)
 
 def as_series(data: Any, what: str) -> pd.Series:
     """Numbers whose index has the dates as its first level, and strata as any others."""
-    if isinstance(data, xr.DataArray):
+    if isinstance(data, Observations):
+        data = data.values
+    elif isinstance(data, xr.DataArray):
         if "date" not in data.dims:
             raise DataError(f"{what} has no 'date' dimension. Rename the one that holds dates.")
         data = data.transpose("date", ...).to_series()

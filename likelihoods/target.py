@@ -1,6 +1,7 @@
 """What all targets share: matching observations to the model's days and strata."""
 
 from collections.abc import Mapping
+from copy import copy
 from numbers import Integral, Real
 from typing import Any, ClassVar, NamedTuple, TypedDict
 
@@ -11,6 +12,7 @@ from pytensor.graph.basic import Variable
 
 from calib.errors import DataError, ModelError, listing, unknown
 from calib.inference.terms import Reading, Term
+from calib.io.observations import Observations
 from calib.likelihoods.observations import UNNAMED, as_series, beside, windows
 from calib.model.model import Model
 from calib.model.quantity import Quantity, as_quantity
@@ -72,8 +74,9 @@ class Target:
     output
         The name of a model's output, or a quantity.
     data
-        A pandas Series indexed by date, periods or intervals, perhaps with further levels named
-        after dimensions; a DataFrame with a column for each stratum; an xarray; or a dict.
+        What `calib.read_series` returns; a pandas Series indexed by date, periods or intervals,
+        perhaps with further levels named after dimensions; a DataFrame with a column for each
+        stratum; an xarray; or a dict.
     name
         Defaults to the output's.
     weight
@@ -91,10 +94,12 @@ class Target:
     """
 
     is_survey: ClassVar[bool] = False  # Of a proportion: may be sparse, and may repeat a date.
+    counts_events: ClassVar[bool] = False  # So running totals and corrections are mistakes.
     data_range: ClassVar[Range] = Range()
     ranges: ClassVar[Mapping[str, Range]] = {}
 
     # One entry for each observation, in order of date.
+    _read: Observations | None
     _observed: np.ndarray
     _dates: pd.DatetimeIndex
     _first: pd.DatetimeIndex
@@ -132,6 +137,9 @@ class Target:
         if not isinstance(lag, Integral):
             raise ModelError(f"{what} has lag {lag!r}. Give whole days, or use Quantity.delayed.")
         self._aggregate, self._lag = aggregate, pd.Timedelta(days=int(lag))
+        self._read = read = data if isinstance(data, Observations) else None
+        if read:
+            period = self._period_of(read, period)
         series = as_series(data, what)
         self._modelled = {
             k: v for k, v in arguments.items() if isinstance(v, str | Quantity | Variable)
@@ -181,6 +189,34 @@ class Target:
     ) -> float | None:
         """For a family that defines one, its distance between model and data."""
         return None
+
+    def _distance(
+        self, observed: np.ndarray, simulated: np.ndarray, arguments: Mapping[str, np.ndarray]
+    ) -> float:
+        """For ABC: a mean squared error, in proportion to each count or else to the data's size."""
+        error = self.error(observed, **arguments)
+        if error is not None:
+            return error
+        if self.counts_events:
+            return float(np.mean((np.log1p(simulated) - np.log1p(observed)) ** 2))
+        return float(np.mean((simulated - observed) ** 2) / (np.mean(observed**2) or 1))
+
+    def _detached(self) -> "Target":
+        light = copy(self)
+        light.output, light._modelled, light._read = None, {}, None
+        return light
+
+    def _period_of(self, read: Observations, stated: Any) -> int | None:
+        if stated is not None:
+            raise DataError(f"{self._what} has its period from read_series. Give period= there.")
+        if self.counts_events:
+            read.require_counts()
+        if read.days is None and not self.is_survey:
+            raise DataError(
+                f"{self._what}: what each value of {read.source} covers is in doubt. Read it with "
+                "a period: 'day', 'week' (dated by its first day), 'week_ending', or some days."
+            )
+        return read.days
 
     def _require_daily(self, dates: pd.DatetimeIndex) -> None:
         gaps = np.diff(dates.unique().sort_values()) / np.timedelta64(1, "D")
@@ -260,6 +296,7 @@ class Target:
             observed=self._observed,
             known=self._known,
             readings=readings,
+            read=self._read,
             weight=self.weight / (self._observed.size if self.reduction == "mean" else 1),
         )
 

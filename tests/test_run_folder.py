@@ -105,9 +105,10 @@ def test_the_report_is_self_contained_and_users_text_stays_text(folder, fit):
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.handle_data = text.append
     parser.feed((folder / "report.html").read_text())
-    assert not {"script", "b", "i", "u"} & {tag for tag, _ in tags}
+    assert not {"b", "i", "u"} & {tag for tag, _ in tags}
+    assert [tag for tag, _ in tags].count("script") == 3  # The charts' data, Plotly and ours.
     sources = [attributes["src"] for _, attributes in tags if "src" in attributes]
-    assert len(sources) == 5 and all(source.startswith("data:image/png") for source in sources)
+    assert len(sources) == 8 and all(source.startswith("data:image/png") for source in sources)
     assert {ODD, "<img src=x>", "<i>a day", fit.verdict} <= set(text)
 
 

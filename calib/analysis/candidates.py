@@ -29,7 +29,7 @@ class Candidates:
         (first, reference), *others = self.runs.items()
         self.targets = _observed(reference)
         for name, run in self.runs.items():
-            if run.groups["sample_stats"]["lp"].size < _FEWEST_DRAWS or not _observed(run):
+            if not _observed(run) or len(run.predictions(_observed(run)[0])) < _FEWEST_DRAWS:
                 raise DataError(
                     f"{name!r} cannot be scored: that takes observations, and {_FEWEST_DRAWS} "
                     "draws or more. Fit it again."
@@ -144,6 +144,11 @@ class Candidates:
         unconverged = [name for name, run in self.runs.items() if not run.record["converged"]]
         if unconverged:
             found.append(f"NOT CONVERGED: {listing(unconverged)}. Their scores cannot be trusted.")
+        if approximate := [name for name, run in self.runs.items() if run.approximate]:
+            found.append(
+                f"{listing(approximate)} came from ABC, which does not fit the likelihood that is "
+                "compared here. Set the parameters and outputs side by side, not the scores."
+            )
         if unequal := self._weighted_unequally():
             found.append(
                 f"The candidates weight {listing(unequal)} differently, so those contributions "
@@ -170,6 +175,8 @@ class Candidates:
         others = totals.drop(self.best)
         if self._weighted_unequally():
             return "The candidates cannot be ranked, because they weight the data differently."
+        if any(run.approximate for run in self.runs.values()):
+            return "The candidates cannot be ranked by likelihood, because ABC does not fit it."
         if self.loo_is_valid:
             lead = f"{self.best!r} predicts best by leave-one-out."
             close = -others.elpd_diff < np.maximum(_LEAST_ELPD, _LEAST_ERRORS * others.elpd_diff_se)

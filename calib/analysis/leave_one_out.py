@@ -43,6 +43,8 @@ def objections(run: Run, target: str) -> list[str]:
     about, found = run.record["targets"][target], []
     if about["pointwise_weight"] != 1:
         found.append("tempered")
+    if run.approximate:
+        found.append("fitted approximately")
     if about["smoothed"]:
         found.append("smoothed")
     correlation, pairs = _residual_correlation(run, target)
@@ -54,9 +56,8 @@ def objections(run: Run, target: str) -> list[str]:
 def _residual_correlation(run: Run, target: str) -> tuple[float, int]:
     """The correlation of each residual with the one before it in its stratum."""
     observed = run.groups["observed_data"][target]
-    predicted = run.groups["posterior_predictive"][target].values.reshape(-1, observed.size)
     residuals = observed.values - run.expected[target].values.mean(axis=0)
-    spread = predicted.std(axis=0)
+    spread = run.predictions(target).std(axis=0)
     series = pd.Series(residuals / np.where(spread > 0, spread, 1))
     before = series.groupby(run.strata(target)).shift().dropna()
     after = series[before.index]

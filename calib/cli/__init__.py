@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import calib
-from calib.cli import compare, data, fit, listing, report, simulate
+from calib.cli import backtest, check, compare, data, fit, forecast, init, listing, report, simulate
 
 app = typer.Typer(
     add_completion=False,
@@ -19,9 +19,13 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command("list")(listing.command)
+app.command("init")(init.command)
+app.command("check")(check.command)
 app.command("fit")(fit.command)
 app.command("simulate")(simulate.command)
 app.command("compare")(compare.command)
+app.command("forecast")(forecast.command)
+app.command("backtest")(backtest.command)
 app.command("report")(report.command)
 app.add_typer(data.app, name="data")
 

@@ -11,13 +11,16 @@ from calib.cli import shared
 
 
 def command(
-    runs: Annotated[list[Path], typer.Argument(metavar="RUN RUN...", help="Run folders.")],
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="By default, a new folder under runs/.")
-    ] = None,
+    runs: Annotated[
+        list[Path], typer.Argument(metavar="RUN RUN...", help="Run folders, or back-tests'.")
+    ],
+    out: shared.Out = None,
     overwrite: shared.Overwrite = False,
 ) -> None:
-    """Compare runs on the same data by likelihood contributions and predictive scores."""
+    """Compare runs on the same data by likelihood contributions and predictive scores.
+
+    Given back-tests, rank them by their forecasts.
+    """
     if len({run.resolve() for run in runs}) < len(runs):
         raise calib.DataError("A run is named twice. Name each once.")
     names = [run.resolve().name for run in runs]
@@ -33,6 +36,10 @@ def write_and_print(fits: Mapping[str, Any], folder: Path, overwrite: bool) -> N
 
     comparison = calib.compare(fits)
     comparison.save(folder, overwrite=overwrite)
+    if isinstance(comparison, calib.Backtest):
+        shared.print_summary(comparison._summary())
+        print(f"Report: {folder / 'report.html'}")
+        return
     candidates = comparison._candidates
     shared.print_notes(candidates.notes())
     print(f"{'SYNTHETIC: ' * candidates.synthetic}Log-likelihood, median (95% interval)")

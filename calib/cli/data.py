@@ -61,15 +61,15 @@ def _as_csv(series: "Observations") -> str:
     import pandas as pd
 
     from calib.io.grid import text_of
-    from calib.io.writing import _as_text
+    from calib.io.writing import as_text
 
     strata = series.values.index.to_frame(index=False)
     columns = [strata.iloc[:, 0].dt.strftime("%Y-%m-%d")]
     for numbers in (series.values, series.totals):
         if numbers is not None:
             columns.append(pd.Series(map(text_of, numbers.tolist()), name=numbers.name))
-    table = pd.concat([*columns, strata.iloc[:, 1:].map(_as_text)], axis=1)
-    return table.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
+    table = pd.concat([*columns, strata.iloc[:, 1:].map(as_text)], axis=1)
+    return table.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """``calib fit``"""
 
+import dataclasses
 import sys
 import warnings
 from pathlib import Path
@@ -17,25 +18,21 @@ def command(
     study: shared.StudyName,
     variant: shared.Variant = None,
     option: shared.Options = None,
-    sampler: Annotated[str, typer.Option(metavar="nuts|demetropolisz")] = "nuts",
-    seed: Annotated[
-        int | None, typer.Option(help="By default one is chosen, and recorded.")
-    ] = None,
+    sampler: shared.Sampler = None,
+    seed: shared.Seed = None,
     chains: int = 4,
-    draws: Annotated[
-        int | None,
-        typer.Option(help="In each chain. By default, until R-hat <= 1.01 and ESS >= 400."),
+    draws: shared.Draws = None,
+    keep: Annotated[int | None, typer.Option(help="For ABC, how many draws to keep.")] = None,
+    threshold: Annotated[
+        float | None, typer.Option(help="For abc-smc, the distance at which to stop.")
     ] = None,
     max_draws: Annotated[
         int, typer.Option(help="The budget of each chain, without --draws.")
     ] = 10_000,
     max_minutes: Annotated[float, typer.Option(help="The budget of time, without --draws.")] = 60,
-    cores: Annotated[
-        int | None, typer.Option(help="By default, one a chain if there are enough.")
-    ] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="By default, a new folder under runs/.")
-    ] = None,
+    cores: shared.Cores = None,
+    scheduler: shared.Scheduler = None,
+    out: shared.Out = None,
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Calibrate a study, and write a run folder with a report.
@@ -61,7 +58,10 @@ def command(
             print(f"Fitting {loaded.variant} ({len(fits) + 1} of {len(names)})", file=sys.stderr)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "NOT CONVERGED", calib.CalibWarning)  # Printed below.
-            fit = loaded.fit(sampler, seed=seed, chains=chains, cores=cores, **budget)
+            chosen = _sampler(loaded, sampler, draws, keep=keep, threshold=threshold)
+            fit = loaded.fit(
+                chosen, seed=seed, chains=chains, cores=cores, scheduler=scheduler, **budget
+            )
         out = out or shared.new_folder(loaded.name, variant if several else loaded.variant)
         folder = fit.save(out / str(loaded.variant) if several else out, overwrite=overwrite)
         fits[str(loaded.variant)] = fit
@@ -73,11 +73,23 @@ def command(
     raise typer.Exit(0 if all(fit.converged for fit in fits.values()) else 3)
 
 
+def _sampler(study: "calib.Study", name: str | None, draws: int | None, **settings: Any) -> Any:
+    given = {key: value for key, value in settings.items() if value is not None}
+    if not given:
+        return name
+    sampler: Any = study._sampler(name)
+    for key in given:
+        if not hasattr(sampler, key):
+            raise calib.ModelError(f"The sampler {sampler.name!r} has no use for --{key}.")
+    return dataclasses.replace(sampler, **given, **({} if draws is None else {"draws": draws}))
+
+
 def _print_parameters(fit: "calib.Fit") -> None:
     from calib.report.tables import parameter_table
 
     table = parameter_table(fit._run)
+    shown = table[~fit._run.is_step(table.index)].head(_MOST_ROWS)
     shared.print_notes(fit.info["notes"])
-    shared.print_table(table.head(_MOST_ROWS))
-    hidden = len(table) - _MOST_ROWS
+    shared.print_table(shown)
+    hidden = len(table) - len(shown)
     print(f"... and {hidden} more in summary.csv\n" if hidden > 0 else "")

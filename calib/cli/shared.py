@@ -3,6 +3,7 @@
 import itertools
 import re
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,8 +14,14 @@ import calib
 if TYPE_CHECKING:
     import pandas as pd
 
+    from calib.report.summary import Summary
+
 StudyName = Annotated[
-    str, typer.Argument(metavar="STUDY", help="A bundled study (see `calib list`) or a .py file.")
+    str,
+    typer.Argument(
+        metavar="STUDY",
+        help="A bundled study (see `calib list`), a .toml or .py file, or a study's folder.",
+    ),
 ]
 Variant = Annotated[str | None, typer.Option(metavar="NAME", help="One of the study's candidates.")]
 Options = Annotated[
@@ -24,6 +31,32 @@ Options = Annotated[
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace earlier results in the folder.")
 ]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="By default, a new folder under runs/.")
+]
+Sampler = Annotated[
+    str | None,
+    typer.Option(metavar="nuts|demetropolisz|abc|abc-smc", help="By default the study's, or nuts."),
+]
+Seed = Annotated[int | None, typer.Option(help="By default one is chosen, and recorded.")]
+Draws = Annotated[
+    int | None,
+    typer.Option(
+        help="In each chain; by default, until R-hat <= 1.01 and ESS >= 400. "
+        "For ABC, how many to try."
+    ),
+]
+Cores = Annotated[int | None, typer.Option(help="By default, as many as are of use.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, whose workers do the work.")
+]
+
+
+def check_out(out: Path | None, files: Iterable[str], overwrite: bool) -> None:
+    """Refuse a folder before the work is done."""
+    from calib.io.writing import check_own_folder
+
+    check_own_folder(out or Path("runs"), files if out else (), overwrite)
 
 
 def pairs(texts: list[str] | None, flag: str) -> dict[str, str]:
@@ -59,3 +92,10 @@ def print_table(table: "pd.DataFrame") -> None:
 def print_notes(notes: list[str]) -> None:
     for note in notes:
         print(f"Note: {note}", file=sys.stderr)
+
+
+def print_summary(summary: "Summary") -> None:
+    print_notes(list(summary.notes))
+    for warning in summary.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(summary.text())

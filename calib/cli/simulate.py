@@ -9,7 +9,7 @@ import typer
 import calib
 from calib.cli import shared
 
-_FILES = ("outputs.csv", "loglik.json", "errors.json")
+_FILES = ("outputs.csv", "loglik.json", "errors.json", "quantiles.csv")
 
 
 def command(
@@ -26,30 +26,45 @@ def command(
             "--set", metavar="NAME=VALUE", help="One value, overriding --params. Repeatable."
         ),
     ] = None,
-    seed: Annotated[int | None, typer.Option(help="An ODE model has no use for it.")] = None,
+    seed: Annotated[int | None, typer.Option(help="For a stochastic model.")] = None,
+    runs: Annotated[
+        int | None,
+        typer.Option(help="Of a stochastic model. outputs.csv then holds their medians."),
+    ] = None,
+    cores: shared.Cores = None,
+    scheduler: shared.Scheduler = None,
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Run a study once at given parameter values."""
+    from calib.inference.run import quantiles_by_date
     from calib.io.writing import check_folder, label_synthetic, write_json, write_table
 
     check_folder(out, _FILES, overwrite)
     values = _read(params) if params else {}
     values |= {name: _value(name, text) for name, text in shared.pairs(set_, "--set").items()}
     loaded = shared.load(study, variant, option)
-    outputs = loaded.simulate(values)
+    outputs = loaded.simulate(values, seed=seed, runs=runs, cores=cores, scheduler=scheduler)
+    seed = outputs.attrs.get("seed")
+    if runs:
+        write_table(quantiles_by_date(outputs, "run"), out / "quantiles.csv")
+        outputs = outputs.median("run")
+    else:
+        (out / "quantiles.csv").unlink(missing_ok=True)
     plain = [name for name, output in outputs.data_vars.items() if set(output.dims) <= {"date"}]
     table = outputs.indexes["date"].to_frame(index=False)
     write_table(
         table.assign(**{str(name): outputs[name].values for name in plain}), out / _FILES[0]
     )
-    contributions = loaded.log_likelihood(values)
-    for name, terms in zip(_FILES[1:], (contributions, loaded.errors(values)), strict=True):
+    scored = loaded.targets and not runs
+    contributions = loaded.log_likelihood(values, seed=seed) if scored else {}
+    errors = loaded.errors(values, seed=seed) if scored else {}
+    for name, terms in (("loglik.json", contributions), ("errors.json", errors)):
         if terms:
             write_json(terms, out / name)
         else:
             (out / name).unlink(missing_ok=True)
     label_synthetic(out, loaded.synthetic)
-    shared.print_notes(loaded.notes)
+    shared.print_notes(loaded.notes + [f"The seed is {seed}."] * (seed is not None))
     for name, contribution in contributions.items():
         print(f"Log-likelihood of {name}: {contribution:.6g}")
     print(f"{'SYNTHETIC ' * loaded.synthetic}Outputs: {out / _FILES[0]}")

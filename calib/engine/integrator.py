@@ -78,7 +78,7 @@ class Integrator:
         memory = self._memory = self._memory or _Memory(self, constants, inputs, events)
         memory.load(self.kernels, driver.VJP)
         memory.constants[:], memory.inputs[:], memory.events[:] = constants, inputs, events
-        tolerance, longest_step, most_steps, order = control.tolist()
+        tolerance, longest_step, most_steps, order, _ = control.tolist()
         most_steps = int(min(most_steps, memory.most_steps))
         self._taped = None
         while True:

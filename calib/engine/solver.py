@@ -20,12 +20,16 @@ FAILURES = {
 
 
 class Control(NamedTuple):
-    """What the engine reads at each solve. With a tolerance of zero, steps are fixed."""
+    """What the engine reads at each solve. With a tolerance of zero, steps are fixed.
+
+    ``seed`` is for a model that holds a stochastic simulator.
+    """
 
     tolerance: float
     longest_step: float
     most_steps: float
     order: int = 5
+    seed: int = 0
 
     def at(self, tolerance: float) -> "Control":
         """This tolerance, with the method that reaches it more cheaply."""

@@ -10,15 +10,22 @@ SEARCH_TOLERANCE = 1e-3
 # An error of 0.05 in a log density changes a draw's weight by 5% at worst, and a posterior mean by
 # far less than 400 effective draws can resolve. Starts are held tighter, since they are few.
 AT_STARTS, AT_DRAWS = 0.01, 0.05
+RELATIVE_AT_STARTS, RELATIVE_AT_DRAWS = 0.002, 0.01  # For ABC, which has no log density.
 TOLERANCES = (3e-3, *(float(f"1e-{digits}") for digits in range(3, 11)))
 _TYPICAL_DRAWS, _MOST_EXTREMES = 16, 40
 
 
-def _error(point: np.ndarray, density: Shared[Density], control: Control) -> float:
+def _error(point: np.ndarray, density: Shared[Density], control: Control, relative: bool) -> float:
     tolerance = max(min(control.tolerance / 1000, 1e-6) or 1e-9, TIGHTEST)
     careful = Control(0, min(control.longest_step, 0.5), 10 * control.most_steps).at(tolerance)
-    used, exact = (density.value.terms(point, c).log_likelihood for c in (control, careful))
-    return abs(used - exact) if np.isfinite(used - exact) else 0.0
+    used, exact = (density.value.terms(point, c) for c in (control, careful))
+    gaps = [abs(used.log_likelihood - exact.log_likelihood)]
+    if relative:
+        pairs = [
+            (a["model"], b["model"]) for a, b in zip(used.modelled, exact.modelled, strict=True)
+        ]
+        gaps = [np.mean(abs(a - b) / (abs(b) + 1e-3 * abs(b).max() + 1e-300)) for a, b in pairs]
+    return float(max(gaps)) if np.isfinite(gaps).all() else 0.0
 
 
 def to_check(points: np.ndarray) -> np.ndarray:
@@ -29,19 +36,29 @@ def to_check(points: np.ndarray) -> np.ndarray:
     return points[np.union1d(typical, extremes[:_MOST_EXTREMES])]
 
 
-def likelihood_error(
-    density: Shared[Density], points: np.ndarray, control: Control, executor: Executor
+def error(
+    density: Shared[Density],
+    points: np.ndarray,
+    control: Control,
+    executor: Executor,
+    relative: bool = False,
 ) -> float:
-    """The largest change in the log-likelihood when the points are solved far more carefully."""
-    return max(executor.map(_error, points, density, control))
+    """The largest change when the points are solved far more carefully: in the log-likelihood,
+    or else ``relative`` in a target's modelled values, on average."""
+    return max(executor.map(_error, points, density, control, relative))
 
 
 def tighten(
-    density: Shared[Density], points: np.ndarray, control: Control, executor: Executor
+    density: Shared[Density],
+    points: np.ndarray,
+    control: Control,
+    executor: Executor,
+    relative: bool = False,
 ) -> Control:
     """The loosest tolerance, no looser than ``control``'s, that is accurate at these points."""
+    allowed = RELATIVE_AT_STARTS if relative else AT_STARTS
     for tolerance in [t for t in TOLERANCES if t <= control.tolerance]:
         control = control.at(tolerance)
-        if likelihood_error(density, points, control, executor) <= AT_STARTS:
+        if error(density, points, control, executor, relative) <= allowed:
             break
     return control

@@ -1,189 +1,176 @@
 """A fit from start to finish."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 
 import numpy as np
 
-from calib.engine import methods
 from calib.engine.driver import Status
 from calib.errors import ModelError
 from calib.inference import accuracy, verdict
-from calib.inference.density import Density, Settings
+from calib.inference.approximate import ABC, Approximation
 from calib.inference.diagnostics import LEAST_ESS, MOST_DIVERGING, MOST_FAILED, MOST_R_HAT
-from calib.inference.executor import Executor, Shared
+from calib.inference.executor import Executor
+from calib.inference.job import Job, require_fittable
+from calib.inference.plan import Plan
 from calib.inference.problem import Problem
 from calib.inference.progress import Progress
-from calib.inference.results import collect
 from calib.inference.run import Run
-from calib.inference.samplers import NUTS, TARGET_ACCEPT, Sampler, require_count
+from calib.inference.samplers import NUTS, TARGET_ACCEPT, Sampler
 from calib.inference.sampling import Ensemble, Sample
+from calib.inference.scrutiny import scrutinise
 from calib.inference.simulation import Simulator
-from calib.inference.starts import Starts, find_starts
 
-_PRIOR_DRAWS = 1000
-_FIRST_SOFTNESS = 0.3
 _TARGET_ACCEPTS = {None: 0.96, 0.96: 0.99}  # What each is raised to if draws diverge.
 _MOST_VALUES = 2e8  # Draws times values per draw.
 
 
-@dataclass(frozen=True)
-class Plan:
-    sampler: Sampler
-    seed: int
-    chains: int
-    draws: int | None
-    max_draws: int
-    max_minutes: float
-
-    def __post_init__(self) -> None:
-        require_count("seed", self.seed, 0)
-        require_count("chains", self.chains, 1)
-        require_count("draws", self.draws, 1)
-        require_count("max_draws", self.max_draws, 10)
-        if not self.max_minutes > 0:
-            raise ModelError(f"max_minutes is {self.max_minutes}. Give a positive number.")
-
-
 def calibrate(
-    problem: Problem,
-    simulator: Callable[[], Simulator],
-    plan: Plan,
-    cores: int | None,
-    show_progress: bool,
+    problem: Problem, simulator: Callable[[], Simulator], sources: Mapping[str, str], plan: Plan
 ) -> Run:
-    """``simulator`` returns the problem's `Simulator`, which a study keeps between fits."""
-    problem.priors.require_complete()
-    if not problem.priors.free:
-        raise ModelError("There is nothing to fit: every parameter is fixed. Give one a prior.")
-    if not problem.terms:
-        raise ModelError("There is nothing to fit to. Give the study a target.")
+    require_fittable(problem, plan)
+    sampler = plan.sampler
     per_draw = len(problem.priors.names) + 3 * sum(term.observed.size for term in problem.terms)
-    room = int(_MOST_VALUES / (plan.chains * per_draw))
-    if (plan.draws or 100) > room:
-        raise ModelError(
-            f"{plan.chains} chains of this study have room for {room:,} draws. Ask for fewer."
+    if isinstance(sampler, ABC):
+        workers = sampler.draws
+        if sampler._kept * per_draw > _MOST_VALUES:
+            raise ModelError(
+                f"There is room to keep {_MOST_VALUES // per_draw:,.0f} draws at most."
+            )
+    else:
+        workers, room = plan.chains, int(_MOST_VALUES / (plan.chains * per_draw))
+        if (plan.draws or 100) > room:
+            raise ModelError(
+                f"{plan.chains} chains of this study have room for {room:,} draws. Ask for fewer."
+            )
+        plan = replace(plan, max_draws=min(plan.max_draws, room))
+    with Executor(plan.cores, workers, plan.scheduler) as executor, Progress(plan.progress) as bar:
+        job = Job(problem, simulator, sources, plan, executor, bar)
+        run = (
+            _approximate(job, sampler) if isinstance(sampler, ABC) else _Chains(job, sampler).run()
         )
-    plan = replace(plan, max_draws=min(plan.max_draws, room))
-    with Executor(cores, plan.chains) as executor, Progress(show_progress) as progress:
-        return _Calibration(problem, plan, executor, progress).run(simulator)
+    if run.record["converged"]:
+        run.record["warnings"] += scrutinise(run, problem, job.density.value)
+    return run
 
 
-class _Calibration:
-    def __init__(
-        self, problem: Problem, plan: Plan, executor: Executor, progress: Progress
-    ) -> None:
-        self.problem, self.plan, self.executor, self.progress = problem, plan, executor, progress
-        self.sampler = plan.sampler
-        self.began = time.monotonic()
-        self.timings: dict[str, float] = {}
-        self.notes: list[str] = []
+def _approximate(job: Job, sampler: ABC) -> Run:
+    problem = job.problem
+    job.compile(with_gradient=False)
+    density, solved = job.density.value, bool(problem.system.rates)
+    if solved and problem.chooses_tolerance:
+        loosest = problem.control(accuracy.TOLERANCES[0])
+        points = density.unconstrain(job.prior_draws[:8])
+        job.use(accuracy.tighten(job.density, points, loosest, job.executor, relative=True))
+    control = job.settings.control
+    with job.timed("sampling"):
+        accepted = Approximation(
+            problem, density, sampler, control, job.executor, job.progress, job.for_draws
+        ).run()
+    kept = accepted.particles
+    columns = {name: getattr(kept, name)[None] for name in ("point", "seed", "distance")}
+    run = job.collect(columns, [term.name for term in problem.terms if term.is_error])
+    points = accuracy.to_check(kept.point)
+    error = (
+        accuracy.error(job.density, points, control, job.executor, relative=True) if solved else 0
+    )
+    problems, warnings = verdict.judge_approximate(accepted, sampler, error)
+    run.record["warnings"] += warnings
+    run.record["approximate"] = True
+    about = {
+        "chains": 1,
+        "draws": len(kept.seed),
+        "effective_draws": accepted.effective,
+        "threshold": accepted.threshold,
+        "thresholds": accepted.thresholds,
+        "distance": "custom" if sampler.distance else "default",
+        "budget": {"draws": sampler.draws},
+    }
+    solver = {"relative_error": error, "solves": accepted.solves, "failed": accepted.failed}
+    job.conclude(about, solver, problems)
+    return run
 
-    @contextmanager
-    def _timed(self, name: str, label: str | None = None) -> Iterator[None]:
-        if label:
-            self.progress.stage(label)
-        start = time.monotonic()
-        yield
-        self.timings[name] = self.timings.get(name, 0) + time.monotonic() - start
 
-    def run(self, simulator: Callable[[], Simulator]) -> Run:
-        problem, plan = self.problem, self.plan
-        for_prior, for_starts, for_chains, for_results = np.random.default_rng(plan.seed).spawn(4)
+class _Chains:
+    def __init__(self, job: Job, sampler: Sampler) -> None:
+        self.job, self.sampler, self.problem, self.plan = job, sampler, job.problem, job.plan
+
+    def run(self) -> Run:
+        job, plan = self.job, self.plan
         if not plan.draws:
-            self.progress.note(
+            job.progress.note(
                 f"Sampling until R-hat <= {MOST_R_HAT} and ESS >= {LEAST_ESS}, for at most "
                 f"{plan.max_draws:,} draws a chain or {plan.max_minutes:g} minutes."
             )
-        with self._timed("compile", "Compiling"):
-            prior_draws = problem.priors.draw(_PRIOR_DRAWS, for_prior)
-            self.density = density = Shared(Density(problem))
-            if density.value.no_gradient and self.sampler.uses_gradient:
-                raise ModelError(
-                    f"NUTS needs a gradient, but there is none ({density.value.no_gradient}). "
-                    "Use the sampler 'demetropolisz'."
-                )
-            softness = np.full(density.value.n_bounds, _FIRST_SOFTNESS)
-            self.settings = Settings(problem.control(accuracy.SEARCH_TOLERANCE), softness)
-            # One evaluation here fills the cache, so that workers need not compile.
-            middle = density.value.unconstrain(np.median(prior_draws, axis=0, keepdims=True))[0]
-            for gradient in {False, not density.value.no_gradient}:
-                density.value(middle, self.settings, gradient)
-        with self._timed("starts", "Finding starting points"):
-            starts = find_starts(
-                problem, density, prior_draws, self.settings, plan.chains, self.executor, for_starts
-            )
-            if problem.chooses_tolerance:
-                control = accuracy.tighten(
-                    density, starts.points, problem.control(accuracy.TOLERANCES[0]), self.executor
-                )
-                self.settings = self.settings._replace(control=control)
-        deadline = np.inf if plan.draws else self.began + 60 * plan.max_minutes
+        job.compile(with_gradient=True)
+        starts = job.find_starts()
+        deadline = np.inf if plan.draws else job.began + 60 * plan.max_minutes
         ensemble = Ensemble(
-            density,
+            job.density,
             starts.points,
             starts.coordinates,
-            self.executor,
-            self.progress,
-            for_chains,
+            job.executor,
+            job.progress,
+            job.for_draws,
             deadline,
         )
-        sample, error = self._sample(ensemble)
-        with self._timed("outputs", "Computing outputs"):
-            outputs = Shared(simulator())
-            run = collect(
-                problem,
-                density,
-                outputs,
-                sample,
-                prior_draws,
-                self.settings.control,
-                self.executor,
-                for_results,
-            )
-        self.timings["first_draw"] = (ensemble.first_draw or self.began) - self.began
-        self.timings["total"] = time.monotonic() - self.began
-        return self._described(run, sample, starts, error, ensemble.solves)
+        sample = self._sample(ensemble)
+        run = job.collect(sample.columns)
+        job.timings["first_draw"] = (ensemble.first_draw or job.began) - job.began
+        problems, warnings = verdict.judge(
+            self.problem, job.density.value, sample, starts, self.error
+        )
+        run.record["warnings"] += warnings
+        draws = sample.columns["lp"].shape[1]
+        if problems and not plan.draws:
+            if time.monotonic() > deadline:
+                problems.append(
+                    f"The budget of {plan.max_minutes:g} minutes is spent (max_minutes)."
+                )
+            elif draws >= plan.max_draws:
+                problems.append(f"The budget of {draws:,} draws a chain is spent (max_draws).")
+        solver = {
+            "log_likelihood_error": self.error,
+            "solves": ensemble.solves,
+            "failed_after_warm_up": sample.counts["failed"],
+        }
+        job.conclude(self._settings(sample), solver, problems)
+        return run
 
-    def _sample(self, ensemble: Ensemble) -> tuple[Sample, float]:
+    def _sample(self, ensemble: Ensemble) -> Sample:
         """Sample, and start again with safer settings for as long as the draws call for them."""
-        plan = self.plan
+        job, plan = self.job, self.plan
         thinning = 1 if plan.draws else self.sampler._thinning(ensemble.size)
         while True:
-            with self._timed("warm_up"):
-                self.settings = ensemble.warm_up(self.sampler, self.settings)
-            with self._timed("sampling"):
+            with job.timed("warm_up"):
+                job.settings = ensemble.warm_up(self.sampler, job.settings)
+            with job.timed("sampling"):
                 ensemble.start_sampling(thinning)
-                sample = ensemble.sample_to(
+                first = ensemble.sample_to(
                     min(ensemble.first_draws(), plan.draws or plan.max_draws)
                 )
-                if self._made_safer(sample, ensemble):
+                if self._made_safer(first, ensemble):
                     continue
                 if plan.draws:
-                    sample = ensemble.sample_to(plan.draws)
+                    more = plan.draws > first.columns["lp"].shape[1]
+                    sample = ensemble.sample_to(plan.draws) if more else first
                 else:
-                    sample = ensemble.sample_until_converged(
-                        sample, self.problem.priors.names, plan.max_draws
-                    )
-                if not self._made_safer(sample, ensemble):
-                    return sample, self._solver_error(sample)
-
-    def _solver_error(self, sample: Sample) -> float:
-        points, control = accuracy.to_check(sample.columns["point"]), self.settings.control
-        return accuracy.likelihood_error(self.density, points, control, self.executor)
+                    names = self.problem.priors.names
+                    sample = ensemble.sample_until_converged(first, names, plan.max_draws)
+                if sample is first or not self._made_safer(sample, ensemble):
+                    return sample
 
     def _made_safer(self, sample: Sample, ensemble: Ensemble) -> bool:
-        """Change a setting that the user left open, if the draws show it to be unsafe."""
+        """Measure the solver's error. Change a setting that the user left open, if it is unsafe."""
+        job, problem, counts = self.job, self.problem, sample.counts
+        points, control = accuracy.to_check(sample.columns["point"]), job.settings.control
+        self.error = accuracy.error(job.density, points, control, job.executor)
         if time.monotonic() > ensemble.deadline:
             return False
-        problem, counts, control = self.problem, sample.counts, self.settings.control
         reason = None
-        if problem.chooses_tolerance and self._solver_error(sample) > accuracy.AT_DRAWS:
-            control = accuracy.tighten(
-                self.density, accuracy.to_check(sample.columns["point"]), control, self.executor
-            )
+        if problem.chooses_tolerance and self.error > accuracy.AT_DRAWS:
+            control = accuracy.tighten(job.density, points, control, job.executor)
             reason = (
                 f"the solver was not accurate enough; its tolerance is now {control.tolerance:g}"
             )
@@ -202,60 +189,28 @@ class _Calibration:
                 return self._restart(
                     f"{counts['diverging']} draws diverged; target_accept is now {raised}"
                 )
-        if reason is None or control == self.settings.control:
+        if reason is None or control == job.settings.control:
             return False
-        self.settings = self.settings._replace(control=control)
+        job.use(control)
         return self._restart(reason)
 
     def _restart(self, reason: str) -> bool:
-        self.notes.append(f"Sampling started again because {reason}.")
-        self.progress.note(self.notes[-1])
+        note = f"Sampling started again because {reason}."
+        self.job.record["notes"].append(note)
+        self.job.progress.note(note)
         return True
 
-    def _described(
-        self, run: Run, sample: Sample, starts: Starts, error: float, solves: int
-    ) -> Run:
-        plan, control = self.plan, self.settings.control
-        problems, warnings = verdict.judge(self.problem, self.density.value, sample, starts, error)
-        draws = sample.columns["lp"].shape[1]
-        if problems and not plan.draws:
-            if self.timings["total"] > 60 * plan.max_minutes:
-                problems.append(
-                    f"The budget of {plan.max_minutes:g} minutes is spent (max_minutes)."
-                )
-            elif draws >= plan.max_draws:
-                problems.append(f"The budget of {draws:,} draws a chain is spent (max_draws).")
-        sampler = {"name": self.sampler.name, **asdict(self.sampler)}
+    def _settings(self, sample: Sample) -> dict[str, object]:
+        plan, settings = self.plan, asdict(self.sampler)
         if isinstance(self.sampler, NUTS):
-            sampler["target_accept"] = self.sampler.target_accept or TARGET_ACCEPT
-        sampler |= {
-            "tune": self.sampler._warm_up(self.density.value.size),
+            settings["target_accept"] = self.sampler.target_accept or TARGET_ACCEPT
+        budget = {"draws": plan.max_draws, "minutes": plan.max_minutes}
+        return settings | {
+            "tune": self.sampler._warm_up(self.job.density.value.size),
             "chains": plan.chains,
-            "draws": draws,
+            "draws": sample.columns["lp"].shape[1],
             "thinning": sample.thinning,
-            "budget": None
-            if plan.draws
-            else {"draws": plan.max_draws, "minutes": plan.max_minutes},
+            "budget": None if plan.draws else budget,
             "iterations": sample.counts["iterations"],
             "divergences": sample.counts["diverging"],
-            "cores": self.executor.cores,
         }
-        solver = {
-            "method": methods.NAMES[control.order],
-            "tolerance": control.tolerance or None,
-            "steps_per_day": self.problem.solver.steps_per_day,
-            "log_likelihood_error": error,
-            "solves": solves,
-            "failed_after_warm_up": sample.counts["failed"],
-        }
-        run.record.update(
-            seed=int(plan.seed),
-            sampler=sampler,
-            solver=solver,
-            converged=not problems,
-            problems=problems,
-            warnings=run.record["warnings"] + warnings,
-            notes=run.record["notes"] + self.notes,
-            timings={name: round(seconds, 2) for name, seconds in self.timings.items()},
-        )
-        return run

@@ -10,11 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.inference.bend import Bend, fit_bend
+from calib.inference.shear import Shear, fit_shears
 
 _PRIOR_DRAWS = 5  # How many draws' worth of trust the previous coordinates keep.
 _MOST_BENDS = 4
 _STRAIGHT_ENOUGH = 1.6  # The strain below which no bend is tried. A normal distribution has 1.
 _WORTH_KEEPING = 0.9  # A bend must cut the strain on points it has not seen by this factor.
+_GOOD_SHEAR = 0.5  # After a shear that cuts it by this factor, the slower bend is not tried.
 _BLOCK = 30  # Neighbouring points are alike, so they are held out of a fit in blocks.
 
 
@@ -31,7 +33,7 @@ class Coordinates:
     units: np.ndarray
     centre: np.ndarray
     scale: np.ndarray
-    bends: tuple[Bend, ...] = ()
+    bends: tuple[Bend | Shear, ...] = ()
 
     @classmethod
     def of_prior(cls, origin: np.ndarray, units: np.ndarray) -> "Coordinates":
@@ -75,7 +77,7 @@ class Coordinates:
         """New coordinates from points that these chains visited."""
         plain = replace(self, bends=())
         xs, slopes = plain._straightened(points, 0 * points if gradients is None else gradients)
-        bends: tuple[Bend, ...] = ()
+        bends: tuple[Bend | Shear, ...] = ()
         if gradients is not None:
             bends, xs, slopes = _bends(xs, slopes, rng)
         # Within chains, so that chains in different modes do not stretch the coordinates.
@@ -115,21 +117,28 @@ def _strains(covariance: np.ndarray, gradients: np.ndarray) -> np.ndarray:
 
 def _bends(
     xs: np.ndarray, gradients: np.ndarray, rng: np.random.Generator
-) -> tuple[tuple[Bend, ...], np.ndarray, np.ndarray]:
-    """The bends that are worth having, and the points and gradients after them."""
-    bends: list[Bend] = []
+) -> tuple[tuple[Bend | Shear, ...], np.ndarray, np.ndarray]:
+    """The bends and shears that are worth having, and the points and gradients after them."""
+    bends: list[Bend | Shear] = []
     held = np.arange(len(xs)) // _BLOCK % 5 == 2
+
+    def strain(xs: np.ndarray, gradients: np.ndarray) -> float:
+        return float((_strains(np.cov(xs.T), gradients[held]) ** 2 - 1).sum())
+
     while (
         len(bends) < _MOST_BENDS and xs.shape[1] > 1 and len(xs) > max(5 * _BLOCK, 10 * xs.shape[1])
     ):
         if _strains(np.cov(xs.T), gradients).max() < _STRAIGHT_ENOUGH:
             break
-        bend = fit_bend(xs[~held], gradients[~held], rng)
-        straight, pulled = bend.straightened(xs, gradients)
-        before = _strains(np.cov(xs.T), gradients[held]) ** 2 - 1
-        after = _strains(np.cov(straight.T), pulled[held]) ** 2 - 1
-        if not after.sum() < _WORTH_KEEPING * before.sum():
+        before = strain(xs, gradients)
+        tried: list[Bend | Shear] = [*fit_shears(xs[~held], gradients[~held])]
+        after = [strain(*shear.straightened(xs, gradients)) for shear in tried]
+        if not min(after, default=np.inf) < _GOOD_SHEAR * before:
+            tried.append(fit_bend(xs[~held], gradients[~held], rng))
+            after.append(strain(*tried[-1].straightened(xs, gradients)))
+        best = int(np.argmin(after))
+        if not after[best] < _WORTH_KEEPING * before:
             break
-        bends.append(bend)
-        xs, gradients = straight, pulled
+        bends.append(tried[best])
+        xs, gradients = tried[best].straightened(xs, gradients)
     return tuple(bends), xs, gradients

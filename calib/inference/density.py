@@ -43,6 +43,7 @@ class Terms(NamedTuple):
     pointwise: list[np.ndarray]
     modelled: list[dict[str, np.ndarray]]
     report: np.ndarray
+    log_prior: float  # Of the unconstrained point.
 
 
 class Density:
@@ -53,7 +54,7 @@ class Density:
     the bound left out, is a Markov chain for the exact posterior.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, with_gradient: bool = True) -> None:
         point, values, log_prior, (self._to_point, self._to_values) = _unconstrained(problem.priors)
         self.size = point.type.shape[0]
         self.keys = [list(term.readings) for term in problem.terms]
@@ -72,10 +73,15 @@ class Density:
         ramps = [((pt.maximum(e, 0) / softness[i]) ** 2).sum() for i, e in enumerate(excesses)]
         logp, excess = log_prior + total - 0.5 * sum(ramps), pack([e.max() for e in excesses])
         inputs, basics = [point, control, softness], [logp, graph.report, excess]
-        details = [total, *pointwise]
+        details = [total, log_prior, *pointwise]
         details += [value for modelled in graph.modelled for value in modelled.values()]
         self._value = Function(inputs, basics + details)
-        self._with_gradient, self.no_gradient = None, ""
+        self._with_gradient, self.no_gradient = (
+            None,
+            "" if with_gradient else "it was not asked for",
+        )
+        if not with_gradient:
+            return
         try:
             gradient = pytensor.grad(logp, point)
         except (NullTypeGradError, NotImplementedError) as error:
@@ -94,11 +100,11 @@ class Density:
         return Evaluation(float(logp), report, excess, slope)
 
     def terms(self, point: np.ndarray, control: Control) -> Terms:
-        _, report, _, total, *rest = self._value(point, control, np.ones(self.n_bounds))
+        _, report, _, total, log_prior, *rest = self._value(point, control, np.ones(self.n_bounds))
         remaining = iter(rest)
         pointwise = [next(remaining) for _ in self.keys]
         modelled = [{key: next(remaining) for key in keys} for keys in self.keys]
-        return Terms(float(total), pointwise, modelled, report)
+        return Terms(float(total), pointwise, modelled, report, float(log_prior))
 
     def unconstrain(self, rows: np.ndarray) -> np.ndarray:
         return np.array([self._to_point(row)[0] for row in rows])

@@ -1,4 +1,4 @@
-"""Runs tasks in this process or in worker processes, with the same results either way."""
+"""Runs tasks in this process, in worker processes or on a Dask cluster, with the same results."""
 
 import importlib
 import os
@@ -7,15 +7,18 @@ import threading
 import time
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
 import loky
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from calib.errors import ModelError
+from calib.inference.cluster import Cluster
 
 T = TypeVar("T")
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -23,6 +26,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _RECEIVED: OrderedDict[str, Any] = OrderedDict()
 _MOST_RECEIVED = 4
+_BATCHES_PER_CORE = 4
 
 
 class Shared(Generic[T]):
@@ -62,17 +66,21 @@ class Executor:
 
     Workers are started afresh, not forked, and do not import the user's script, so neither a
     ``__main__`` guard nor an importable model is needed. They stay a while, for the next fit.
+    With a ``scheduler``, its workers take the tasks instead.
     """
 
-    def __init__(self, cores: int | None, most_useful: int) -> None:
+    def __init__(self, cores: int | None, most_useful: int, scheduler: Any = None) -> None:
         if cores is not None and cores < 1:
             raise ModelError(f"cores is {cores}. Give 1 or more.")
         self.cores = min(cores or loky.cpu_count(), most_useful)
+        self._most_useful, self._scheduler = most_useful, scheduler
         self._pool: Any = None
 
     def __enter__(self) -> "Executor":
-        self._limits = threadpool_limits(1)
-        if self.cores > 1:
+        if self._scheduler is not None:
+            self._pool = Cluster(self._scheduler)
+            self.cores = min(self._pool.workers, self._most_useful)
+        elif self.cores > 1:
             self._pool = loky.get_reusable_executor(
                 self.cores,
                 timeout=120,
@@ -81,11 +89,14 @@ class Executor:
                 env=_ENVIRONMENT,
             )
             self._pool.submit(int)  # Workers import PyMC while this process compiles.
+        self._limits = threadpool_limits(1)
         return self
 
     def __exit__(self, kind: type | None, *_: Any) -> None:
         self._limits.restore_original_limits()
-        if kind and self._pool:
+        if isinstance(self._pool, Cluster):
+            self._pool.close()
+        elif kind and self._pool:
             self._pool.shutdown(wait=True, kill_workers=True)
 
     def submit(self, function: Callable[..., T], *arguments: Any) -> "Future[T]":
@@ -98,3 +109,20 @@ class Executor:
     def map(self, function: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
         """``function(item, *common)`` for each item, in order."""
         return [f.result() for f in [self.submit(function, item, *common) for item in items]]
+
+    def in_batches(
+        self,
+        function: Callable[..., list[np.ndarray]],
+        items: Sequence[Any],
+        *common: Any,
+        done: Callable[[int], None] = lambda count: None,
+    ) -> list[np.ndarray]:
+        """For a function from some of the items to arrays with a row for each: all the rows."""
+        size = -(-len(items) // (_BATCHES_PER_CORE * self.cores))
+        futures = []
+        for start in range(0, len(items), size):
+            batch = items[start : start + size]
+            futures.append(self.submit(function, batch, *common))
+            futures[-1].add_done_callback(partial(lambda count, _: done(count), len(batch)))
+        results = [future.result() for future in futures]
+        return [np.concatenate(column) for column in zip(*results, strict=True)]

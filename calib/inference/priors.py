@@ -39,8 +39,28 @@ def read_value(value: Any, parameter: Parameter, dimensions: Dimensions) -> np.n
     return np.broadcast_to(array, dimensions.shape(parameter.dims)).copy()
 
 
-def _is_distribution(value: Any) -> bool:
+def is_distribution(value: Any) -> bool:
     return isinstance(value, Variable) and hasattr(getattr(value.owner, "op", None), "ndim_supp")
+
+
+def sized(distribution: Variable, parameter: Parameter, dimensions: Dimensions) -> Variable:
+    """A copy of a prior in its parameter's shape."""
+    name, dims = parameter.name, parameter.dims
+    if not distribution.dtype.startswith("float"):
+        raise ModelError(
+            f"The prior for {name!r} is discrete, but the samplers need continuous ones. Use "
+            "a continuous prior; dates and durations may be fractions of a day."
+        )
+    shape, own = dimensions.shape(dims), distribution.type.shape
+    fits = len(own) <= len(shape) and all(
+        n in (None, 1, m) for n, m in zip(own[::-1], shape[::-1], strict=False)
+    )
+    if not fits:
+        raise ModelError(
+            f"The prior for {name!r} has shape {own}, but the parameter has "
+            f"{dimensions.describe(dims)}. Give it the shape {shape}, or scalar arguments."
+        )
+    return change_dist_size(distribution, shape[: len(shape) - distribution.owner.op.ndim_supp])
 
 
 class Priors:
@@ -59,8 +79,9 @@ class Priors:
     ) -> None:
         self.dimensions = dimensions
         self.parameters = {parameter.name: parameter for parameter in used}
+        given = {**given, **self._of_random_walks(given)}
         self.distributions = {
-            name: value for name, value in given.items() if _is_distribution(value)
+            name: value for name, value in given.items() if is_distribution(value)
         }
         parents = {a for d in self.distributions.values() for a in ancestors(d.owner.inputs)}
         for name, value in given.items():
@@ -77,7 +98,7 @@ class Priors:
                 raise ModelError(
                     f"A prior has no parameter. {unknown('parameter', name, self.parameters)}"
                 )
-        self.missing = [name for name in self.parameters if name not in given]
+        self.missing = [n for n, p in self.parameters.items() if n not in given and not p.step_sd]
         self.fixed = {
             name: self._fixed(name, value)
             for name, value in given.items()
@@ -88,12 +109,23 @@ class Priors:
         with pm.Model(model=None):
             self._require_closed(self.register())
 
+    def _of_random_walks(self, given: Mapping[str, Any]) -> dict[str, Variable]:
+        """The priors of steps, which follow from that of their SD."""
+        implied = {}
+        for name, parameter in self.parameters.items():
+            if parameter.step_sd and parameter.step_sd in given and name not in given:
+                sd = given[parameter.step_sd]
+                if not is_distribution(sd) and not self._fixed(parameter.step_sd, sd) > 0:
+                    raise ModelError(f"{parameter.step_sd!r} is {sd}. Give an SD above zero.")
+                implied[name] = pm.Normal.dist(0, sd)
+        return implied
+
     def _require_closed(self, variables: Mapping[str, Variable]) -> None:
         """Each density may hold no randomness but that of other priors."""
         named = list(variables.values())
         for name, variable in variables.items():
             density = pm.logp(variable, variable.type(), warn_rvs=False)
-            if any(_is_distribution(v) and v not in named for v in ancestors([density], named)):
+            if any(is_distribution(v) and v not in named for v in ancestors([density], named)):
                 raise ModelError(
                     f"The prior for {name!r} is built on a distribution that is not among the "
                     "priors. Add that one to them, under a name of its own."
@@ -125,28 +157,11 @@ class Priors:
         for name in sorted(parents, key=lambda name: len(parents[name])):
             original, dims = self.distributions[name], self.parameters[name].dims
             (linked,) = substitute([original], {old: replaced[old] for old in parents[name]})
-            copy = self._sized(name, linked, dims)
+            copy = sized(linked, self.parameters[name], self.dimensions)
             for dim in dims:
                 model.add_coord(dim, list(self.dimensions.labels[dim]))
             copies[name] = replaced[original] = model.register_rv(copy, name, dims=dims or None)
         return {name: copies[name] for name in self.distributions}
-
-    def _sized(self, name: str, distribution: Variable, dims: Dims) -> Variable:
-        if not distribution.dtype.startswith("float"):
-            raise ModelError(
-                f"The prior for {name!r} is discrete, but the samplers need continuous ones. Use "
-                "a continuous prior; dates and durations may be fractions of a day."
-            )
-        shape, own = self.dimensions.shape(dims), distribution.type.shape
-        fits = len(own) <= len(shape) and all(
-            n in (None, 1, m) for n, m in zip(own[::-1], shape[::-1], strict=False)
-        )
-        if not fits:
-            raise ModelError(
-                f"The prior for {name!r} has shape {own}, but the parameter has "
-                f"{self.dimensions.describe(dims)}. Give it the shape {shape}, or scalar arguments."
-            )
-        return change_dist_size(distribution, shape[: len(shape) - distribution.owner.op.ndim_supp])
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws from the priors, one flat row each."""

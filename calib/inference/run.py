@@ -1,7 +1,7 @@
 """What a fit leaves behind, and the tables made from it. It holds data only: no model, no code."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from calib.inference.diagnostics import diagnose
+
+PERCENTS = (2.5, 25, 50, 75, 97.5)
 
 
 def by_element(dataset: xr.Dataset, *whole: str) -> dict[str, np.ndarray]:
@@ -32,15 +34,35 @@ def quantiles(values: np.ndarray, *percents: float) -> dict[str, np.ndarray]:
     return {f"q{percent:g}": column for percent, column in zip(percents, found, strict=True)}
 
 
+def quantiles_by_date(outputs: xr.Dataset, over: str) -> pd.DataFrame:
+    """By dated output and date, the median and the 50% and 95% intervals."""
+    dated = outputs[[name for name, v in outputs.data_vars.items() if "date" in v.dims]]
+    tables = [
+        pd.DataFrame(
+            {"output": name, "date": outputs["date"].values} | quantiles(values, *PERCENTS)
+        )
+        for name, values in by_element(dated, over, "date").items()
+    ]
+    empty = pd.DataFrame(columns=["output", "date", *(f"q{p:g}" for p in PERCENTS)])
+    return pd.concat(tables, ignore_index=True) if tables else empty
+
+
 @dataclass
 class Run:
     """``groups`` are ArviZ's. ``outputs``, and what each observation is ``expected`` to be, are
-    kept for an even sample of the draws. ``record`` is the content of ``run.json``."""
+    kept for an even sample of the draws. ``record`` is the content of ``run.json``. ``inputs`` are
+    for plots, and ``model`` is a blueprint as data; a run may lack both."""
 
     groups: dict[str, xr.Dataset]
     outputs: xr.Dataset
     expected: xr.Dataset
     record: dict[str, Any]
+    inputs: xr.Dataset = field(default_factory=xr.Dataset)
+    model: dict[str, Any] | None = None
+
+    @property
+    def approximate(self) -> bool:
+        return bool(self.record.get("approximate"))
 
     @property
     def synthetic(self) -> bool:
@@ -53,9 +75,20 @@ class Run:
         settings += [f"{key}={value}" for key, value in record["options"].items()]
         return (
             "SYNTHETIC: " * self.synthetic
+            + "APPROXIMATE: " * self.approximate
             + record["study"]
             + (f" ({', '.join(settings)})" if settings else "")
         )
+
+    @property
+    def last_day_of_data(self) -> pd.Timestamp:
+        known, targets = self.groups["constant_data"], self.record["targets"]
+        names = [name for name, about in targets.items() if not about["constraint"]] or targets
+        day = np.timedelta64(1, "D")
+        ends = [
+            known[f"{n}_first_day"].values + (known[f"{n}_days"].values - 1) * day for n in names
+        ]
+        return pd.Timestamp(np.concatenate(ends).max())
 
     def draws(self, group: str = "posterior", *, derived: bool = True) -> dict[str, np.ndarray]:
         """Each parameter's draws, by chain and draw."""
@@ -70,8 +103,18 @@ class Run:
         draws = np.stack(list(elements.values()), axis=-1)
         flat = draws.reshape(-1, len(elements))
         table = diagnose(draws, list(elements))
+        if self.approximate:  # The draws are independent, but may have been resampled.
+            effective = min(self.record["sampler"]["effective_draws"], len(flat))
+            table = table.assign(ess_bulk=effective, ess_tail=effective, r_hat=np.nan)
         moments = {"mean": flat.mean(axis=0), "sd": pd.DataFrame(flat).std().to_numpy()}
         return pd.DataFrame(moments | quantiles(flat, 2.5, 50, 97.5), table.index).join(table)
+
+    def is_step(self, names: pd.Index) -> np.ndarray:
+        """Which of these parameters are steps of random walks, and so of little interest alone."""
+        about = self.record.get("methods", {}).get("parameters", {})
+        return np.array(
+            [about.get(name.partition("[")[0], {}).get("steps", False) for name in names], bool
+        )
 
     def strata(self, target: str) -> np.ndarray:
         """The stratum of each of a target's observations, as text; empty if it has none."""
@@ -82,6 +125,16 @@ class Run:
         return np.array(
             [", ".join(row) for row in zip(*labels, strict=True)] or [""] * observed.size
         )
+
+    def predictions(self, target: str) -> np.ndarray:
+        """Simulated observations, by draw and observation."""
+        values = self.groups["posterior_predictive"][target].values
+        return values.reshape(-1, values.shape[-1])
+
+    def sampled(self, group: str = "posterior") -> xr.Dataset:
+        """A group at the draws whose outputs are kept, by ``sample``."""
+        where = {dim: ("sample", self.outputs[dim].values) for dim in ("chain", "draw")}
+        return self.groups[group].isel({dim: xr.Variable(*at) for dim, at in where.items()})
 
     def contribution_draws(self) -> pd.DataFrame:
         """Each target's log-likelihood, as weighted in the fit, with one row a draw."""
@@ -98,24 +151,16 @@ class Run:
             quantiles(draws.to_numpy(), 2.5, 50, 97.5), pd.Index(draws.columns, name="target")
         )
 
-    def output_quantiles(self) -> pd.DataFrame:
-        dated = self.outputs[
-            [name for name, v in self.outputs.data_vars.items() if "date" in v.dims]
-        ]
-        percents = (2.5, 25, 50, 75, 97.5)
-        tables = [
-            pd.DataFrame(
-                {"output": name, "date": self.outputs["date"].values} | quantiles(values, *percents)
-            )
-            for name, values in by_element(dated, "sample", "date").items()
-        ]
-        empty = pd.DataFrame(columns=["output", "date", *(f"q{p:g}" for p in percents)])
-        return pd.concat(tables, ignore_index=True) if tables else empty
-
     def verdict(self) -> str:
         record, sampler = self.record, self.record["sampler"]
         if not record["converged"]:
             return " ".join(["NOT CONVERGED: do not use these results.", *record["problems"]])
+        if self.approximate:
+            return (
+                f"Approximate ({sampler['name']}): {sampler['draws']:,} draws within a distance of "
+                f"{sampler['threshold']:.4g} of the data, from {record['solver']['solves']:,} "
+                "simulations. The intervals depend on that threshold, and are not a likelihood's."
+            )
         table = self.summary.loc[list(self.draws(derived=False))]
         return (
             f"Converged: R-hat is at most {table.r_hat.max():.3f}, and bulk and tail ESS at least "

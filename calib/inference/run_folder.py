@@ -7,8 +7,8 @@ from pathlib import Path
 import xarray as xr
 
 from calib.errors import DataError
-from calib.inference.run import Run
-from calib.io.writing import label_synthetic, replacing, write_json, write_table
+from calib.inference.run import Run, quantiles_by_date
+from calib.io.writing import label_synthetic, replacing, write_json, write_table, write_text
 
 FORMAT = 1
 FILES = (
@@ -17,6 +17,9 @@ FILES = (
     "summary.csv",
     "outputs.csv",
     "contributions.csv",
+    "model.json",
+    "methods.md",
+    "methods.tex",
     "run.json",
     "report.html",
 )
@@ -36,9 +39,14 @@ def write_run(run: Run, folder: Path) -> None:
     """``run.json`` comes last, so a folder that has it is whole."""
     (folder / "run.json").unlink(missing_ok=True)
     _write_groups(run.groups, folder / "posterior.nc")
-    _write_groups({"outputs": run.outputs, "expected": run.expected}, folder / "outputs.nc")
+    more = {"outputs": run.outputs, "expected": run.expected, "inputs": run.inputs}
+    _write_groups(more, folder / "outputs.nc")
+    if run.model is None:
+        (folder / "model.json").unlink(missing_ok=True)
+    else:
+        write_text(json.dumps(run.model, separators=(",", ":")), folder / "model.json")
     write_table(run.summary.reset_index(), folder / "summary.csv")
-    write_table(run.output_quantiles(), folder / "outputs.csv")
+    write_table(quantiles_by_date(run.outputs, "sample"), folder / "outputs.csv")
     write_table(run.contributions().reset_index(), folder / "contributions.csv")
     label_synthetic(folder, run.synthetic)
     write_json({"format": FORMAT, **run.record}, folder / "run.json")
@@ -65,8 +73,12 @@ def read_run(folder: Path) -> Run:
             _require(groups, "posterior", "log_likelihood", "observed_data")
             path = folder / "outputs.nc"
             more = _read_groups(path)
-            return Run(groups, more["outputs"], more["expected"], record)
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            run = Run(groups, more["outputs"], more["expected"], record)
+            run.inputs = more.get("inputs", run.inputs)
+            path = folder / "model.json"
+            run.model = json.loads(path.read_bytes()) if path.exists() else None
+            return run
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise DataError(
             f"{path} is missing or damaged. Restore it from a copy, or fit again."
         ) from None

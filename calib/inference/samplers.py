@@ -20,7 +20,7 @@ from pytensor.graph.basic import Variable
 from calib.compat import without_compilers
 from calib.engine.lowering.ir import Shape
 from calib.engine.numpy_op import NumPyOp
-from calib.errors import ModelError, unknown
+from calib.errors import ModelError
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 TARGET_ACCEPT = 0.9
@@ -190,12 +190,3 @@ class DEMetropolisZ:
 
 
 Sampler = NUTS | DEMetropolisZ
-
-
-def as_sampler(sampler: "str | Sampler") -> Sampler:
-    if isinstance(sampler, NUTS | DEMetropolisZ):
-        return sampler
-    kinds: dict[str, Callable[[], Sampler]] = {"nuts": NUTS, "demetropolisz": DEMetropolisZ}
-    if str(sampler).lower() not in kinds:
-        raise ModelError(unknown("sampler", sampler, kinds))
-    return kinds[str(sampler).lower()]()

@@ -47,8 +47,8 @@ class Simulator:
             ]
         graph = problem.graph(symbols, control, quantities)
         count = len(self.outputs)
-        extremes = pt.stack(graph.values[count:])
-        least, most = extremes[: len(compartments)], extremes[len(compartments) :]
+        extremes = pt.stack(graph.values[count:]) if compartments else pt.zeros((2, 1))
+        least, most = pt.split(extremes, [len(compartments) or 1] * 2, n_splits=2)
         results = graph.values[:count] + [v for term in graph.modelled for v in term.values()]
         results += [
             t.pointwise(t.observed, m) for t, m in zip(problem.terms, graph.modelled, strict=True)
@@ -79,14 +79,18 @@ def negative_compartment(problem: Problem, lowest: np.ndarray) -> str | None:
     )
 
 
-def simulate(problem: Problem, simulator: Simulator, given: Mapping[str, Any]) -> Result:
+def values_for(problem: Problem, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
     values = problem.priors.values(given)
-    missing = [name for name in simulator.names if np.isnan(values.get(name, np.nan)).any()]
+    missing = [p.name for p in problem.used if np.isnan(values.get(p.name, np.nan)).any()]
     if missing:
         raise ModelError(
             f"No value for {listing(missing)}. Give one for each parameter that is not fixed."
         )
-    result = simulator(values, problem.control())
+    return values
+
+
+def simulate(problem: Problem, simulator: Simulator, given: Mapping[str, Any], seed: int) -> Result:
+    result = simulator(values_for(problem, given), problem.control()._replace(seed=seed))
     if result.report[0]:
         raise SolverError(failure(result.report, problem.calendar))
     message = negative_compartment(problem, result.lowest)
@@ -99,10 +103,8 @@ def as_dataset(problem: Problem, outputs: Mapping[str, np.ndarray], *leading: st
     """Outputs by date and strata. One that depends on parameters alone has no date."""
     variables = {}
     for name, values in outputs.items():
-        quantity, description = problem.outputs[name]
-        array = xr.Variable(
-            (*leading, "date", *quantity.dims), values, {"description": description}
-        )
+        quantity, attributes = problem.outputs[name].quantity, problem.outputs[name].attributes
+        array = xr.Variable((*leading, "date", *quantity.dims), values, attributes)
         variables[name] = (
             array if problem.model._scope.varies(quantity._tensor) else array.isel(date=0)
         )

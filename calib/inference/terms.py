@@ -1,8 +1,8 @@
 """All that inference knows of a target: the protocol that ``calib.likelihoods`` implements."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 
 from calib.engine.lowering.translate import shape_of
 from calib.errors import ModelError
+from calib.io.observations import Observations
 from calib.model.model import Model
 from calib.model.quantity import Quantity
 
@@ -22,6 +23,7 @@ class Likelihood(Protocol):
     weight: float
     reduction: str
     skipped: int
+    is_survey: ClassVar[bool]
 
     def bind(self, model: Model) -> "Term": ...
 
@@ -36,6 +38,12 @@ class Likelihood(Protocol):
     def error(
         self, observed: np.ndarray, model: np.ndarray, **arguments: np.ndarray
     ) -> float | None: ...
+
+    def _distance(
+        self, observed: np.ndarray, simulated: np.ndarray, arguments: Mapping[str, np.ndarray]
+    ) -> float: ...
+
+    def _detached(self) -> "Likelihood": ...
 
 
 class Reading(NamedTuple):
@@ -62,6 +70,7 @@ class Term:
     known: Mapping[str, np.ndarray]
     readings: Mapping[str, Reading]
     weight: float  # Of each pointwise term, the reduction included.
+    read: Observations | None  # What the data were read as, if calib read them.
 
     @property
     def name(self) -> str:
@@ -84,6 +93,43 @@ class Term:
     def weighted(self, pointwise: Any) -> Any:
         """Terms as they count in the fit. A weight of zero silences even an impossible one."""
         return self.weight * pointwise if self.weight else 0.0 * (pointwise > 0)
+
+    @property
+    def is_error(self) -> bool:
+        """Whether it is an error term, which ABC takes as it stands, adding no noise."""
+        ones = np.ones(1)
+        return (
+            self.target.error(ones, **dict.fromkeys([*self.readings, *self.known], ones))
+            is not None
+        )
+
+    def detached(self) -> "Term":
+        """Without the model's graphs, and so light enough to send to a worker."""
+        return replace(self, target=self.target._detached(), readings={}, read=None)
+
+    def until(self, cutoff: pd.Timestamp) -> "Term | None":
+        """The observations that are complete by the end of that day, if there are any."""
+        read = self.readings["model"].where[0].max(axis=1)
+        calendar = self.readings["model"].quantity._scope.calendar
+        last = np.maximum(calendar.days_to(self.first_days) + self.lengths - 1, read)
+        kept = np.flatnonzero(last <= (cutoff - calendar.start).days)
+        if not kept.size:
+            return None
+        per_term = self.observed.size / kept.size if self.target.reduction == "mean" else 1
+        return replace(
+            self,
+            **{
+                key: getattr(self, key)[kept]
+                for key in ("dates", "first_days", "lengths", "observed")
+            },
+            strata={dim: labels[kept] for dim, labels in self.strata.items()},
+            known={key: values[kept] for key, values in self.known.items()},
+            readings={
+                key: Reading(r.quantity, tuple(index[kept] for index in r.where), r.shares[kept])
+                for key, r in self.readings.items()
+            },
+            weight=self.weight * per_term,
+        )
 
     def check_shape(self) -> None:
         stand_ins = {key: pt.tensor(shape=self.observed.shape) for key in self.readings}

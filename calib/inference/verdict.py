@@ -3,13 +3,16 @@
 import numpy as np
 from scipy.stats import chi2
 
-from calib.inference.accuracy import AT_DRAWS
+from calib.inference.accuracy import AT_DRAWS, RELATIVE_AT_DRAWS
+from calib.inference.approximate import ABC, Accepted
 from calib.inference.density import Density
 from calib.inference.diagnostics import MOST_DIVERGING, MOST_FAILED, diagnose, shortfalls
 from calib.inference.problem import Problem
 from calib.inference.sampling import Sample
 from calib.inference.simulation import failure
 from calib.inference.starts import Starts
+
+_FEW_KEPT = 200
 
 
 def judge(
@@ -47,6 +50,35 @@ def judge(
             "smaller tolerance or more steps, or leave both to calib."
         )
     return problems + _rivals(names, density, sample, starts), warnings
+
+
+def judge_approximate(
+    accepted: Accepted, sampler: ABC, error: float
+) -> tuple[list[str], list[str]]:
+    """As `judge`, for ABC."""
+    problems, warnings, kept = [], [], len(accepted.particles.seed)
+    goal = getattr(sampler, "threshold", None)
+    if goal is not None and accepted.threshold > goal:
+        problems.append(
+            f"The distance came down to {accepted.threshold:.4g}, not to the {goal:g} asked for. "
+            "Allow more draws, or a higher threshold."
+        )
+    if accepted.effective < 0.99 * kept:
+        problems.append(f"The draws are worth {accepted.effective:.0f}, not {kept}. Allow more.")
+    if error > RELATIVE_AT_DRAWS:
+        problems.append(
+            f"The solver's error moves the modelled values by {error:.1%}. Give the Solver a "
+            "smaller tolerance."
+        )
+    if accepted.failed:
+        many = accepted.failed > MOST_FAILED * accepted.solves
+        warnings.append(
+            f"{accepted.failed:,} of {accepted.solves:,} draws could not be simulated and were "
+            f"rejected{', which may cut off part of the posterior' * many}."
+        )
+    if kept < _FEW_KEPT:
+        warnings.append(f"With {kept} draws kept, the ends of the 95% intervals are rough.")
+    return problems, warnings
 
 
 def _rivals(names: list[str], density: Density, sample: Sample, starts: Starts) -> list[str]:

@@ -32,6 +32,13 @@ def check_folder(folder: Path, files: Iterable[str], overwrite: bool) -> None:
         ) from None
 
 
+def check_own_folder(folder: Path, files: Iterable[str], overwrite: bool) -> None:
+    """As `check_folder`, for results that must never take the place of a run's."""
+    if (folder / "run.json").exists():
+        raise DataError(f"{folder} is a run folder, with a report of its own. Choose another.")
+    check_folder(folder, files, overwrite)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A draft's path. The draft takes the file's place once it is complete."""
@@ -57,15 +64,15 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _as_text(cell: Any) -> Any:
+def as_text(cell: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running text as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    table = table.rename(columns=_as_text)
+    table = table.rename(columns=as_text)
     for name in table.select_dtypes(exclude=["number", "datetime", "bool"]):
-        table[name] = table[name].map(_as_text)
+        table[name] = table[name].map(as_text)
     text = table.to_csv(
         index=False, date_format="%Y-%m-%d", float_format="%.10g", lineterminator="\n"
     )

@@ -12,6 +12,7 @@ from calib.model.quantity import Quantity, elementwise
 
 
 class _Delay:
+    _given: dict[str, Any]
     _arguments: tuple[Any, Any]
 
     def _below(self, days: Variable, first: Variable, second: Variable) -> Variable:
@@ -48,6 +49,7 @@ class GammaDelay(_Delay):
         if (sd is None) == (shape is None):
             raise ModelError("A GammaDelay takes its mean and one of sd and shape.")
         _require_positive(mean=mean, sd=sd, shape=shape)
+        self._given = {"mean": mean} | ({"sd": sd} if shape is None else {"shape": shape})
         self._arguments = (mean, (mean / sd) ** 2 if shape is None else shape)
 
     def _below(self, days: Variable, first: Variable, second: Variable) -> Variable:
@@ -67,7 +69,7 @@ class LogNormalDelay(_Delay):
 
     def __init__(self, mean: Any, sd: Any) -> None:
         _require_positive(mean=mean, sd=sd)
-        self._arguments = (mean, sd)
+        self._given, self._arguments = {"mean": mean, "sd": sd}, (mean, sd)
 
     def _below(self, days: Variable, first: Variable, second: Variable) -> Variable:
         variance = pt.log1p((second / first) ** 2)

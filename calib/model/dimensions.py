@@ -42,10 +42,17 @@ class Dimensions:
         by_length = sorted(self.names, key=lambda name: len(self.labels[name]))
         self.stored_order = tuple(dim for name in by_length for dim in (twin(name), name))
 
+    def add_for_parameters(self, name: str, labels: Iterable[Any]) -> str:
+        """A dimension that labels a parameter's values, and that no quantity can have."""
+        if name in self.labels:
+            raise ModelError(f"The name {name!r} is taken. Call the random walk something else.")
+        self.labels[name] = pd.Index(list(labels))
+        return name
+
     def check(self, dims: Iterable[str], what: str) -> Dims:
         dims = tuple(dims)
         for dim in dims:
-            if not isinstance(dim, str) or dim not in self.labels:
+            if not isinstance(dim, str) or dim not in self.stored_order:
                 raise ModelError(f"{what}: {unknown('dimension', dim, self.names)}")
         if len(set(dims)) < len(dims):
             raise ModelError(f"{what} names a dimension twice: {listing(dims)}. Name each once.")

@@ -1,17 +1,20 @@
 """Linear operations along the date axis, which comes first."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import vectorize_graph
 
 from calib.engine.lowering.ir import Shape
 from calib.engine.lowering.translate import shape_of
 from calib.engine.numpy_op import NumPyOp
 from calib.errors import ModelError
+from calib.model.scope import Filtered
 
 
 class _Convolve(NumPyOp):
@@ -48,45 +51,104 @@ def convolve(series: Variable, weights: Variable) -> Variable:
     return _Convolve()(*columns).reshape(shape)
 
 
-def listed_weights(shares: Sequence[float], days: int) -> Variable:
-    weights = np.asarray(shares, dtype=float)
-    if weights.ndim != 1 or not (weights >= 0).all() or abs(weights.sum() - 1) > 0.01:
-        raise ModelError(
-            "A delay's shares must be a list of non-negative numbers that add up to 1, but these "
-            f"add up to {weights.sum():.4g}. Divide them by their sum; for a fixed delay, use "
-            ".shifted(days)."
-        )
-    return pt.constant(np.pad(weights, (0, days))[:days])
-
-
 def _whole_days(days: Any, least: int, what: str) -> int:
     if not isinstance(days, Integral) or int(days) < least:
         raise ModelError(f"{what} takes a whole number of days from {least} up, not {days!r}.")
     return int(days)
 
 
-def _along_dates(vector: np.ndarray, like: Variable) -> Variable:
+def along_dates(vector: np.ndarray, like: Variable) -> Variable:
     return pt.constant(vector.reshape(-1, *[1] * (like.ndim - 1)), dtype="float64")
 
 
-def shift(days: int) -> Callable[[Variable], Variable]:
-    days = _whole_days(days, 0, "shifted()")
-    return lambda series: series[np.maximum(np.arange(series.type.shape[0]) - days, 0)]
+class Cumulative(Filtered):
+    keeps_units = False
+
+    def apply(self, table: Variable) -> Variable:
+        return pt.cumsum(table, axis=0)
 
 
-def rolling_mean(days: int, centred: bool) -> Callable[[Variable], Variable]:
-    days = _whole_days(days, 1, "rolling_mean()")
-    if centred and days % 2 == 0:
-        raise ModelError(f"A window of {days} days has no centre. Use an odd number of days.")
-    ahead = days // 2 if centred else 0
+@dataclass(frozen=True, eq=False)
+class Shifted(Filtered):
+    days: int
 
-    def smooth(series: Variable) -> Variable:
-        length, *rest = series.type.shape
+    def __post_init__(self) -> None:
+        _whole_days(self.days, 0, "shifted()")
+
+    def apply(self, table: Variable) -> Variable:
+        return table[np.maximum(np.arange(table.type.shape[0]) - self.days, 0)]
+
+
+@dataclass(frozen=True, eq=False)
+class RollingMean(Filtered):
+    days: int
+    centred: bool
+
+    def __post_init__(self) -> None:
+        if _whole_days(self.days, 1, "rolling_mean()") % 2 == 0 and self.centred:
+            raise ModelError(
+                f"A window of {self.days} days has no centre. Use an odd number of days."
+            )
+
+    @property
+    def smooths(self) -> bool:
+        return self.days > 1
+
+    def apply(self, table: Variable) -> Variable:
+        length, *rest = table.type.shape
+        ahead = self.days // 2 if self.centred else 0
         if ahead:
-            series = pt.concatenate([series, pt.zeros((ahead, *rest))])
-        window = (np.arange(length + ahead) < days).astype(float)
+            table = pt.concatenate([table, pt.zeros((ahead, *rest))])
+        window = (np.arange(length + ahead) < self.days).astype(float)
         counts = np.convolve(np.ones(length), window)[ahead : ahead + length]
-        sums = convolve(series, _along_dates(window, series))[ahead:]
-        return sums / _along_dates(counts, series)
+        sums = convolve(table, along_dates(window, table))[ahead:]
+        return sums / along_dates(counts, table)
 
-    return smooth
+
+@dataclass(frozen=True, eq=False)
+class Spread(Filtered):
+    """A delay given as the shares that arrive after 0, 1, 2, ... days."""
+
+    shares: np.ndarray
+
+    def __post_init__(self) -> None:
+        shares = self.shares
+        if shares.ndim != 1 or not (shares >= 0).all() or abs(shares.sum() - 1) > 0.01:
+            raise ModelError(
+                "A delay's shares must be a list of non-negative numbers that add up to 1, but "
+                f"these add up to {shares.sum():.4g}. Divide them by their sum; for a fixed delay, "
+                "use .shifted(days)."
+            )
+
+    def apply(self, table: Variable) -> Variable:
+        days = table.type.shape[0]
+        return convolve(table, along_dates(np.pad(self.shares, (0, days))[:days], table))
+
+
+@dataclass(frozen=True, eq=False)
+class Delayed(Filtered):
+    """A delay whose ``share`` is an expression of the symbol ``lag``."""
+
+    share: Variable
+    lag: Variable
+
+    def weights(self, days: int) -> Variable:
+        lags = pt.constant(np.arange(float(days)))
+        return vectorize_graph(self.share, {self.lag: lags})
+
+    def apply(self, table: Variable) -> Variable:
+        return convolve(table, self.weights(table.type.shape[0]))
+
+
+@dataclass(frozen=True, eq=False)
+class PhasedDelay(Filtered):
+    """What happens from day ``times[i]`` on has the delay ``phases[i]``."""
+
+    times: np.ndarray
+    phases: tuple[Delayed, ...]
+
+    def apply(self, table: Variable) -> Variable:
+        phase = np.searchsorted(self.times, np.arange(table.type.shape[0]), side="right") - 1
+        return pt.add(
+            *(d.apply(table * along_dates(phase == i, table)) for i, d in enumerate(self.phases))
+        )

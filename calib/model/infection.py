@@ -10,6 +10,7 @@ from calib.model.compartment import Compartment
 from calib.model.dimensions import Dims, twin
 from calib.model.flows import Flows, paired, ratio, several
 from calib.model.quantity import Quantity, as_quantity
+from calib.model.scope import Label
 from calib.model.transfers import Transfer, Transmission
 
 
@@ -42,6 +43,10 @@ class Infection:
         matrix = None
         if contacts is not None:
             matrix = flows.matrix(contacts, f"{what}: contacts", self.source._axes)
+            if not isinstance(contacts, Quantity):
+                label = Label("contacts", "matrix", matrix.dims, {})
+                flows.scope.label(matrix._tensor, label, chosen=False)
+        self.contacts = matrix
         mixed = () if matrix is None else paired(matrix)
         kept = mixed + carried
         for group, _ in self.infectious:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,13 @@ from calib.model.compartment import Compartment, Slot, Store
 from calib.model.dimensions import Dimensions, twin
 from calib.model.flows import Flows, as_matrix, several
 from calib.model.infection import Infection
+from calib.model.inputs import Drawn, Run, Simulation
 from calib.model.next_generation import NextGeneration
 from calib.model.quantity import Quantity, as_quantity, known_values
-from calib.model.scope import Deferred, Moving, Parameter, Scope
+from calib.model.scope import Deferred, Label, Moving, Parameter, Scope
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_STATES = 1_000_000
 _MOST_STAGES = 100
@@ -26,6 +30,21 @@ _MOST_STAGES = 100
 class Output(NamedTuple):
     quantity: Quantity
     description: str
+    unit: str = ""
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {"description": self.description} | ({"units": self.unit} if self.unit else {})
+
+
+class Declared(NamedTuple):
+    """A flow as it was written: the method, its ends, and the arguments that were given."""
+
+    kind: str
+    source: Compartment | None
+    destination: Compartment | None
+    amount: Quantity
+    terms: dict[str, Any]
 
 
 class Model:
@@ -42,6 +61,7 @@ class Model:
         self._parameters: dict[str, Parameter] = {}
         self._compartments: dict[str, Compartment] = {}
         self._outputs: dict[str, Output] = {}
+        self._declared: list[Declared] = []
 
     def __repr__(self) -> str:
         return (
@@ -49,6 +69,20 @@ class Model:
             f"{listing(self._compartments)}; parameters {listing(self._parameters)}; "
             f"outputs {listing(self._outputs)}>"
         )
+
+    def _repr_html_(self) -> str | None:
+        from calib.report.notebook import model_cell
+
+        try:
+            return model_cell(self)
+        except ModelError:  # It is half built; the plain text will do.
+            return None
+
+    def plot_flows(self) -> "Figure":
+        """A diagram of the compartments and the flows between them."""
+        from calib.report import diagram, notebook
+
+        return diagram.flows(notebook.described(self))
 
     @property
     def dates(self) -> pd.DatetimeIndex:
@@ -67,17 +101,36 @@ class Model:
         if name in (*self._scope.dimensions.labels, "date", "chain", "draw", "quantile", *taken):
             raise ModelError(f"The name {name!r} is taken. Call this {kind} something else.")
 
+    def _input(self, value: Quantity, kind: str, name: str | None, **arguments: Any) -> Quantity:
+        if name is not None:
+            self._new_name("input", name, self._parameters)
+        label = Label(name or kind, kind, value.dims, arguments)
+        self._scope.label(value._tensor, label, chosen=name is not None)
+        return value
+
+    def _declare(
+        self, kind: str, source: Any, destination: Any, amount: Quantity, **terms: Any
+    ) -> Quantity:
+        given = {key: value for key, value in terms.items() if value is not None}
+        self._declared.append(Declared(kind, source, destination, amount, given))
+        return amount
+
     # Values
 
-    def parameter(self, name: str, *dims: str, description: str = "") -> Quantity:
-        """An unknown, with one value for each stratum of ``dims``. The same name gives it again."""
+    def parameter(self, name: str, *dims: str, description: str = "", unit: str = "") -> Quantity:
+        """An unknown, with one value for each stratum of ``dims``. The same name gives it again.
+
+        The description and the unit label it in plots, and in the methods.
+        """
         dims = self._scope.dimensions.check(dims, f"The parameter {name!r}")
         if name not in self._parameters:
             self._new_name("parameter", name, self._outputs)
             symbol = self._scope.symbol(dims, None, name)
-            self._parameters[name] = Parameter(name, dims, symbol, description)
+            self._parameters[name] = Parameter(name, dims, symbol, description, unit)
             self._scope.meanings[symbol] = self._parameters[name]
         known = self._parameters[name]
+        if known.step_sd:
+            raise ModelError(f"{name!r} belongs to a random walk. Use the walk itself.")
         if dims and dims != known.dims:
             raise ModelError(
                 f"The parameter {name!r} was declared with the dimensions {listing(known.dims)}, "
@@ -85,22 +138,24 @@ class Model:
             )
         return Quantity(self._scope, known.symbol, known.dims)
 
-    def array(self, values: Any, *dims: str) -> Quantity:
+    def array(self, values: Any, *dims: str, name: str | None = None) -> Quantity:
         """Values along these dimensions: an array, a tensor, or a list or dict of quantities.
 
         pandas and xarray objects and dicts are matched by label, anything else by position.
+        Like every input, it can have a ``name``, by which the methods and scenarios refer to it.
         """
         named = self._scope.dimensions.check(dims, "The array") or None
-        return as_quantity(self._scope, values, "The array", named)
+        array = as_quantity(self._scope, values, "The array", named)
+        return array if name is None else self._input(array, "array", name)
 
-    def matrix(self, values: Any, dim: str) -> Quantity:
+    def matrix(self, values: Any, dim: str, *, name: str | None = None) -> Quantity:
         """A square matrix over a dimension, which can be scaled, added to others and used with @.
 
         In a contact matrix, row a and column b hold the daily contacts that one person in a has
         with people in b. In a transition matrix, people go from the row to the column.
         """
         dims = self._scope.dimensions.check([dim], "The matrix")
-        return as_matrix(self._scope, values, "The matrix", dims)
+        return self._input(as_matrix(self._scope, values, "The matrix", dims), "matrix", name)
 
     def population(self, *dims: str) -> Quantity:
         """Everyone in the counted compartments, in all or by these dimensions."""
@@ -118,7 +173,13 @@ class Model:
         return (as_date(date, "The date") - self._scope.calendar.start).days
 
     def series(
-        self, data: Any, dim: str | None = None, *, between: str = "hold", outside: str = "error"
+        self,
+        data: Any,
+        dim: str | None = None,
+        *,
+        between: str = "hold",
+        outside: str = "error",
+        name: str | None = None,
     ) -> Quantity:
         """A dated input, such as mobility or doses.
 
@@ -131,30 +192,103 @@ class Model:
         between
             "hold" keeps each value until the next date; "linear" joins the dates' midnights.
         outside
-            "hold" keeps the first and last values where the run goes beyond the data.
+            "hold" keeps the first and last values where the run goes beyond the data. A
+            forecast always does.
         """
-        return time_functions.series(self._scope, data, dim, between, outside)
+        value = time_functions.series(self._scope, data, dim, between, outside)
+        return self._input(value, "series", name, between=between)
 
-    def step(self, at: Any, before: Any = 0, after: Any = 1) -> Quantity:
+    def random_walk(
+        self,
+        name: str,
+        *dims: str,
+        every: int = 7,
+        start: DateLike | None = None,
+        smooth: bool = True,
+    ) -> Quantity:
+        """A curve that begins at zero and is fitted: ``np.exp`` of it scales a rate.
+
+        It takes a step ``every`` so many days from ``start``, independently in each stratum. The
+        steps are the parameter ``<name>_steps``, and are normal with an SD of ``<name>_sd``. Give
+        that a prior or a value; the steps need none. A forecast draws further steps.
+
+        Parameters
+        ----------
+        smooth
+            Each step is spread over two intervals, which makes the curve a quadratic spline.
+            Otherwise it is a straight line through each interval.
+        """
+        self._new_name("random walk", name, self._parameters)
+        self._new_name("parameter", f"{name}_steps", [*self._parameters, *self._outputs])
+        dims = self._scope.dimensions.check(dims, f"The random walk {name!r}")
+        walk, steps = time_functions.random_walk(self._scope, name, dims, every, start, smooth)
+        self.parameter(f"{name}_sd", description=f"SD of each {every}-day step of {name}")
+        self._parameters[steps.name] = steps
+        return self._input(walk, "random_walk", name, every=every, smooth=smooth)
+
+    def step(
+        self, at: Any, before: Any = 0, after: Any = 1, *, name: str | None = None
+    ) -> Quantity:
         """A jump. ``at`` is a date, or days since the start, which may be fitted."""
         passed = self.time >= time_functions.moment(self._scope, at, "The time of a step")
-        return (1 - passed) * before + passed * after
+        value = (1 - passed) * before + passed * after
+        return self._input(value, "step", name, at=at, before=before, after=after)
 
     def ramp(
-        self, at: Any, days: Any, before: Any = 0, after: Any = 1, *, daily: bool = False
+        self,
+        at: Any,
+        days: Any,
+        before: Any = 0,
+        after: Any = 1,
+        *,
+        daily: bool = False,
+        name: str | None = None,
     ) -> Quantity:
         """A line that begins ``at`` and takes ``days``; ``daily`` moves it at midnights."""
         scope = self._scope
         time = time_functions.day_number(scope) if daily else self.time
         start = time_functions.moment(scope, at, "The start of a ramp")
         done = ((time - start) / time_functions.duration(scope, days, "a ramp")).clip(0, 1)
-        return (1 - done) * before + done * after
+        value = (1 - done) * before + done * after
+        return self._input(value, "ramp", name, at=at, days=days, before=before, after=after)
 
-    def pulse(self, at: Any, days: Any, shape: str = "box") -> Quantity:
+    def pulse(self, at: Any, days: Any, shape: str = "box", *, name: str | None = None) -> Quantity:
         """A "box" or "triangle" with an area of 1, that begins ``at`` and lasts ``days``."""
         start = time_functions.moment(self._scope, at, "The start of a pulse")
         length = time_functions.duration(self._scope, days, "a pulse")
-        return time_functions.pulse(self.time, start, length, shape)
+        value = time_functions.pulse(self.time, start, length, shape)
+        return self._input(value, "pulse", name, at=at, days=days, shape=shape)
+
+    def simulator(
+        self, run: Run, parameters: Sequence[str], results: Mapping[str, Sequence[str]]
+    ) -> dict[str, Quantity]:
+        """A stochastic simulator of your own, whose results are quantities like any others.
+
+        A model that has one needs no compartment. It is fitted by "abc" or "abc-smc".
+
+        Parameters
+        ----------
+        run
+            ``run(values, days, rng)`` takes the parameters' values by name, the number of days
+            and a NumPy generator, its only source of chance. It returns a dict of arrays, each
+            with one row a day. For a forecast it is asked for more days.
+        parameters
+            The names of those that it reads. Declare any that has dimensions beforehand.
+        results
+            The name of each array, with its dimensions after the day: ``{"cases": ["age"]}``.
+        """
+        scope = self._scope
+        dims = {n: scope.dimensions.check(several(d), f"{n!r}") for n, d in results.items()}
+        for name in parameters:
+            self.parameter(name)
+        given = {name: self._parameters[name].symbol for name in parameters}
+        shapes = {name: scope.dimensions.shape(own) for name, own in dims.items()}
+        simulation, found = Simulation(run, scope.seed, given, shapes), {}
+        for index, (name, own) in enumerate(dims.items()):
+            axes = scope.dimensions.stored(own)
+            meaning = Drawn(simulation, index, (0, *(1 + own.index(dim) for dim in axes)))
+            found[name] = Quantity(scope, scope.symbol(axes, meaning, name), axes)
+        return found
 
     # Compartments and flows
 
@@ -244,7 +378,8 @@ class Model:
         destination = self._flows.compartment(destination, "The destination of a flow")
         what = f"The flow from {source.name} to {destination.name}"
         pace = {"mean_days": mean_days, "rate": rate, "per_day": per_day}
-        return self._flows.leave(what, source, destination, pace, share, to)
+        flow = self._flows.leave(what, source, destination, pace, share, to)
+        return self._declare("flow", source, destination, flow, **pace, share=share, to=to)
 
     def exit(
         self,
@@ -258,12 +393,12 @@ class Model:
         """Take people out of the model, as `flow` would move them. ``source`` may be a list."""
         pace = {"mean_days": mean_days, "rate": rate, "per_day": per_day}
         groups = [self._flows.compartment(c, "The source of an exit") for c in several(source)]
-        return _total(
-            [
-                self._flows.leave(f"The exit from {c.name}", c, None, pace, share, None)
-                for c in groups
-            ]
-        )
+        flows = [
+            self._flows.leave(f"The exit from {c.name}", c, None, pace, share, None) for c in groups
+        ]
+        for group, flow in zip(groups, flows, strict=True):
+            self._declare("exit", group, None, flow, **pace, share=share)
+        return _total(flows)
 
     def infection(
         self,
@@ -298,23 +433,26 @@ class Model:
         """
         source = self._flows.compartment(source, "The source of an infection")
         destination = self._flows.compartment(destination, "The destination of an infection")
-        return Infection(self._flows, source, destination, by).add(
-            rate, contacts, population, carries, share
-        )
+        infection = Infection(self._flows, source, destination, by)
+        flow = infection.add(rate, contacts, population, carries, share)
+        terms = {"by": infection.infectious, "contacts": infection.contacts, "carries": carries}
+        terms |= {"rate": rate, "share": share, "population": population}
+        return self._declare("infection", source, destination, flow, **terms)
 
     def imports(self, destination: Compartment, per_day: Any) -> Quantity:
         """Add people from outside, such as seeds: a number a day for every stratum."""
         destination = self._flows.compartment(destination, "The destination of imports")
         what = f"The import into {destination.name}"
-        return self._flows.arrive(what, destination, self._flows.term(per_day, what))
+        flow = self._flows.arrive(what, destination, self._flows.term(per_day, what))
+        return self._declare("imports", None, destination, flow, per_day=per_day)
 
     def births(self, destination: Compartment, rate: Any) -> Quantity:
         """Add people at a rate per person of the whole population."""
         destination = self._flows.compartment(destination, "The destination of births")
         what = f"The birth flow into {destination.name}"
-        return self._flows.arrive(
-            what, destination, self._flows.term(rate, what) * self.population()
-        )
+        per_day = self._flows.term(rate, what) * self.population()
+        flow = self._flows.arrive(what, destination, per_day)
+        return self._declare("births", None, destination, flow, per_day=per_day)
 
     def move(
         self, compartments: Compartment | Sequence[Compartment], dim: str, to: Any, *, rate: Any
@@ -324,15 +462,18 @@ class Model:
         ``to`` is a dict from old labels to new, or a matrix whose entries multiply ``rate``.
         """
         groups = [self._flows.compartment(c, "What moves") for c in several(compartments)]
-        return _total([self._flows.move(group, dim, to, rate) for group in groups])
+        flows = [self._flows.move(group, dim, to, rate) for group in groups]
+        for group, flow in zip(groups, flows, strict=True):
+            self._declare("move", group, group, flow, dim=dim, to=to, rate=rate)
+        return _total(flows)
 
     # Results
 
-    def output(self, name: str, value: Any, description: str = "") -> Quantity:
+    def output(self, name: str, value: Any, description: str = "", *, unit: str = "") -> Quantity:
         """Name a quantity, so that it is reported and targets can be compared with it."""
         self._new_name("output", name, [*self._outputs, *self._parameters])
         quantity = as_quantity(self._scope, value, f"The output {name!r}")
-        self._outputs[name] = Output(quantity, description)
+        self._outputs[name] = Output(quantity, description, unit)
         return quantity
 
     def rt(self, **labels: Any) -> Quantity:

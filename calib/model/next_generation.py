@@ -196,7 +196,11 @@ class NextGeneration:
                 values[stage._tensor] = (start * share)._filling(store.axes)
         expand = Expansion(scope)
         (expression,) = expand([expression])
-        values |= {s: m.rows[0] for s, m in scope.roots([expression]) if isinstance(m, Input)}
+        values |= {
+            symbol: meaning.rows(scope.calendar.days)[0]
+            for symbol, meaning in scope.roots([expression])
+            if isinstance(meaning, Input)
+        }
         return expand(substitute([expression], values))[0]
 
 

@@ -2,19 +2,18 @@
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import vectorize_graph
 
 from calib.engine.lowering.translate import shape_of
 from calib.errors import ModelError, listing
 from calib.model import filters
 from calib.model.dimensions import Dims, twin
-from calib.model.scope import DayEnd, DayTotal, Filtered, Moving, Scope
+from calib.model.scope import DayEnd, DayTotal, Moving, Scope
 
 _NOT_A_MATRIX = "The left side of @ is not a matrix. Make it with model.matrix(...)."
 _UFUNCS = {
@@ -58,6 +57,7 @@ class Quantity:
             tensor = tensor.dimshuffle([axes.index(dim) for dim in self._axes])
         shape = dimensions.shape(self._axes)
         self._tensor = tensor if tensor.type.shape == shape else pt.specify_shape(tensor, shape)
+        scope.axes.setdefault(self._tensor, self._axes)
 
     def __repr__(self) -> str:
         return f"<Quantity over {self._scope.dimensions.describe(self.dims)}>"
@@ -174,17 +174,15 @@ class Quantity:
 
     def cumulative(self) -> "Quantity":
         """The sum of the daily values up to and including each date."""
-        return self._derived(Filtered(self._tensor, partial(pt.cumsum, axis=0), keeps_units=False))
+        return self._derived(filters.Cumulative(self._tensor))
 
     def shifted(self, days: int) -> "Quantity":
         """Each date gets the value from ``days`` earlier. Early dates repeat the first."""
-        return self._derived(Filtered(self._tensor, filters.shift(days)))
+        return self._derived(filters.Shifted(self._tensor, days))
 
     def rolling_mean(self, days: int, *, centred: bool = False) -> "Quantity":
         """The mean over a window that ends on each date. The run's ends cut the window short."""
-        return self._derived(
-            Filtered(self._tensor, filters.rolling_mean(days, centred), smooths=days > 1)
-        )
+        return self._derived(filters.RollingMean(self._tensor, days, centred))
 
     def delayed(self, delay: "Callable[[Quantity], Any] | Sequence[float]") -> "Quantity":
         """Spread each day's count over that day and those after. Nothing precedes the run.
@@ -192,17 +190,17 @@ class Quantity:
         ``delay`` is a `GammaDelay` or `LogNormalDelay`; the shares that arrive after 0, 1, 2, ...
         days; or a function from a lag in days to its share.
         """
-        scope, days = self._scope, self._scope.calendar.days
+        scope = self._scope
         if not callable(delay):
-            weights = filters.listed_weights(delay, days).dimshuffle(0, *["x"] * len(self._axes))
-            return self._derived(Filtered(self._tensor, partial(filters.convolve, weights=weights)))
+            return self._derived(filters.Spread(self._tensor, np.asarray(delay, dtype=float)))
         lag = scope.symbol((), Moving(), "lag")
         share = as_quantity(scope, delay(Quantity(scope, lag, ())), "The delay")
         axes = scope.dimensions.stored(self._axes + share._axes)
-        weights = vectorize_graph(share._along(axes), {lag: pt.constant(np.arange(float(days)))})
-        scope.require_fixed(weights, "The delay")
         source = Quantity(scope, self._filling(axes), axes) if axes != self._axes else self
-        return source._derived(Filtered(source._tensor, partial(filters.convolve, weights=weights)))
+        meaning = filters.Delayed(source._tensor, share._along(axes), lag)
+        scope.require_fixed(meaning.weights(1), "The delay")
+        scope.delays[lag] = delay
+        return source._derived(meaning)
 
     def _derived(self, meaning: Any) -> "Quantity":
         return Quantity(self._scope, self._scope.symbol(self._axes, meaning), self._axes)

@@ -5,8 +5,9 @@ stand for something that needs the whole run, such as a delayed count.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from itertools import chain, count
+from typing import Any, ClassVar, NamedTuple, Self
 
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
@@ -20,22 +21,18 @@ from calib.model.dimensions import Dimensions, Dims
 
 @dataclass(eq=False)
 class Parameter:
+    """A random walk's steps have, as ``step_sd``, the name of the parameter that is their SD."""
+
     name: str
     dims: Dims
     symbol: Variable
     description: str = ""
+    unit: str = ""
+    step_sd: str | None = None
 
 
 class Moving:
     """The time, or the people in one stage of a compartment."""
-
-
-@dataclass
-class Input:
-    """Values known before the solve, one row a day."""
-
-    rows: Variable
-    jumps: bool
 
 
 @dataclass
@@ -47,8 +44,34 @@ class Deferred:
     varies: bool = True
 
 
-@dataclass
-class Daily:
+@dataclass(frozen=True, eq=False)
+class Defined:
+    """A meaning that is plain data: numbers and expressions, and never the run's length."""
+
+    def expressions(self) -> list[Variable]:
+        found: list[Variable] = []
+        for value in vars(self).values():
+            for item in value if isinstance(value, tuple) else [value]:
+                found += [item] if isinstance(item, Variable) else []
+                found += item.expressions() if isinstance(item, Defined) else []
+        return found
+
+    def mapped(self, change: Callable[[Variable], Variable]) -> Self:
+        fields = {name: change(v) for name, v in vars(self).items() if isinstance(v, Variable)}
+        return replace(self, **fields)
+
+
+class Input(Defined):
+    """Values known before the solve. ``jumps`` says whether they may do so at midnight."""
+
+    jumps: bool
+
+    def rows(self, days: int) -> Variable:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Daily(Defined):
     """Something that exists once a day, computed from ``source`` during or after the solve."""
 
     source: Variable
@@ -62,13 +85,22 @@ class DayEnd(Daily):
     pass
 
 
-@dataclass
 class Filtered(Daily):
     """A function of the source's values on all days."""
 
-    function: Callable[[Variable], Variable]
-    keeps_units: bool = True
-    smooths: bool = False
+    keeps_units: ClassVar[bool] = True
+
+    def apply(self, table: Variable) -> Variable:
+        raise NotImplementedError
+
+
+class Label(NamedTuple):
+    """An input's name, its kind (the method that made it), and what it was made from."""
+
+    name: str
+    kind: str
+    dims: Dims
+    arguments: dict[str, Any]
 
 
 class Scope:
@@ -77,12 +109,25 @@ class Scope:
         self.dimensions = dimensions
         self.meanings: dict[Variable, Any] = {}
         self.flows: set[Variable] = set()  # Expressions known to be in people a day.
+        self.axes: dict[Variable, Dims] = {}  # Of the tensors that have been quantities.
+        self.labels: dict[Variable, Label] = {}
+        self.delays: dict[Variable, Any] = {}  # What each delay was given as, by its lag symbol.
         self.time = self.symbol((), Moving(), "time")
+        self.seed = pt.dscalar("seed")
 
     def symbol(self, dims: Dims, meaning: Any, name: str | None = None) -> Variable:
         symbol = pt.TensorType("float64", self.dimensions.shape(dims))(name)
         self.meanings[symbol] = meaning
         return symbol
+
+    def label(self, tensor: Variable, label: Label, *, chosen: bool) -> None:
+        """Name an input. A name that the user has not ``chosen`` is numbered if it is taken."""
+        taken = {known.name for known in self.labels.values()}
+        if chosen and label.name in taken:
+            raise ModelError(f"Two inputs are called {label.name!r}. Give each its own name.")
+        names = chain([label.name], (f"{label.name}_{i}" for i in count(2)))
+        if chosen or tensor not in self.labels:
+            self.labels[tensor] = label._replace(name=next(n for n in names if n not in taken))
 
     def roots(self, tensors: Sequence[Variable]) -> Iterator[tuple[Variable, Any]]:
         """The symbols in these expressions, with their meanings."""

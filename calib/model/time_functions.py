@@ -1,7 +1,8 @@
-"""Quantities that change with time: dated series, steps, ramps and pulses."""
+"""Quantities that change with time: dated series, steps, ramps, pulses and random walks."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ import xarray as xr
 from calib.errors import ModelError, unknown
 from calib.model.calendar import as_date, as_dates
 from calib.model.dimensions import Dims
+from calib.model.inputs import Day, Knots, Part, Walk
 from calib.model.quantity import Quantity, as_quantity, known_values
-from calib.model.scope import Input, Scope
+from calib.model.scope import Input, Parameter, Scope
 
 
 def day_number(scope: Scope, jumps: bool = True) -> Quantity:
-    rows = pt.constant(np.arange(float(scope.calendar.days)))
-    return Quantity(scope, scope.symbol((), Input(rows, jumps), "day"), ())
+    return Quantity(scope, scope.symbol((), Day(jumps), "day"), ())
 
 
 def moment(scope: Scope, when: Any, what: str) -> Quantity:
@@ -63,25 +64,48 @@ def series(scope: Scope, data: Any, dim: str | None, between: str, outside: str)
     if dates.empty or dates.has_duplicates:
         problem = f"{dates[dates.duplicated()][0]:%Y-%m-%d} twice" if len(dates) else "no dates"
         raise ModelError(f"The series has {problem}. Give one value for each date.")
-    order = np.argsort(dates)
-    knots = calendar.days_to(dates[order])
-    if outside == "error" and (knots[0] > 0 or knots[-1] < calendar.days - 1):
+    knots = calendar.days_to(dates)
+    if outside == "error" and (knots.min() > 0 or knots.max() < calendar.days - 1):
         raise ModelError(
             f"The series covers {dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}, but the run goes "
             f"from {calendar}. Extend it, or pass outside='hold' to keep its end values."
         )
-    place = np.interp(np.arange(calendar.days + 1), knots, np.arange(knots.size))
-    before, after = order[np.floor(place).astype(int)], order[np.ceil(place).astype(int)]
-
-    def by_day(rows: Any) -> Quantity:
-        return Quantity(scope, scope.symbol(axes, Input(rows, between == "hold")), axes)
-
     if between == "hold":
-        return by_day(values[before[:-1]])
-    weight = (place % 1).reshape(-1, *[1] * len(axes))
-    at_midnight = values[before] + weight * (values[after] - values[before])
-    time_of_day = Quantity(scope, scope.time, ()) - day_number(scope, jumps=False)
-    return by_day(at_midnight[:-1]) + by_day(at_midnight[1:] - at_midnight[:-1]) * time_of_day
+        return Quantity(scope, scope.symbol(axes, Knots(knots, values, "held")), axes)
+    return _line(scope, axes, partial(Knots, knots, values))
+
+
+def _line(scope: Scope, axes: Dims, meaning: Callable[[Part], Input]) -> Quantity:
+    """Straight from each midnight's value to the next."""
+    parts: tuple[Part, Part] = ("level", "slope")
+    level, slope = (Quantity(scope, scope.symbol(axes, meaning(part)), axes) for part in parts)
+    return level + slope * (Quantity(scope, scope.time, ()) - day_number(scope, jumps=False))
+
+
+def random_walk(
+    scope: Scope, name: str, dims: Dims, every: Any, start: Any, smooth: bool
+) -> tuple[Quantity, Parameter]:
+    """The walk, and the parameter that holds its steps."""
+    calendar, what = scope.calendar, f"The random walk {name!r}"
+    if not isinstance(every, int | np.integer) or every < 1:
+        raise ModelError(f"{what} has every={every!r}. Give a whole number of days, 1 or more.")
+    first = 0 if start is None else (as_date(start, f"{what}: start") - calendar.start).days
+    if not 0 <= first < calendar.days:
+        raise ModelError(f"{what} starts outside the run, {calendar}. Start it within.")
+    dates = calendar.dates[Walk.beginnings(first, int(every), calendar.days)]
+    knot = scope.dimensions.add_for_parameters(f"{name}_from", dates.strftime("%Y-%m-%d"))
+    steps = Parameter(
+        f"{name}_steps",
+        (knot, *dims),
+        scope.symbol((knot, *dims), None, f"{name}_steps"),
+        f"Steps of {name}",
+        step_sd=f"{name}_sd",
+    )
+    scope.meanings[steps.symbol] = steps
+    axes = scope.dimensions.stored(dims)
+    order = tuple(dims.index(dim) for dim in axes)
+    meaning = partial(Walk, steps.symbol, order, first, int(every), bool(smooth), f"{name}_sd")
+    return _line(scope, axes, meaning), steps
 
 
 def _knots(scope: Scope, data: Any, dim: str | None) -> tuple[pd.DatetimeIndex, Any, Dims]:

@@ -17,7 +17,11 @@ _DASHES = ("-", "--", "-.", ":")
 
 def _looks(candidates: Candidates) -> dict[str, dict[str, Any]]:
     return {
-        name: {"color": style.COLOURS[i % len(style.COLOURS)], "ls": _DASHES[i % 4], "label": name}
+        name: {
+            "color": style.COLOURS[i % len(style.COLOURS)],
+            "ls": _DASHES[i % 4],
+            "label": style.entry(name),
+        }
         for i, name in enumerate(candidates.runs)
     }
 
@@ -72,7 +76,7 @@ def parameters(candidates: Candidates, names: Sequence[str] | None) -> Figure:
     for axes, parameter in zip(grid, chosen, strict=True):
         for name, (low, median, high) in table.loc[parameter].iterrows():
             row, colour = list(looks).index(name), looks[name]["color"]
-            axes.plot([low, high], [row, row], color=colour, lw=2, label=name)
+            axes.plot([low, high], [row, row], color=colour, lw=2, label=style.entry(name))
             axes.plot(median, row, "o", color=colour, ms=5)
         axes.set(title=style.shortened(parameter, 30), yticks=[], ylim=(len(looks) - 0.4, -0.6))
         axes.spines["left"].set_visible(False)

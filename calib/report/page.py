@@ -2,21 +2,30 @@
 
 import base64
 import io
+from collections.abc import Mapping
 from typing import Any
 
 import jinja2
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from calib.analysis.candidates import Candidates
 from calib.inference.run import Run
 from calib.report import candidates as plots
-from calib.report import parameters, series
+from calib.report import diagram, inputs, live, methods, panels, parameters, series
+from calib.report.document import as_html
 from calib.report.tables import intervals, number, parameter_table, score_table
 
 
 def embedded(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    """As a PNG with a palette, which is a third of the size."""
+    figure.set_dpi(130)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    buffer, image = io.BytesIO(), Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3])
+    image.quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(buffer, "png")
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -28,27 +37,47 @@ def fill(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     pages.filters |= {"number": number, "embedded": embedded}
     return pages.get_template(template).render(**values)
 
 
+def prior_draws(run: Run) -> Mapping[str, np.ndarray]:
+    """Those of the parameters without strata."""
+    return run.draws("prior", derived=False)
+
+
 def render(run: Run) -> str:
-    record, count = run.record, len(run.draws(derived=False))
-    has_data = not all(target["constraint"] for target in record["targets"].values())
-    has_series = any("date" in variable.dims for variable in run.outputs.data_vars.values())
+    record, described = run.record, run.record.get("methods")
+    groups = {"fit": panels.of_targets(run, None), "outputs": []}
+    if any("date" in variable.dims for variable in run.outputs.data_vars.values()):
+        groups["outputs"] = panels.of_outputs(run, None)
+    has_chains = not run.approximate
+    table = parameter_table(run)
+    is_step = run.is_step(table.index)
     return fill(
         "run.html",
         title=run.title,
         record=record,
         verdict=run.verdict(),
-        parameters=parameter_table(run),
+        approximate=run.approximate,
+        parameters=table[~is_step],
+        steps=table[is_step],
         contributions=run.contributions(),
-        left_out=max(count - parameters.MOST_PANELS, 0),
-        fit=series.against_data(run, None) if has_data else None,
-        outputs=series.outputs(run, None) if has_series else None,
+        charts=live.charts(run, groups),
+        scripts=live.scripts(),
+        fit=series.against_data(run, None) if groups["fit"] else None,
+        residuals=series.residuals(run, None) if groups["fit"] else None,
+        outputs=series.outputs(run, None) if groups["outputs"] else None,
         prior=parameters.prior_and_posterior(run, None),
-        trace=parameters.trace(run, None),
-        pairs=parameters.pairs(run, None) if count > 1 else None,
+        trace=parameters.trace(run, None) if has_chains else None,
+        rank=parameters.rank(run, None) if has_chains else None,
+        pairs=parameters.pairs(run, None) if len(run.draws(derived=False)) > 1 else None,
+        inputs=inputs.inputs(run, None) if run.inputs.data_vars else None,
+        diagram=diagram.flows(described) if described and described["compartments"] else None,
+        methods=as_html(methods.blocks(record | {"notes": []}, prior_draws(run)))
+        if described
+        else None,
     )
 
 

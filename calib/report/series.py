@@ -1,93 +1,204 @@
-"""Plots against time."""
+"""Plots of a fit against time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from scipy import stats
 
-from calib.inference.run import Run, by_element
-from calib.report import style
+from calib.errors import ModelError, listing, unknown
+from calib.inference.run import Run
+from calib.inference.samplers import require_count
+from calib.report import inputs, panels, style
+from calib.report.panels import Panel
 
-_FEW = 25  # With no more observations than this, each gets bars of its own instead of bands.
+_MOST_LAYERS = 48
 
 
-def _bands(axes: Axes, dates: np.ndarray, draws: np.ndarray) -> None:
-    low, lower, median, upper, high = np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
-    axes.fill_between(dates, low, high, color=style.BLUE, alpha=0.25, lw=0, label="Model, 95%")
-    axes.fill_between(dates, lower, upper, color=style.BLUE, alpha=0.45, lw=0, label="Model, 50%")
-    axes.plot(dates, median, color=style.BLUE, lw=1.2, label="Model, median")
+@contextmanager
+def _framed(axes: Axes, panel: Panel, log: bool = False) -> Iterator[None]:
+    yield
+    axes.set(title=style.shortened(panel.title), ylabel=style.wrapped(panel.unit, 30))
+    if panel.is_reproduction_number:
+        axes.axhline(1, color=style.GREY, lw=0.8, zorder=0)
+    if np.ptp(panel.dates) < np.timedelta64(4, "D"):
+        margin = np.timedelta64(2, "D")
+        axes.set_xlim(panel.dates.min() - margin, panel.dates.max() + margin)
+    data = panel.data[panel.data > 0]
+    if log and data.size:
+        top = min(axes.get_ylim()[1], 1e3 * data.max())
+        axes.set(yscale="log", ylim=(data.min() / 30, max(top, 2 * data.max())))
+    style.date_axes(axes)
+
+
+def _data(axes: Axes, panel: Panel) -> None:
+    if panel.data.size:
+        size = 4 if panel.data.size <= 2 * panels.FEW else 1.8
+        axes.plot(panel.data_dates, panel.data, "o", color=style.INK, ms=size, label="Data")
+
+
+def _beyond_the_data(axes: Axes, run: Run) -> None:
+    last, end = run.last_day_of_data, run.outputs.indexes["date"][-1]
+    if last < end:
+        axes.axvspan(
+            last, end, color=style.GREY, alpha=0.15, lw=0, label="After the data", zorder=0
+        )
 
 
 @style.styled
 def outputs(run: Run, names: Sequence[str] | None) -> Figure:
-    dated = {str(name): v for name, v in run.outputs.data_vars.items() if "date" in v.dims}
-    elements = by_element(run.outputs[list(dated)], "sample", "date")
-    plain = [name for name, variable in dated.items() if variable.ndim == 2] or list(elements)
-    chosen = style.choose("output", plain[:24] if names is None else names, elements)
-    figure, grid = style.panels(len(chosen), 2, 2.3)
-    for axes, name in zip(grid, chosen, strict=True):
-        _bands(axes, run.outputs["date"].values, elements[name])
-        description = dated[name.partition("[")[0]].attrs.get("description")
-        axes.set_title(style.shortened(f"{name}: {description}" if description else name))
-        style.date_axes(axes)
+    chosen = panels.of_outputs(run, names)
+    figure, grid = style.panels(len(chosen), 3 if len(chosen) == 3 else 2, 2.5)
+    for axes, panel in zip(grid, chosen, strict=True):
+        with _framed(axes, panel):
+            style.bands(axes, panel.dates, panel.model)
+            _data(axes, panel)
+            _beyond_the_data(axes, run)
+        if len(chosen) == 3:
+            axes.set_title(style.wrapped(panel.title, 36))
     style.shared_legend(figure)
     return figure
-
-
-def _groups(run: Run) -> dict[str, tuple[str, np.ndarray]]:
-    """For each panel, its target and the positions of its observations."""
-    groups = {}
-    for name, target in run.record["targets"].items():
-        keys = run.strata(name)
-        for key in [] if target["constraint"] else pd.unique(keys):
-            groups[f"{name}[{key}]" if key else name] = (name, np.flatnonzero(keys == key))
-    return groups
 
 
 @style.styled
-def against_data(run: Run, names: Sequence[str] | None) -> Figure:
-    groups = _groups(run)
-    chosen = style.choose("target", list(groups)[:40] if names is None else names, groups)
-    figure, grid = style.panels(len(chosen), 2, 2.9)
-    for axes, label in zip(grid, chosen, strict=True):
-        _target(axes, run, label, *groups[label])
+def samples(run: Run, names: Sequence[str] | None, count: int) -> Figure:
+    require_count("count", count, 1)
+    chosen = panels.of_outputs(run, names)
+    figure, grid = style.panels(len(chosen), 2, 2.5)
+    for axes, panel in zip(grid, chosen, strict=True):
+        with _framed(axes, panel):
+            rows = np.unique(np.linspace(0, len(panel.model) - 1, count).astype(int))
+            lines = axes.plot(
+                panel.dates, panel.model[rows].T, color=style.BLUE, lw=0.6, alpha=0.45
+            )
+            lines[0].set_label(f"{rows.size} draws")
+            _data(axes, panel)
     style.shared_legend(figure)
     return figure
 
 
-def _target(axes: Axes, run: Run, label: str, name: str, rows: np.ndarray) -> None:
-    known, observed = run.groups["constant_data"], run.groups["observed_data"][name]
-    days = known[f"{name}_days"].values[rows]
-    half_day = np.timedelta64(12, "h")
-    dates = known[f"{name}_first_day"].values[rows] + (days - 1) * half_day
-    per = known[f"{name}_tested"].values[rows] if f"{name}_tested" in known else 1
-    predicted = run.groups["posterior_predictive"][name].values.reshape(-1, observed.size)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        data, expected = observed.values[rows] / per, run.expected[name].values[:, rows] / per
-        low, high = np.quantile(predicted[:, rows] / per, [0.025, 0.975], axis=0)
-    repeated = pd.Series(dates).groupby(dates)
-    if len(rows) <= _FEW or repeated.size().max() > 1:
-        place = (repeated.cumcount() + 0.5) / repeated.transform("size") - 0.5
-        dates = dates + (place.to_numpy() * 14 * 3600).astype("timedelta64[s]")
-        least, median, most = np.quantile(expected, [0.025, 0.5, 0.975], axis=0)
-        axes.vlines(
-            dates, low, high, color=style.ORANGE, alpha=0.45, lw=8, label="Predictions, 95%"
-        )
+@style.styled
+def against_data(run: Run, names: Sequence[str] | None, log: bool = False) -> Figure:
+    chosen = panels.of_targets(run, names)
+    figure, grid = style.panels(len(chosen), 2, 2.9)
+    for axes, panel in zip(grid, chosen, strict=True):
+        with _framed(axes, panel, log):
+            _target(axes, panel)
+    style.shared_legend(figure)
+    return figure
+
+
+def _target(axes: Axes, panel: Panel) -> None:
+    dates = panel.dates
+    if panel.predicted is not None:
+        low, high = style.spread(panel.predicted, 0.025, 0.975)
+        look: dict[str, Any] = {"color": style.ORANGE, "label": "Predictions, 95%"}
+        if panel.is_sparse:
+            axes.vlines(dates, low, high, alpha=0.45, lw=8 if dates.size < 25 else 3, **look)
+        else:
+            axes.fill_between(dates, low, high, alpha=0.3, lw=0, **look)
+    if panel.is_sparse:
+        least, median, most = style.spread(panel.model, 0.025, 0.5, 0.975)
         axes.vlines(dates, least, most, color=style.BLUE, alpha=0.5, lw=3, label="Model, 95%")
         axes.plot(dates, median, "_", color=style.BLUE, ms=8, label="Model, median")
-        if np.ptp(dates) < np.timedelta64(4, "D"):
-            axes.set_xlim(dates.min() - 4 * half_day, dates.max() + 4 * half_day)
     else:
-        axes.fill_between(
-            dates, low, high, color=style.ORANGE, alpha=0.3, lw=0, label="Predictions, 95%"
+        style.bands(axes, dates, panel.model)
+    _data(axes, panel)
+
+
+@style.styled
+def residuals(run: Run, names: Sequence[str] | None) -> Figure:
+    """Where each observation ranks among its predictions, on the scale of a standard normal."""
+    chosen = panels.of_targets(run, names)
+    figure, grid = style.panels(len(chosen), 2, 2.2)
+    for axes, panel in zip(grid, chosen, strict=True):
+        draws = panel.model if panel.predicted is None else panel.predicted
+        rank = (draws < panel.data).sum(axis=0) + (draws == panel.data).sum(axis=0) / 2
+        scores = stats.norm.ppf((rank + 0.5) / (len(draws) + 1))
+        with _framed(axes, panel):
+            axes.axhspan(-1.96, 1.96, color=style.ORANGE, alpha=0.2, lw=0, label="Expected for 95%")
+            axes.axhline(0, color=style.GREY, lw=0.8)
+            axes.plot(panel.dates, scores, "o", color=style.INK, ms=3, label="Observation")
+        axes.set(ylabel="Quantile residual", ylim=(-4, 4))
+    style.shared_legend(figure)
+    return figure
+
+
+@style.styled
+def data(run: Run) -> Figure:
+    """The observations, and the inputs that are the same in every draw."""
+    chosen = panels.of_targets(run, None)
+    known = [n for n, v in run.inputs.items() if "date" in v.dims and (v[0] == v[-1]).all()]
+    figure, grid = style.panels(len(chosen) + len(known), 2, 2.5)
+    for axes, panel in zip(grid, chosen, strict=False):
+        with _framed(axes, panel):
+            if panel.tested is not None:
+                positive = panel.data * panel.tested
+                ends = stats.beta.ppf(
+                    [[0.025], [0.975]], positive + 0.5, panel.tested - positive + 0.5
+                )
+                axes.vlines(
+                    panel.dates, *ends, color=style.GREEN, lw=2, label="Sampling error, 95%"
+                )
+            elif not panel.is_sparse:
+                axes.plot(panel.dates, panel.data, color=style.GREY, lw=0.8)
+            _data(axes, panel)
+    style.shared_legend(figure)
+    for axes, name in zip(grid[len(chosen) :], known, strict=True):
+        inputs.over_time(axes, str(name), run.inputs[name])
+    return figure
+
+
+@style.styled
+def stacked(run: Run, name: str, by: Sequence[str] | None, shares: bool) -> Figure:
+    """One draw, so that the layers add up: the most probable, or for ABC the closest."""
+    layered = [str(n) for n, v in run.outputs.data_vars.items() if "date" in v.dims and v.ndim > 2]
+    if name not in layered:
+        raise ModelError(unknown("output with strata", name, layered))
+    variable, statistics = run.outputs[name], run.sampled("sample_stats")
+    own = [str(dim) for dim in variable.dims if dim not in ("sample", "date")]
+    dims = own[::-1] if by is None else [by] if isinstance(by, str) else list(by)
+    if not dims or len(set(dims) & set(own)) < len(dims):
+        raise ModelError(f"{name!r} is by {listing(own)}. Name some of those, each once.")
+    best = int(
+        np.argmin(statistics["distance"].values if run.approximate else -statistics["lp"].values)
+    )
+    table = variable.isel(sample=best).sum(set(own) - set(dims)).transpose(*dims, "date")
+    sizes = table.shape[:-1]
+    if np.prod(sizes) > _MOST_LAYERS:
+        raise ModelError(f"That is {np.prod(sizes)} layers. Choose among {listing(own)} with by=.")
+    layers, colours, labels = table.values.reshape(-1, table.sizes["date"]), [], []
+    for i, index in enumerate(np.ndindex(sizes)):
+        labels.append(
+            ", ".join(str(table[dim].values[j]) for dim, j in zip(dims, index, strict=True))
         )
-        _bands(axes, dates, expected)
-    axes.plot(dates, data, "o", color=style.INK, ms=4 if len(rows) <= _FEW else 1.8, label="Data")
-    axes.set_title(style.shortened(label))
-    if np.ndim(per):
-        axes.set_ylabel("Share positive")
-    elif days.max() > 1:
-        axes.set_ylabel(f"Over {days[0]} days" if np.ptp(days) == 0 else "Over each period")
+        shades = len(layers) // sizes[0]
+        hue = np.array(to_rgb(style.ordered_colours(sizes[0])[index[0]]))
+        colours.append(hue + (1 - hue) * 0.75 * (i % shades) / shades)
+    if shares:
+        layers = layers / np.where(layers.sum(axis=0) > 0, layers.sum(axis=0), np.nan)
+    figure, (axes,) = style.panels(1, 1, 4)
+    areas = axes.stackplot(table["date"].values, layers, colors=colours, lw=0)
+    for area in areas:
+        area.set_label("layer")
+    legend = figure.legend(
+        areas[::-1],
+        ["-"] * len(areas),
+        loc="outside right center",
+        ncols=1 + len(areas) // 25,
+        title=", ".join(dims),
+    )
+    for text, label in zip(legend.get_texts(), labels[::-1], strict=True):
+        text.set_text(style.shortened(label, 32))
+    which = "closest" if run.approximate else "most probable"
+    axes.set_title(f"{style.shortened(panels.titled(name, variable))}, in the {which} draw")
+    axes.set_ylabel("Share" if shares else variable.attrs.get("units", ""))
+    axes.margins(x=0)
     style.date_axes(axes)
+    if run.synthetic or run.approximate:
+        figure.suptitle(" ")
+    return figure

@@ -2,11 +2,13 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec
 
 import matplotlib
+import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -26,6 +28,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
 )
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY)
 GREY, INK = "#9a9a9a", "#222222"
+_SHOWN = "\N{ZERO WIDTH SPACE}"
 WIDTH = 10  # Inches.
 
 _SETTINGS: Any = {
@@ -39,17 +42,21 @@ _SETTINGS: Any = {
     "legend.frameon": False,
     "text.parse_math": False,  # A name such as $x$ stays as it was typed.
 }
+_STAMPS = {"synthetic": "SYNTHETIC DATA", "approximate": "APPROXIMATE (ABC)"}
 
 
 def styled(plot: Callable[P, Figure]) -> Callable[P, Figure]:
-    """Applies the look, and stamps the figure if its first argument holds synthetic data."""
+    """Applies the look, and stamps the figure if its first argument is synthetic or from ABC."""
 
     @wraps(plot)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
         with matplotlib.rc_context(_SETTINGS):
             figure = plot(*args, **kwargs)
-            if getattr(args[0], "synthetic", False):
-                figure.text(0.005, 0.995, "SYNTHETIC DATA", va="top", color=RED, weight="bold")
+            stamps = [text for key, text in _STAMPS.items() if getattr(args[0], key, False)]
+            if stamps:
+                figure.text(0.005, 0.995, ", ".join(stamps), va="top", color=RED, weight="bold")
+                if not figure.legends:
+                    figure.suptitle(" ")  # Makes room.
             return figure
 
     return wrapper
@@ -76,11 +83,21 @@ def shared_legend(figure: Figure) -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(list(entries.values()), list(entries), loc="outside upper right", ncols=6)
+    if entries:
+        legend = figure.legend(
+            list(entries.values()), ["-"] * len(entries), loc="outside upper right", ncols=5
+        )
+        for text, label in zip(legend.get_texts(), entries, strict=True):
+            text.set_text(label.removeprefix(_SHOWN))  # Matplotlib hides labels that begin with _.
 
 
-def date_axes(axes: Axes) -> None:
-    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+def entry(label: str) -> str:
+    """A user's text as a label for `shared_legend`."""
+    return _SHOWN + shortened(label, 28)
+
+
+def date_axes(axes: Axes, most: int = 7) -> None:
+    locator = dates.AutoDateLocator(minticks=3, maxticks=most)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.10g}"))
@@ -88,6 +105,27 @@ def date_axes(axes: Axes) -> None:
 
 def shortened(text: str, most: int = 60) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def wrapped(text: str, width: int, lines: int = 2) -> str:
+    return "\n".join(textwrap.wrap(text, width, max_lines=lines, placeholder="…"))
+
+
+def bands(
+    axes: Axes, days: Any, draws: np.ndarray, colour: str = BLUE, name: str = "Model"
+) -> None:
+    """The median, with the 50% and 95% intervals."""
+    low, lower, median, upper, high = spread(draws, 0.025, 0.25, 0.5, 0.75, 0.975)
+    axes.fill_between(days, low, high, color=colour, alpha=0.25, lw=0, label=f"{name}, 95%")
+    axes.fill_between(days, lower, upper, color=colour, alpha=0.45, lw=0, label=f"{name}, 50%")
+    axes.plot(days, median, color=colour, lw=1.2, label=f"{name}, median")
+
+
+def spread(draws: np.ndarray, *levels: float) -> np.ndarray:
+    """Quantiles over the first axis, without the draws whose solve failed."""
+    failed = np.isnan(draws).reshape(len(draws), -1).all(axis=1)
+    with np.errstate(invalid="ignore"):
+        return np.quantile(draws if failed.all() else draws[~failed], levels, axis=0)
 
 
 def choose(kind: str, wanted: Sequence[str] | None, known: Iterable[str]) -> list[str]:
@@ -99,3 +137,10 @@ def choose(kind: str, wanted: Sequence[str] | None, known: Iterable[str]) -> lis
             raise ModelError(unknown(kind, name, known))
         chosen += matching
     return chosen
+
+
+def ordered_colours(count: int) -> list[Any]:
+    """The palette; or, for more strata than it has colours, a scale that keeps their order."""
+    if count <= len(COLOURS):
+        return list(COLOURS[:count])
+    return list(matplotlib.colormaps["viridis"](np.linspace(0, 0.95, count))[:, :3])

@@ -12,13 +12,15 @@ def number(value: float) -> str:
     """Four significant figures, without an exponent in the everyday range."""
     if not math.isfinite(value):
         return "n/a" if math.isnan(value) else f"{value}"
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def parameter_table(run: Run) -> pd.DataFrame:
     summary = run.summary
     columns = {"mean": "mean", "sd": "sd", "q2.5": "2.5%", "q50": "median", "q97.5": "97.5%"}
     table = summary[list(columns)].map(number).rename(columns=columns)
+    if run.approximate:
+        return table
     for column, label in (("ess_bulk", "bulk ESS"), ("ess_tail", "tail ESS")):
         table[label] = summary[column].map(lambda n: "n/a" if math.isnan(n) else f"{int(n):,}")
     table["R-hat"] = summary["r_hat"].map(lambda r: "n/a" if math.isnan(r) else f"{r:.3f}")
@@ -49,3 +51,38 @@ def score_table(candidates: Candidates) -> pd.DataFrame:
     }
     labels["max_pareto_k"] = "largest Pareto k"
     return totals[list(labels)].map("{:.2f}".format).rename(columns=labels)
+
+
+def backtest_table(summary: pd.DataFrame) -> pd.DataFrame:
+    """From `calib.analysis.scoring.summarise`."""
+    forms = {
+        "observations": ("n", str),
+        "wis": ("WIS", number),
+        "baseline_wis": ("baseline's", number),
+        "relative_wis": ("ratio", "{:.2f}".format),
+        "coverage_50": ("in 50%", "{:.0%}".format),
+        "coverage_95": ("in 95%", "{:.0%}".format),
+        "baseline_coverage_95": ("baseline in 95%", "{:.0%}".format),
+    }
+    table = pd.DataFrame({label: summary[key].map(form) for key, (label, form) in forms.items()})
+    return table.rename(
+        index=lambda key: f"{key:%Y-%m-%d}" if isinstance(key, pd.Timestamp) else key
+    )
+
+
+def contrast_table(contrasts: pd.DataFrame, since: pd.Timestamp) -> pd.DataFrame:
+    """From `calib.analysis.contrasts.contrasts`, whose days count from ``since``."""
+
+    def text(row: pd.Series) -> str:
+        values = row[["q50", "q2.5", "q97.5"]]
+        is_date = row.name[-1] == "peak_day"
+        median, low, high = (
+            f"{since + pd.Timedelta(days=round(v)):%Y-%m-%d}" if is_date else number(v)
+            for v in values
+        )
+        return f"{median} ({low} to {high})"
+
+    chance = contrasts["p_above_zero"].map(lambda p: "" if math.isnan(p) else f"{p:.0%}")
+    return pd.DataFrame(
+        {"median (95% interval)": contrasts.apply(text, axis=1), "above zero": chance}
+    )

@@ -17,7 +17,7 @@ from calib.engine.solver import Control
 def forced_logistic():
     """y' = r cos(t) y (1 - y) from y = 0.1, whose logit is logit(0.1) + r sin(t)."""
     t, y, r = (pt.tensor(dtype="float64", shape=()) for _ in range(3))
-    control = pt.tensor(dtype="float64", shape=(4,))
+    control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
     equations = Equations(t, {y: r * pt.cos(t) * y * (1 - y)}, np.array([0.0, 2.0]), closing=[y])
     end = solve(equations, [pt.constant(0.1, dtype="float64")], control).closing[0][0]
     return Function([r, control], [end, pytensor.grad(end, r)])

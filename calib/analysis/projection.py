@@ -1,0 +1,301 @@
+"""Runs a fit's draws past the data, under each scenario."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import xarray as xr
+
+from calib import likelihoods
+from calib.analysis.scenarios import BASELINE, Scenarios
+from calib.engine.function import Function
+from calib.engine.solver import Control
+from calib.errors import DataError, ModelError, SolverError
+from calib.inference.blueprint import Blueprint, Schedule
+from calib.inference.executor import Executor, Shared
+from calib.inference.results import careful
+from calib.inference.run import Run
+from calib.inference.samplers import require_count
+from calib.inference.simulation import failure
+from calib.model.assembly import assemble
+from calib.model.calendar import Calendar, as_date
+from calib.model.changes import is_data, lengthened
+from calib.model.inputs import Knots
+from calib.model.system import System
+
+_MOST_VALUES = 1e8  # Of all scenarios, draws, dates and strata.
+_SECONDS_WORTH_WORKERS = 10
+_MISMATCH = 2e-3  # Of an output's peak, between the fit's own run and the forecast's.
+_UNSETTLED_DAYS = 30  # A centred mean changes near the end when the run is lengthened.
+
+
+@dataclass
+class Projection:
+    """``outputs`` are by scenario, sample and date. So are the ``predictions`` of each target's
+    future observations, dated by their first days, with its strata along ``stratum``."""
+
+    run: Run
+    outputs: xr.Dataset
+    counts: list[str]  # The outputs whose days add up.
+    predictions: dict[str, xr.DataArray]
+    scenarios: dict[str, list[str]]
+    begins: dict[str, pd.Timestamp]
+    origin: pd.Timestamp  # The last day of data.
+    seed: int
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def synthetic(self) -> bool:
+        return self.run.synthetic
+
+    @property
+    def approximate(self) -> bool:
+        return self.run.approximate
+
+
+def _solved(
+    draws: Sequence[tuple[Any, ...]], function: Shared[Function], inputs: list[np.ndarray]
+) -> list[np.ndarray]:
+    with np.errstate(over="ignore"):
+        rows = [[v.astype(np.float32) for v in function.value(*draw, *inputs)] for draw in draws]
+    return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+def project(
+    run: Run,
+    blueprint: Blueprint,
+    until: Any,
+    given: Mapping[str, Any],
+    *,
+    draws: int | None,
+    seed: int,
+    cores: int | None,
+    scheduler: Any,
+) -> Projection:
+    require_count("draws", draws, 2)
+    end, origin = as_date(until, "The end of the forecast"), run.last_day_of_data
+    if end <= origin and not given:
+        raise ModelError(f"The data run to {origin:%Y-%m-%d}. Forecast until a later date.")
+    calendar = Calendar(blueprint.start, max(end, pd.Timestamp(blueprint.start)))
+    days, shown = max(calendar.days, blueprint.days), calendar.days
+    if given and blueprint.system.is_stochastic:
+        raise ModelError(
+            "A simulator's parameters cannot change part-way through its run. Give it a parameter "
+            "for the change, and use study.simulate(params, runs=...)."
+        )
+    system, walks = lengthened(blueprint.system, days)
+    scenarios = Scenarios(blueprint, system, days, blueprint.day(origin) + 1, given)
+    kept = _kept(run, blueprint, days * len(scenarios.changes), draws)
+    for_steps, for_noise = np.random.default_rng(seed).spawn(2)
+    values = _values(run, kept, system, walks, for_steps)
+
+    control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
+    solve = assemble(scenarios.system, days, control)
+    symbols = [*system.parameters.values(), *(steps for steps, _ in walks.values())]
+    function = Shared(
+        Function([control, *symbols, *scenarios.symbols], [*solve.values, solve.report])
+    )
+    statistics = run.sampled("sample_stats").isel(sample=kept)
+    seeds = statistics["seed"].values if "seed" in statistics else np.zeros(kept.size, int)
+    controls = [careful(blueprint.solver.control(days))._replace(seed=int(s)) for s in seeds]
+
+    def arguments(scenario: str) -> tuple[list[tuple[Any, ...]], list[np.ndarray]]:
+        inputs, maps = scenarios.linear_maps(scenario)
+        by_name = dict(zip(system.parameters, values, strict=False))
+        phases = [by_name[name][:, None] * factor + shift for name, (factor, shift) in maps.items()]
+        return list(zip(controls, *values, *phases, strict=True)), inputs
+
+    rows, inputs = arguments(BASELINE)
+    _solved(rows[:1], function, inputs)
+    began = time.monotonic()
+    _solved(rows[1:2], function, inputs)
+    seconds = (time.monotonic() - began) * len(rows) * len(scenarios.changes)
+    with Executor(
+        cores or (1 if seconds < _SECONDS_WORTH_WORKERS else None), len(rows), scheduler
+    ) as executor:
+        results = []
+        for scenario in scenarios.changes:
+            rows, inputs = arguments(scenario)
+            results.append(executor.in_batches(_solved, rows, function, inputs))
+    *tables, reports = (np.stack(column) for column in zip(*results, strict=True))
+    if reports[..., 0].any():
+        which, draw = np.argwhere(reports[..., 0])[0]
+        raise SolverError(
+            f"{int(reports[which, :, 0].astype(bool).sum())} draws of the scenario "
+            f"{list(scenarios.changes)[which]!r} fail. {failure(reports[which, draw], calendar)}"
+        )
+
+    dates = pd.date_range(blueprint.start, periods=days, name="date")
+    leading = {"scenario": list(scenarios.changes), "sample": kept, "date": dates}
+    arrays = [
+        xr.DataArray(table, leading | {dim: blueprint.labels[dim] for dim in dims})
+        for table, dims in zip(tables, blueprint.dims, strict=True)
+    ]
+    outputs = xr.Dataset(
+        {
+            name: array.assign_attrs(attributes)
+            for (name, attributes), array in zip(blueprint.outputs.items(), arrays, strict=False)
+            if name in run.outputs and "date" in run.outputs[name].dims
+        },
+        leading,
+        run.outputs.attrs,
+    )
+    _require_same(run, outputs, blueprint.days)
+    predictions = {}
+    for name, schedule in blueprint.schedules.items():
+        noiseless = run.approximate and run.record["targets"][name]["coverage"] is None
+        if schedule.next_day + schedule.length <= shown:
+            predictions[name] = _predicted(
+                schedule, arrays, shown, for_noise.integers(2**52), noiseless
+            )
+    outputs = outputs.isel(date=slice(shown))
+    return Projection(
+        run,
+        outputs,
+        blueprint.counts,
+        predictions,
+        {name: list(map(str, changes)) for name, changes in scenarios.changes.items()},
+        {name: dates[scenarios.first_day(name)] for name in map(str, given)},
+        origin,
+        seed,
+        _assumptions(blueprint.system, dates[:shown], bool(walks)),
+        _doubts(run, outputs),
+    )
+
+
+def _kept(run: Run, blueprint: Blueprint, days: int, wanted: int | None) -> np.ndarray:
+    """An even sample of the draws whose outputs the run has."""
+    per_draw = days * sum(int(np.prod(value.type.shape)) for value in blueprint.system.values)
+    have, room = run.outputs.sizes["sample"], int(_MOST_VALUES / per_draw)
+    if room < min(wanted or 100, have):
+        raise ModelError(
+            f"This forecast has room for {room:,} draws. Ask for that many or fewer, or for fewer "
+            "days or scenarios."
+        )
+    return np.linspace(0, have - 1, min(wanted or have, have, room)).round().astype(int)
+
+
+def _values(
+    run: Run, kept: np.ndarray, system: System, walks: Mapping[str, Any], rng: np.random.Generator
+) -> list[np.ndarray]:
+    """By draw: each parameter, and then each random walk's steps with new ones after them."""
+    posterior, fixed = run.sampled().isel(sample=kept), run.record["fixed"]
+
+    def drawn(name: str) -> np.ndarray:
+        if name in fixed:
+            return np.broadcast_to(fixed[name], (kept.size, *np.shape(fixed[name])))
+        if name not in posterior:
+            raise DataError(f"The run has no draws of {name!r}. Give the study that was fitted.")
+        return posterior[name].transpose("sample", ...).values
+
+    steps = {}
+    for (name, (symbol, sd)), own in zip(walks.items(), rng.spawn(len(walks)), strict=True):
+        (count, *rest), fitted = symbol.type.shape, drawn(name)
+        # Step by step, so that a longer forecast begins as a shorter one does.
+        fresh = own.standard_normal((count - fitted.shape[1], kept.size, *rest)).swapaxes(0, 1)
+        steps[name] = np.concatenate(
+            [fitted, fresh * drawn(sd).reshape(-1, 1, *[1] * len(rest))], 1
+        )
+    values = [
+        steps[name][:, : symbol.type.shape[0]] if name in steps else drawn(name)
+        for name, symbol in system.parameters.items()
+    ]
+    for (name, symbol), value in zip(system.parameters.items(), values, strict=True):
+        if value.shape[1:] != symbol.type.shape:
+            raise DataError(f"The run's {name!r} has other strata. Give the study that was fitted.")
+    return [*values, *steps.values()]
+
+
+def _require_same(run: Run, outputs: xr.Dataset, fitted_days: int) -> None:
+    """The baseline must retrace the fit, or else this is not the model that was fitted."""
+    days = slice(max(fitted_days - _UNSETTLED_DAYS, fitted_days // 2, 1))
+    for name, variable in outputs.data_vars.items():
+        now = variable.isel(scenario=0, date=days).values
+        then = run.outputs[name].isel(sample=outputs["sample"].values, date=days).values
+        peak = np.nanmax(np.abs(np.nan_to_num(then, posinf=0, neginf=0)))
+        with np.errstate(invalid="ignore"):
+            if (
+                now.shape != then.shape
+                or (np.abs(now - then) > _MISMATCH * peak + 1e-9).mean() > 0.01
+            ):
+                raise DataError(
+                    f"The model does not give the {name!r} that the run holds, so it is not the "
+                    "one that was fitted. Restore the model and its inputs, or fit again."
+                )
+
+
+def _predicted(
+    schedule: Schedule, arrays: list[xr.DataArray], days: int, seed: Any, noiseless: bool
+) -> xr.DataArray:
+    """Future observations, through the likelihood that was fitted."""
+    first = np.arange(schedule.next_day, days - schedule.length + 1, schedule.length)
+    first = first[first - schedule.lag + schedule.length <= arrays[0].sizes["date"]]
+    read = first[:, None] - schedule.lag + np.arange(schedule.length)
+    strata = list(zip(*schedule.strata.values(), strict=True)) or [()]
+    arguments: dict[str, Any] = {key: np.array(values) for key, values in schedule.known.items()}
+    for key, position in schedule.readings.items():
+        array = arrays[position]
+        array = array.assign_coords({dim: array[dim].astype(str) for dim in array.dims[3:]})
+        columns = [
+            array.sel(
+                {d: x for d, x in zip(schedule.strata, labels, strict=True) if d in array.dims}
+            )
+            for labels in strata
+        ]
+        total = np.stack(
+            [column.values[:, :, read].sum(axis=-1, dtype=float) for column in columns], -1
+        )
+        arguments[key] = total / (1 if key == "model" and schedule.adds else schedule.length)
+    if schedule.family not in likelihoods.__all__:
+        raise DataError(f"The run's likelihood {schedule.family!r} is unknown. Upgrade calib.")
+    family = object.__new__(getattr(likelihoods, schedule.family))
+    arguments = dict(zip(arguments, np.broadcast_arrays(*arguments.values()), strict=True))
+    drawn = (
+        arguments["model"]
+        if noiseless
+        else [
+            family.draw(np.random.default_rng(seed), **{key: a[i] for key, a in arguments.items()})
+            for i in range(arrays[0].sizes["scenario"])
+        ]
+    )
+    coords = {dim: arrays[0].indexes[dim] for dim in ("scenario", "sample")}
+    coords |= {"date": arrays[0].indexes["date"][first], "stratum": [", ".join(s) for s in strata]}
+    return xr.DataArray(np.array(drawn, dtype=float), coords, attrs={"days": schedule.length})
+
+
+def _assumptions(system: System, dates: pd.DatetimeIndex, has_walk: bool) -> list[str]:
+    found = []
+    if has_walk:
+        found.append("Each random walk goes on with new steps, of the size that was fitted.")
+    for name, tensor in system.inputs.items():
+        meanings = [meaning for _, meaning in system.roots([tensor]) if isinstance(meaning, Knots)]
+        last = max(
+            (int(meaning.times.max()) for meaning in meanings if is_data(meaning)),
+            default=len(dates),
+        )
+        if last < len(dates) - 1:
+            day = dates[0] + pd.Timedelta(days=last)
+            found.append(f"The input {name!r} ends on {day:%Y-%m-%d}, and keeps its last value.")
+    if not has_walk:
+        found.append(
+            "The model has no random walk, so its intervals allow for no new change in behaviour."
+        )
+    return found
+
+
+def _doubts(run: Run, outputs: xr.Dataset) -> list[str]:
+    found = [] if run.record["converged"] else [run.verdict()]
+    for scenario in outputs["scenario"].values[1:].tolist():
+        if outputs.sel(scenario=scenario, drop=True).equals(
+            outputs.sel(scenario=BASELINE, drop=True)
+        ):
+            found.append(
+                f"The scenario {scenario!r} changes no output. What it changes acts only at the "
+                "start, or only on the likelihood, or after the forecast's end."
+            )
+    return found

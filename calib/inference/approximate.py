@@ -1,0 +1,284 @@
+"""Approximate Bayesian computation: keep the draws whose simulations come closest to the data.
+
+Only the best draws so far are held, so memory does not grow with the number tried. Each draw has a
+seed of its own, so the result does not depend on how draws are divided among workers.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from calib.engine.solver import Control
+from calib.errors import ModelError
+from calib.inference.density import Density
+from calib.inference.executor import Executor, Shared
+from calib.inference.problem import Problem
+from calib.inference.progress import Progress
+from calib.inference.samplers import require_count
+
+Distance = Callable[[Mapping[str, np.ndarray], Mapping[str, np.ndarray]], float]
+_BATCH = 2000
+_FROM_THE_PRIOR = (
+    0.1  # Of each generation. It keeps every weight within a factor of 10 of the prior's.
+)
+_SHRINK, _WIDEN = 0.6, 0.85  # Of the particles towards their mean, and of the kernel's variance.
+_MOST_GENERATIONS = 25
+_MOST_CENTRES = 500
+
+
+@dataclass(frozen=True, kw_only=True)
+class ABC:
+    """Rejection ABC: try so many ``draws`` from the prior, and keep the closest.
+
+    Parameters
+    ----------
+    keep
+        How many to keep. By default 1 in 100, from 20 up to 500.
+    distance
+        ``distance(simulated, observed)`` takes two dicts from each target's name to its values,
+        and returns a number. Compare a few summaries here if the data are many and noisy. By
+        default it is the weighted sum of the targets' mean squared errors.
+    """
+
+    draws: int = 50_000
+    keep: int | None = None
+    distance: Distance | None = None
+
+    name: ClassVar[str] = "abc"
+    uses_gradient: ClassVar[bool] = False
+    _one_in: ClassVar[int] = 100
+
+    def __post_init__(self) -> None:
+        require_count("keep", self.keep, 10)
+        require_count("draws", self.draws, 1)
+        if self.draws < 2 * self._kept:
+            raise ModelError(
+                f"ABC is to keep {self._kept} of {self.draws} draws. Ask for far more."
+            )
+
+    @property
+    def _kept(self) -> int:
+        return self.keep or int(np.clip(self.draws // self._one_in, 20, 500))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ABCSMC(ABC):
+    """Sequential ABC: each generation is drawn near the best of those before, and weighted.
+
+    It spends ``draws`` solves on lowering the distance as far as it can.
+
+    Parameters
+    ----------
+    keep
+        The effective number of draws to end with. By default 1 in 32, from 20 up to 500.
+    threshold
+        Stop as soon as that many lie within this distance.
+    """
+
+    draws: int = 16_000
+    threshold: float | None = None
+
+    name: ClassVar[str] = "abc-smc"
+    _one_in: ClassVar[int] = 32
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.threshold is not None and not 0 <= self.threshold < np.inf:
+            raise ModelError(f"The threshold is {self.threshold}. Give a distance, zero or more.")
+
+
+class Particles(NamedTuple):
+    point: np.ndarray
+    seed: np.ndarray
+    distance: np.ndarray
+    log_prior: np.ndarray
+
+    def picked(self, rows: Any) -> "Particles":
+        return Particles(*(column[rows] for column in self))
+
+    def joined(self, more: "Particles") -> "Particles":
+        """Both, the closest first."""
+        both = Particles(*map(np.concatenate, zip(self, more, strict=True)))
+        return both.picked(np.argsort(both.distance, kind="stable"))
+
+
+class Accepted(NamedTuple):
+    particles: Particles
+    threshold: float
+    effective: float
+    solves: int
+    failed: int
+    thresholds: list[tuple[int, float]]  # After so many solves.
+
+
+class Judge:
+    """Simulates the targets' observations at a point, and measures how far they are off."""
+
+    def __init__(self, problem: Problem, density: Density, distance: Distance | None) -> None:
+        self.density, self.distance = density, distance
+        self.terms = [term.detached() for term in problem.terms]
+        self.errors = {term.name for term in problem.terms if term.is_error}
+        self.bounds = {term.name for term in problem.terms if term.is_constraint}
+
+    def __call__(self, point: np.ndarray, seed: int, control: Control) -> tuple[float, float]:
+        """The distance, which is NaN if the solve failed; and the log prior."""
+        found = self.density.terms(point, control._replace(seed=seed))
+        if found.report[0]:
+            return np.nan, found.log_prior
+        rng, simulated, total = np.random.default_rng([seed, 1]), {}, 0.0
+        for term, modelled, pointwise in zip(
+            self.terms, found.modelled, found.pointwise, strict=True
+        ):
+            if term.name in self.bounds:
+                if term.weight and pointwise.any():
+                    return np.inf, found.log_prior
+                continue
+            arguments = term.arguments(modelled)
+            with np.errstate(all="ignore"):
+                values = arguments["model"]
+                if term.name not in self.errors:
+                    values = np.asarray(term.target.draw(rng, **arguments), dtype=float)
+                simulated[term.name] = values
+                if term.weight and not self.distance:
+                    error = term.target._distance(term.observed, values, arguments)
+                    total += term.target.weight * error
+        if self.distance:
+            observed = {t.name: t.observed for t in self.terms if t.name in simulated}
+            total = float(self.distance(simulated, observed))
+        return total, found.log_prior
+
+
+def _judged(
+    draws: Sequence[tuple[np.ndarray, int]], judge: Shared[Judge], control: Control
+) -> list[np.ndarray]:
+    return list(np.array([judge.value(point, seed, control) for point, seed in draws]).T)
+
+
+class Approximation:
+    def __init__(
+        self,
+        problem: Problem,
+        density: Density,
+        sampler: ABC,
+        control: Control,
+        executor: Executor,
+        progress: Progress,
+        rng: np.random.Generator,
+    ) -> None:
+        self.problem, self.density, self.sampler, self.control = problem, density, sampler, control
+        self.executor, self.progress, self.rng = executor, progress, rng
+        self.judge = Shared(Judge(problem, density, sampler.distance))
+        self.solves = self.failed = 0
+        self.none = Particles(np.zeros((0, density.size)), np.zeros(0, int), *np.zeros((2, 0)))
+
+    def _from_prior(self, count: int) -> np.ndarray:
+        return self.density.unconstrain(self.problem.priors.draw(count, self.rng))
+
+    def _tried(self, points: np.ndarray) -> Particles:
+        """Those of the points that have a finite distance."""
+        seeds = self.rng.integers(2**52, size=len(points))
+        draws = list(zip(points, seeds.tolist(), strict=True))
+        distance, log_prior = self.executor.in_batches(
+            _judged, draws, self.judge, self.control, done=self.progress.advance
+        )
+        self.solves += len(points)
+        self.failed += int(np.isnan(distance).sum())
+        tried = Particles(points, seeds, distance, log_prior)
+        return tried.picked(np.isfinite(distance) & np.isfinite(log_prior))
+
+    def _require(self, particles: Particles, keep: int) -> None:
+        if len(particles.seed) < keep:
+            raise ModelError(
+                f"Only {len(particles.seed):,} of {self.solves:,} draws have a distance, and "
+                f"{keep} are to be kept. {self.failed:,} could not be solved or simulated (a "
+                "Custom target needs draw=), and the rest broke a bound. See `calib check`."
+            )
+
+    def run(self) -> Accepted:
+        draws, keep = self.sampler.draws, self.sampler._kept
+        self.progress.stage(f"Trying {draws:,} draws", draws)
+        if isinstance(self.sampler, ABCSMC):
+            return self._sequential(draws, keep, self.sampler.threshold)
+        best = self.none
+        while self.solves < draws:
+            points = self._from_prior(min(_BATCH, draws - self.solves))
+            best = best.joined(self._tried(points)).picked(slice(keep))
+        self._require(best, keep)
+        threshold = float(best.distance[-1])
+        shuffled = best.picked(self.rng.permutation(keep))
+        return Accepted(shuffled, threshold, keep, draws, self.failed, [(draws, threshold)])
+
+    def _sequential(self, draws: int, keep: int, goal: float | None) -> Accepted:
+        """Every generation's draws count, weighted by the prior over the mixture of all proposals
+        (Cornuet, Marin, Mira and Robert 2012). The threshold is the least that leaves ``keep``
+        effective draws."""
+        size = max(2 * keep, draws // _MOST_GENERATIONS)
+        pool, from_prior = self.none, 0
+        proposals: list[tuple[int, _Proposal]] = []
+        thresholds: list[tuple[int, float]] = []
+        while self.solves < draws:
+            count = min(size, draws - self.solves)
+            ready = bool(thresholds) and self.solves >= 2 * size
+            near = int(count * (1 - _FROM_THE_PRIOR)) if ready else 0
+            points = [self._from_prior(count - near)]
+            if near:
+                weights = _weights(pool, from_prior, proposals)
+                guides = _enough(weights, max(keep / 2, 5 * self.density.size)) or len(weights)
+                proposals.append((near, _Proposal(pool.point[:guides], weights[:guides], self.rng)))
+                points.append(proposals[-1][1].draw(near, self.rng))
+            from_prior += count - near
+            pool = pool.joined(self._tried(np.concatenate(points)))
+            needed = _enough(_weights(pool, from_prior, proposals), keep)
+            if needed:
+                threshold = max(float(pool.distance[needed - 1]), goal or 0)
+                pool = pool.picked(pool.distance <= threshold)
+                thresholds.append((self.solves, threshold))
+                if threshold == (goal or 0):
+                    break
+        self._require(pool, keep)
+        weights = _weights(pool, from_prior, proposals)
+        edges = np.cumsum(weights) / weights.sum()
+        rows = np.searchsorted(edges, (self.rng.random() + np.arange(keep)) / keep)
+        chosen = pool.picked(self.rng.permutation(rows.clip(max=len(edges) - 1)))
+        effective = float(weights.sum() ** 2 / (weights**2).sum())
+        threshold = thresholds[-1][1] if thresholds else float(pool.distance[-1])
+        return Accepted(chosen, threshold, effective, self.solves, self.failed, thresholds)
+
+
+class _Proposal:
+    """Normal kernels around weighted particles, together a little wider than the particles."""
+
+    def __init__(self, points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> None:
+        shares = weights / weights.sum()
+        mean, covariance = shares @ points, np.atleast_2d(np.cov(points.T, aweights=shares))
+        self.root = np.linalg.cholesky(_WIDEN * covariance + 1e-3 * np.diag(covariance.diagonal()))
+        centres = points[rng.choice(len(points), _MOST_CENTRES, p=shares)]
+        self.centres = mean + _SHRINK * (centres - mean)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        around = self.centres[rng.integers(len(self.centres), size=count)]
+        return around + rng.standard_normal(around.shape) @ self.root.T
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        x, centres = (np.linalg.solve(self.root, a.T).T for a in (points, self.centres))
+        squares = (x**2).sum(axis=1)[:, None] - 2 * x @ centres.T + (centres**2).sum(axis=1)
+        volume = np.log(self.root.diagonal()).sum() + x.shape[1] * np.log(2 * np.pi) / 2
+        return logsumexp(-squares / 2, axis=1) - np.log(len(centres)) - volume
+
+
+def _weights(
+    pool: Particles, from_prior: int, proposals: list[tuple[int, _Proposal]]
+) -> np.ndarray:
+    """The prior's density over that of all the draws made."""
+    parts = [np.log(from_prior) + pool.log_prior]
+    parts += [np.log(count) + proposal.log_density(pool.point) for count, proposal in proposals]
+    return np.exp(pool.log_prior - logsumexp(parts, axis=0))
+
+
+def _enough(weights: np.ndarray, effective: float) -> int:
+    """How many of the first weights are worth this many equal ones; zero if all are not."""
+    worth = np.cumsum(weights) ** 2 / np.maximum(np.cumsum(weights**2), 1e-300) * (1 + 1e-9)
+    return int(np.argmax(worth >= effective)) + 1 if (worth >= effective).any() else 0

@@ -1,0 +1,136 @@
+"""All that a forecast needs of a study, in a form that a run folder can hold as data."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.engine.solver import Solver
+from calib.errors import DataError
+from calib.inference.problem import Problem
+from calib.inference.simulation import labels_of
+from calib.inference.terms import Term
+from calib.model.storage import system_from_data, system_to_data
+from calib.model.system import System
+
+VERSION = 1
+
+
+@dataclass
+class Schedule:
+    """How a series of observations would go on.
+
+    From ``next_day``, each covers ``length`` days and reads the model ``lag`` days earlier.
+    ``readings`` has the position of each argument among the system's values, and ``strata`` the
+    labels of each stratum observed. Arguments that were ``known`` keep each stratum's last value.
+    """
+
+    family: str
+    next_day: int
+    length: int
+    lag: int
+    adds: bool
+    strata: dict[str, list[Any]]
+    readings: dict[str, int]
+    known: dict[str, list[float]]
+
+
+@dataclass
+class Blueprint:
+    """``dims`` are those of each of the system's values, of which ``outputs`` names the first.
+
+    ``axes`` are the dimensions of each parameter and input, as the system holds them.
+    ``counts`` are the outputs whose days add up.
+    """
+
+    system: System
+    start: str
+    days: int
+    labels: dict[str, list[Any]]
+    dims: list[list[str]]
+    axes: dict[str, list[str]]
+    outputs: dict[str, dict[str, str]]
+    counts: list[str]
+    schedules: dict[str, Schedule]
+    solver: Solver
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Blueprint":
+        quantities = [*(output.quantity for output in problem.outputs.values()), *problem.read]
+        positions = iter(range(len(problem.outputs), len(quantities)))
+        schedules = {
+            term.name: _schedule(problem, term, {key: next(positions) for key in term.readings})
+            for term in problem.terms
+        }
+        scope = problem.model._scope
+        axes = {label.name: scope.dimensions.stored(label.dims) for label in scope.labels.values()}
+        axes |= {parameter.name: parameter.dims for parameter in problem.used}
+        return cls(
+            problem.system,
+            f"{problem.calendar.start:%Y-%m-%d}",
+            problem.calendar.days,
+            {dim: _plain(labels_of(problem, dim)) for dim in problem.dimensions.labels},
+            [list(quantity.dims) for quantity in quantities],
+            {name: list(dims) for name, dims in axes.items()},
+            {name: output.attributes for name, output in problem.outputs.items()},
+            [n for n, o in problem.outputs.items() if scope.is_daily_count(o.quantity._tensor)],
+            {name: schedule for name, schedule in schedules.items() if schedule},
+            problem.solver,
+        )
+
+    def to_data(self) -> dict[str, Any]:
+        return {"version": VERSION, **vars(self)} | {
+            "system": system_to_data(self.system),
+            "schedules": {name: asdict(schedule) for name, schedule in self.schedules.items()},
+            "solver": asdict(self.solver),
+        }
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> "Blueprint":
+        try:
+            fields = dict(data)
+            if fields.pop("version") <= VERSION:
+                fields["system"] = system_from_data(data["system"])
+                fields["schedules"] = {k: Schedule(**v) for k, v in data["schedules"].items()}
+                fields["solver"] = Solver(**data["solver"])
+                return cls(**fields)
+        except Exception as error:
+            raise DataError(
+                "The run's model.json is damaged. Restore it from a copy, or fit again."
+            ) from error
+        raise DataError("The run's model.json comes from a later calib. Upgrade calib.")
+
+    def day(self, date: pd.Timestamp) -> int:
+        return (date - pd.Timestamp(self.start)).days
+
+
+def _plain(labels: np.ndarray) -> list[Any]:
+    return (labels if labels.dtype.kind in "ifU" else labels.astype(str)).tolist()
+
+
+def _schedule(problem: Problem, term: Term, readings: dict[str, int]) -> Schedule | None:
+    """None for a survey, a bound, or periods of unequal length."""
+    target, read = term.target, term.readings["model"]
+    if target.is_survey or np.ptp(term.lengths) or not _is_ours(target):
+        return None
+    strata = pd.DataFrame({"": 0, **term.strata}, range(term.observed.size))
+    last = np.flatnonzero(~strata.duplicated(keep="last"))
+    first_days = problem.calendar.days_to(term.first_days)
+    return Schedule(
+        type(target).__name__,
+        int(first_days[-1] + term.lengths[-1]),
+        int(term.lengths[-1]),
+        int(first_days[-1] - read.where[0][-1, 0]),
+        bool(read.shares[-1, 0] == 1),
+        {dim: labels[last].astype(str).tolist() for dim, labels in term.strata.items()},
+        readings,
+        {key: values[last].tolist() for key, values in term.known.items()},
+    )
+
+
+def _is_ours(target: Any) -> bool:
+    """Whether its name is enough to draw from it."""
+    kind = type(target)
+    return kind.__module__.startswith("calib.likelihoods.") and kind.__name__ != "Custom"

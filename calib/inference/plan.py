@@ -1,0 +1,48 @@
+"""What a fit is asked to do, and where."""
+
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from calib.errors import ModelError, unknown
+from calib.inference.approximate import ABC, ABCSMC
+from calib.inference.samplers import NUTS, DEMetropolisZ, require_count
+
+AnySampler = NUTS | DEMetropolisZ | ABC
+SAMPLERS: dict[str, Callable[..., AnySampler]] = {
+    kind.name: kind for kind in (NUTS, DEMetropolisZ, ABC, ABCSMC)
+}
+
+
+def as_sampler(sampler: "str | AnySampler") -> AnySampler:
+    if isinstance(sampler, AnySampler):
+        return sampler
+    if str(sampler).lower() not in SAMPLERS:
+        raise ModelError(unknown("sampler", sampler, SAMPLERS))
+    return SAMPLERS[str(sampler).lower()]()
+
+
+def chosen_seed(seed: int | None) -> int:
+    require_count("seed", seed, 0)
+    return secrets.randbelow(2**31) if seed is None else int(seed)
+
+
+@dataclass(frozen=True)
+class Plan:
+    sampler: AnySampler
+    seed: int
+    chains: int = 4
+    draws: int | None = None
+    max_draws: int = 10_000
+    max_minutes: float = 60
+    cores: int | None = None
+    scheduler: Any = None
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        require_count("chains", self.chains, 1)
+        require_count("draws", self.draws, 1)
+        require_count("max_draws", self.max_draws, 10)
+        if not self.max_minutes > 0:
+            raise ModelError(f"max_minutes is {self.max_minutes}. Give a positive number.")

@@ -1,0 +1,174 @@
+"""A diagram of a model's compartments and flows."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch
+
+from calib.errors import ModelError
+from calib.report import style
+from calib.report.notation import pace_of, plain
+
+Place = tuple[float, float]
+
+
+def _layout(names: list[str], links: list[tuple[str, str]]) -> dict[str, Place]:
+    """Each compartment stands one column after the last that leads to it, returns aside."""
+    forward: list[tuple[str, str]] = []
+    seen: set[str] = set()
+
+    def visit(name: str, path: tuple[str, ...]) -> None:
+        seen.add(name)
+        for after in dict.fromkeys(b for a, b in links if a == name and b not in (*path, name)):
+            forward.append((name, after))
+            if after not in seen:
+                visit(after, (*path, name))
+
+    for name in names:
+        if name not in seen:
+            visit(name, ())
+    column = dict.fromkeys(names, 0)
+    for _ in names:
+        for a, b in forward:
+            column[b] = max(column[b], column[a] + 1)
+    # Groups with no flow between them, such as tallies, get rows of their own.
+    group = {name: i for i, name in enumerate(names)}
+    for _ in names:
+        for a, b in links:
+            group[a] = group[b] = min(group[a], group[b])
+    places, top = {}, 0.0
+    for own in dict.fromkeys(group.values()):
+        columns = defaultdict(list)
+        for name in (name for name in names if group[name] == own):
+            columns[column[name]].append(name)
+        height = max(map(len, columns.values()))
+        for x, members in columns.items():
+            for i, name in enumerate(members):
+                places[name] = (float(x), top - (height - len(members)) / 2 - i)
+        top -= height + 0.25
+    return places
+
+
+@style.styled
+def flows(methods: Mapping[str, Any]) -> Figure:
+    """Arrows carry the flows' numbers in the methods, and their pace where that is short."""
+    compartments = {compartment["name"]: compartment for compartment in methods["compartments"]}
+    if not compartments:
+        raise ModelError("This model has no compartments to draw.")
+    arrows = defaultdict(list)
+    for flow in methods["flows"]:
+        arrows[flow["source"], flow["destination"]].append(flow)
+    places = _layout(list(compartments), [(a, b) for a, b in arrows if a and b and a != b])
+    xs, ys = np.array(list(places.values())).T
+    width, height = np.ptp(xs) + 1, np.ptp(ys) + 1.5
+    unit = min(style.WIDTH / width, 2.3)
+    figure = style.Picture(
+        figsize=(max(unit * width, 4), 1.25 * height + 0.4), layout="constrained"
+    )
+    axes = figure.add_subplot(xlim=(-0.5, xs.max() + 0.5), ylim=(ys.min() - 0.75, 0.75))
+    axes.set_axis_off()
+    infectious = {name for flow in methods["flows"] for name in flow["infectious"]}
+    boxes, room = {}, int(8 * unit)
+    for name, compartment in compartments.items():
+        details = [f"{compartment['stages']} stages"] * (compartment["stages"] > 1)
+        details += [style.wrapped(", ".join(compartment["dims"]), room, 3)] * bool(
+            compartment["dims"]
+        )
+        box = {
+            "boxstyle": "round,pad=0.5",
+            "facecolor": "#fbe5cf" if name in infectious else "#e3eff7",
+            "edgecolor": style.RED if name in infectious else style.BLUE,
+            "linestyle": "-" if compartment["counted"] else "--",
+        }
+        text = "\n".join([style.wrapped(name, room), *details])
+        boxes[name] = axes.text(*places[name], text, ha="center", va="center", bbox=box, size=8.5)
+    figure.draw_without_rendering()
+    for (source, destination), members in arrows.items():
+        _arrow(axes, places, boxes, source, destination, members, room)
+    shaded = "Orange compartments are infectious, and orange arrows are infections."
+    figure.supxlabel(
+        style.wrapped(shaded, int(15 * figure.get_figwidth())) * bool(infectious),
+        size=8,
+        color="#555",
+    )
+    return figure
+
+
+def _arrow(
+    axes: Any,
+    places: Mapping[str, Place],
+    boxes: Mapping[str, Any],
+    source: str | None,
+    destination: str | None,
+    members: list[Mapping[str, Any]],
+    room: int,
+) -> None:
+    label = ", ".join(flow["name"] for flow in members[:3]) + "…" * (len(members) > 3)
+    pace = plain(pace_of(members[0])[1]) if len(members) == 1 else ""
+    label += f"\n{pace}" if 0 < len(pace) <= room + 2 else ""
+    colour = style.RED if any(flow["kind"] == "infection" for flow in members) else style.INK
+    x, y = places[source or destination or ""]
+    if source == destination:
+        along = ", ".join(dict.fromkeys(flow["along"] or "strata" for flow in members))
+        axes.annotate(
+            f"↻ {style.shortened(along, room)}",
+            (0.5, 0),
+            (0, -12),
+            boxes[source or ""],
+            "offset points",
+            ha="center",
+            va="top",
+            size=7,
+        )
+        return
+    start = places[source] if source else (x - 0.22, y + 0.62)
+    end = places[destination] if destination else (x + 0.22, y + 0.62)
+    span = end[0] - start[0]
+    bend = (
+        0.0
+        if not (source and destination) or 0 < span <= 1
+        else 0.55 / abs(span or 1) * (1.0 + 0.08 * abs(span))
+    )
+    ends: dict[str, Any] = {
+        key: boxes[name].get_bbox_patch() if name else None
+        for key, name in (("patchA", source), ("patchB", destination))
+    }
+    axes.add_patch(
+        FancyArrowPatch(
+            start,
+            end,
+            arrowstyle="-|>",
+            mutation_scale=12,
+            connectionstyle=f"arc3,rad={bend}",
+            color=colour,
+            lw=1,
+            zorder=4,  # After the boxes, which know their size only once they are drawn.
+            **ends,
+        )
+    )
+    a, b = axes.transData.transform([start, end])
+    middle = (a + b) / 2 + bend / 2 * np.array([b[1] - a[1], a[0] - b[0]])
+    at = (
+        axes.transData.inverted().transform(middle)
+        if source and destination
+        else end
+        if source
+        else start
+    )
+    backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}
+    axes.annotate(
+        label,
+        at,
+        (0, 3),
+        textcoords="offset points",
+        ha="center",
+        va="bottom",
+        size=7,
+        color=colour,
+        bbox=backing,
+        annotation_clip=False,
+        zorder=5,
+    )

@@ -1,0 +1,124 @@
+"""What each panel against time shows, for both the figures and the report's live charts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from calib.inference.run import Run, by_element
+from calib.report import style
+
+FEW = 25  # With no more observations than this, each gets bars of its own instead of bands.
+_MOST_OUTPUTS, _MOST_TARGETS = 24, 40
+_HALF_DAY = np.timedelta64(12, "h")
+
+
+@dataclass
+class Panel:
+    """``model`` is by sample and date. A target also has ``predicted`` observations, by draw."""
+
+    name: str
+    title: str
+    unit: str
+    dates: np.ndarray
+    model: np.ndarray
+    predicted: np.ndarray | None = None
+    data_dates: np.ndarray = field(default_factory=lambda: np.zeros(0, "datetime64[s]"))
+    data: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    tested: np.ndarray | None = None
+    is_sparse: bool = False
+
+    @property
+    def is_reproduction_number(self) -> bool:
+        name = self.name.partition("[")[0].lower()
+        return name in ("rt", "reff", "reproduction_number") or "reproduction number" in self.title
+
+
+def titled(name: str, variable: xr.DataArray) -> str:
+    description = variable.attrs.get("description")
+    return f"{description} ({name})" if description else name
+
+
+def chosen_outputs(
+    outputs: xr.Dataset, names: Sequence[str] | None, *whole: str
+) -> dict[str, np.ndarray]:
+    """Dated outputs cut into strata; by default, those that have none."""
+    dated = [str(name) for name, variable in outputs.data_vars.items() if "date" in variable.dims]
+    elements = by_element(outputs[dated], *whole, "date")
+    plain = [name for name in dated if name in elements] or list(elements)
+    chosen = style.choose("output", plain[:_MOST_OUTPUTS] if names is None else names, elements)
+    return {name: elements[name] for name in chosen}
+
+
+def of_outputs(run: Run, names: Sequence[str] | None) -> list[Panel]:
+    found, targets = [], of_targets(run, None)
+    for name, draws in chosen_outputs(run.outputs, names, "sample").items():
+        variable = run.outputs[name.partition("[")[0]]
+        unit = variable.attrs.get("units", "")
+        panel = Panel(name, titled(name, variable), unit, run.outputs["date"].values, draws)
+        for target in targets:
+            _add_data(panel, target, run)
+        found.append(panel)
+    return found
+
+
+def _add_data(output: Panel, target: Panel, run: Run) -> None:
+    """A target's data go on an output only if that is what they are expected to be, day for day."""
+    about = run.record["targets"][target.name.partition("[")[0]]
+    if about["output"] != output.name.partition("[")[0] or output.data.size:
+        return
+    days = pd.DatetimeIndex(output.dates).get_indexer(pd.DatetimeIndex(target.dates).round("D"))
+    if np.allclose(
+        output.model[0, days], target.model[0], rtol=0.02, atol=1e-3 * np.abs(target.model[0]).max()
+    ):
+        output.data_dates, output.data = target.dates, target.data
+
+
+def of_targets(run: Run, names: Sequence[str] | None) -> list[Panel]:
+    groups = {}
+    for name, target in run.record["targets"].items():
+        keys = run.strata(name)
+        for key in [] if target["constraint"] else pd.unique(keys):
+            groups[f"{name}[{key}]" if key else name] = (name, np.flatnonzero(keys == key))
+    chosen = style.choose(
+        "target", list(groups)[:_MOST_TARGETS] if names is None else names, groups
+    )
+    return [_target(run, label, *groups[label]) for label in chosen]
+
+
+def _target(run: Run, label: str, name: str, rows: np.ndarray) -> Panel:
+    known, about = run.groups["constant_data"], run.record["targets"][name]
+    days = known[f"{name}_days"].values[rows]
+    middles = known[f"{name}_first_day"].values[rows] + (days - 1) * _HALF_DAY
+    tested = known[f"{name}_tested"].values[rows] if f"{name}_tested" in known else None
+    per = 1 if tested is None else np.where(tested > 0, tested, np.nan)
+    repeated = pd.Series(middles).groupby(middles)
+    place = (repeated.cumcount() + 0.5) / repeated.transform("size") - 0.5
+    apart = middles + (place.to_numpy() * 14 * 3600).astype("timedelta64[s]")
+    if tested is not None:
+        unit = "Share positive"
+    elif days.max() > 1:
+        unit = f"Over {days[0]} days" if np.ptp(days) == 0 else "Over each period"
+    elif about["output"] in run.outputs and about["family"] != "Thinned":
+        attributes = run.outputs[about["output"]].attrs
+        unit = attributes.get("units") or attributes.get("description", "")
+    else:
+        unit = "Each day"
+    has_noise = not (run.approximate and about["coverage"] is None)
+    return Panel(
+        label,
+        label,
+        unit,
+        apart,
+        run.expected[name].values[:, rows] / per,
+        run.predictions(name)[:, rows] / per if has_noise else None,
+        apart,
+        run.groups["observed_data"][name].values[rows] / per,
+        tested,
+        bool(
+            repeated.size().max() > 1
+            or (len(rows) <= FEW and (len(rows) < 8 or tested is not None))
+        ),
+    )

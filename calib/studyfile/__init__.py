@@ -1,0 +1,1 @@
+"""Study files: TOML that names a model, and gives its priors and targets."""

@@ -1,0 +1,212 @@
+"""From a study file, a variant and options to a study."""
+
+import hashlib
+import tomllib
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calib.engine.solver import Solver
+from calib.errors import ModelError, listing, unknown
+from calib.inference.priors import read_value, sized
+from calib.inference.problem import Problem
+from calib.model.model import Model
+from calib.study import Study
+from calib.studyfile.document import FORMAT, Document, Table, keywords_of, raise_all, toml_value
+from calib.studyfile.models import written_model
+from calib.studyfile.priors import read_prior
+from calib.studyfile.targets import WrittenTarget
+
+BASE = "base"  # The variant that changes nothing.
+_SECTIONS = dict.fromkeys(
+    ("model", "priors", "fixed", "sources", "targets", "solver", "scenarios"), dict
+)
+_ABOUT = {"format": int, "name": str, "notes": Sequence[str], "synthetic": bool, "variants": dict}
+
+
+class StudyFile:
+    def __init__(self, path: Path) -> None:
+        document = Document(path)
+        self.top = top = Table(document, (), document.content)
+        version = top.entries.get("format")
+        if isinstance(version, int) and not 1 <= version <= FORMAT:
+            top.refuse("format", f"This calib reads formats up to {FORMAT}. Upgrade calib.")
+        if version is None:
+            top.refuse(None, f"Begin the file with `format = {FORMAT}`, before any [table].")
+        raise_all(top.mistakes(_ABOUT | _SECTIONS, ("model",)))
+        own = path.absolute().parent.name if path.name == "study.toml" else path.stem
+        self.name = top.entries.get("name", own)
+        listed = top.entries.get("variants", {})
+        if "all" in listed:
+            top.table("variants").refuse("all", "--variant all fits each one. Rename this.")
+        self.variants = list(dict.fromkeys([BASE, *listed])) if listed else []
+
+    def study(self, variant: str | None, options: Mapping[str, Any]) -> Study:
+        if variant is not None and variant not in (self.variants or [BASE]):
+            raise ModelError(f"{self.name}: {unknown('variant', variant, self.variants)}")
+        changes = self.top.table("variants").table(variant or BASE)
+        raise_all(changes.mistakes(_SECTIONS))
+        model_table, solver = self._model_table(changes, options), self._merged(changes, "solver")
+        targets = self._targets(changes)
+        with written_model(model_table) as written:
+            for key in options:
+                if key not in (*written.settings, "starter"):
+                    raise ModelError(f"{self.name}: {unknown('option', key, written.settings)}")
+            mistakes = written.mistakes(bool(targets)) + solver.mistakes(keywords_of(Solver)[0])
+            sources = self._merged(changes, "sources")
+            scenarios = self._merged(changes, "scenarios")
+            for texts in (sources, scenarios):
+                mistakes += texts.mistakes(dict.fromkeys(texts.entries, str))
+            raise_all(mistakes + [m for target in targets for m in target.mistakes()])
+            data = [target.read() for target in targets]
+            model = written.build(data, [target.output for target in targets])
+        defaults: dict[str, Any] = {}
+        built = [t.build(model, d, defaults) for t, d in zip(targets, data, strict=True)]
+        with solver.blamed():
+            settings = Solver(**solver.entries)
+        priors, left = self._priors(
+            model, built, changes, defaults, bool(changes.entries or options)
+        )
+        notes = [*self.top.entries.get("notes", []), *written.notes]
+        notes += [f"This model has no use for {listing(left)}."] if left and options else []
+        with sources.blamed():
+            study = Study(
+                model,
+                priors if priors or built else None,
+                built,
+                name=self.name,
+                notes=notes,
+                synthetic=self.top.entries.get("synthetic", False),
+                solver=settings,
+                scenarios=scenarios.entries,
+                sources={k: v for k, v in sources.entries.items() if k not in left},
+            )
+        document = self.top.document
+        study.variant = (variant or BASE) if self.variants else None
+        study.options = {key: model_table.entries[key] for key in options}
+        study._input_hashes = {document.path.name: hashlib.sha256(document.bytes).hexdigest()}
+        study._input_hashes |= written.hashes
+        study._warnings = _short_run_ins(study._problem)
+        return study
+
+    def _merged(self, changes: Table, section: str) -> Table:
+        return self.top.table(section).updated(changes.table(section))
+
+    def _model_table(self, changes: Table, options: Mapping[str, Any]) -> Table:
+        table, changed = self.top.table("model"), changes.table("model")
+        if {"starter", "file"} & set(changed.entries):
+            table = table.without("starter", "file")
+        origins: dict[str, Any] = {key: f"The option {key}" for key in options}
+        given = Table(
+            table.document, table.keys, {k: _typed(v) for k, v in options.items()}, origins
+        )
+        return table.updated(changed).updated(given.without("file"))
+
+    def _targets(self, changes: Table) -> list[WrittenTarget]:
+        """A variant changes the keys that it names, and drops a target that it sets to false."""
+        own, changed = self.top.table("targets"), changes.table("targets")
+        return [
+            WrittenTarget(name, own.table(name).updated(changed.table(name)))
+            for name in own.entries | changed.entries
+            if changed.entries.get(name) is not False
+        ]
+
+    def _priors(
+        self,
+        model: Model,
+        targets: list[Any],
+        changes: Table,
+        defaults: dict[str, Any],
+        altered: bool,
+    ) -> tuple[dict[str, Any], list[str]]:
+        """A prior or value for each parameter; and those written that an altered model lacks."""
+        with self.top.blamed("model"):
+            used = {p.name: p for p in Problem(model, {}, targets, Solver()).used}
+        own = [*changes.table("priors").entries, *changes.table("fixed").entries]
+        priors, fixed = (
+            self.top.table(name).without(*own).updated(changes.table(name))
+            for name in ("priors", "fixed")
+        )
+        found, left, mistakes, dimensions = {}, [], [], model._scope.dimensions
+        for table in (priors, fixed):
+            for name, written in table.entries.items():
+                if name not in used and altered and name not in own:
+                    left.append(name)
+                    continue
+                try:
+                    if name not in used:
+                        raise ModelError(unknown("parameter", name, used))
+                    if name in found:
+                        raise ModelError("It has a prior too. Keep one of the two.")
+                    parameter = used[name]
+                    shape, is_share = dimensions.shape(parameter.dims), parameter.unit == "share"
+                    if table is priors:
+                        found[name] = read_prior(written, shape, is_share)
+                        sized(found[name], parameter, dimensions)
+                    else:
+                        found[name] = value = read_value(written, parameter, dimensions)
+                        if (
+                            parameter.unit in _RANGES
+                            and not _RANGES[parameter.unit][0](value).all()
+                        ):
+                            raise ModelError(
+                                f"{toml_value(written)} is not {_RANGES[parameter.unit][1]}."
+                            )
+                except ModelError as error:
+                    mistakes.append(f"{table.place(name)}: {error}")
+        written_names = {*priors.entries, *fixed.entries, *defaults}
+        for name, parameter in used.items():
+            if name not in written_names and not parameter.step_sd and (targets or priors.entries):
+                about = f" ({parameter.description})" if parameter.description else ""
+                mistakes.append(
+                    f"{priors.place()}: {name}{about} has no prior. "
+                    "Add one, or a value under [fixed]."
+                )
+        raise_all(mistakes)
+        return found | {n: prior for n, prior in defaults.items() if n not in found}, left
+
+
+def _short_run_ins(problem: Problem) -> list[str]:
+    """A starter knows of no infections before its start, so it cannot explain their later counts."""
+    found, draws = [], None
+    for term in problem.terms:
+        output = (
+            str(term.target.output).partition("_by_")[0]
+            if isinstance(term.target.output, str)
+            else term.name
+        )
+        names = (f"{output}_delay", f"{output}_delay_sd")
+        if not set(names) <= set(problem.priors.parameters):
+            continue
+        if not set(names) <= set(problem.priors.fixed):
+            draws = draws or problem.priors.unflatten(
+                problem.priors.draw(50, np.random.default_rng(0))
+            )
+        mean, sd = (np.median((problem.priors.fixed | (draws or {}))[name]) for name in names)
+        early = problem.calendar.days_to(term.first_days) < mean + 2 * sd
+        if (term.observed[early] > 0.02 * term.observed.max()).any():
+            found.append(
+                f"The model starts too soon before the first {term.name!r}, which follow infection "
+                f"by about {mean:.0f} days, so it cannot explain them. Start it "
+                f"{mean + 3 * sd:.0f} days before them, or leave them out with since."
+            )
+    return found
+
+
+# What a value in a unit must be.
+_RANGES: dict[str, tuple[Any, str]] = {
+    "share": (lambda value: (value >= 0) & (value <= 1), "a share. Give one from 0 to 1"),
+    "days": (lambda value: value > 0, "a duration. Give days above zero"),
+    "people": (lambda value: value >= 0, "a number of people. Give zero or more"),
+}
+
+
+def _typed(option: Any) -> Any:
+    """Text from the command line as TOML would read it, or else as it is."""
+    if isinstance(option, str):
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(f"value = {option}")["value"]
+    return option

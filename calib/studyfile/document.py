@@ -1,0 +1,175 @@
+"""A study file as tables that know where they stand, so that each mistake has a key and a line."""
+
+import datetime
+import inspect
+import json
+import re
+import tomllib
+import typing
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NoReturn
+
+import pydantic
+
+from calib.errors import CalibError, ModelError, unknown
+
+FORMAT = 1
+_MOST_BYTES = 1_000_000
+_MOST_LINES_SEARCHED = 3000
+Keys = tuple[str, ...]
+
+
+class Document:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            with path.open("rb") as stream:
+                self.bytes = stream.read(_MOST_BYTES + 1)
+        except OSError as error:
+            raise ModelError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        if len(self.bytes) > _MOST_BYTES:
+            raise ModelError(f"{path} is over 1 MB. Keep data in files that the study names.")
+        try:
+            utf16 = self.bytes[:2] in (b"\xff\xfe", b"\xfe\xff")
+            self.text = self.bytes.decode("utf-16" if utf16 else "utf-8-sig")
+            self.content = tomllib.loads(self.text)
+        except UnicodeDecodeError as error:
+            line = self.bytes[: error.start].count(b"\n") + 1
+            raise ModelError(f"{path}, line {line}: the text is not UTF-8. Save it so.") from None
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise ModelError(
+                f"{path} is not valid TOML: {error}. Put text in quotes, use 'single quotes' for a "
+                "path with backslashes, and give each key once."
+            ) from None
+
+    def line(self, keys: Keys) -> int | None:
+        """Where a key is set: just after the longest beginning of the file that lacks it."""
+        lines, lacking = self.text.split("\n")[:_MOST_LINES_SEARCHED], 0
+        for count, text in enumerate(lines, start=1):
+            if not text.strip() or text.lstrip().startswith("#"):
+                lacking += lacking == count - 1
+                continue
+            with suppress(tomllib.TOMLDecodeError):
+                table: Any = tomllib.loads("\n".join(lines[:count]) + "\n")
+                for key in keys:
+                    table = table.get(key) if isinstance(table, dict) else None
+                if table is not None:
+                    return lacking + 1
+                lacking = count
+        return None
+
+    def place(self, keys: Keys) -> str:
+        """The file, the line of the key or else of its table, and the key."""
+        lines = (self.line(keys[:length]) for length in range(len(keys), 0, -1))
+        line = next(filter(None, lines), None)
+        parts = [str(self.path), f"line {line}" if line else "", ".".join(map(toml_key, keys))]
+        return ", ".join(filter(None, parts))
+
+
+@dataclass
+class Table:
+    """``origins`` holds the keys of the entries that a variant or an option has put in."""
+
+    document: Document
+    keys: Keys
+    entries: dict[str, Any]
+    origins: dict[str, Keys | str] = field(default_factory=dict)
+
+    def place(self, key: str | None = None) -> str:
+        origin = self.origins.get(key or "", (*self.keys, key) if key else self.keys)
+        return origin if isinstance(origin, str) else self.document.place(origin)
+
+    def refuse(self, key: str | None, message: str) -> NoReturn:
+        raise ModelError(f"{self.place(key)}: {message}")
+
+    def table(self, key: str) -> "Table":
+        entries, origin = self.entries.get(key, {}), self.origins.get(key, (*self.keys, key))
+        if not isinstance(entries, dict):
+            self.refuse(key, f"{toml_value(entries)} is not a table. Write [{key}] above its keys.")
+        return Table(self.document, self.keys if isinstance(origin, str) else origin, dict(entries))
+
+    def updated(self, other: "Table") -> "Table":
+        origins = {key: (*other.keys, key) for key in other.entries} | other.origins
+        keys = self.keys if self.entries else other.keys
+        return Table(self.document, keys, self.entries | other.entries, self.origins | origins)
+
+    def without(self, *keys: str) -> "Table":
+        entries = {key: value for key, value in self.entries.items() if key not in keys}
+        return Table(self.document, self.keys, entries, self.origins)
+
+    def mistakes(self, kinds: Mapping[str, Any], required: tuple[str, ...] = ()) -> list[str]:
+        """Keys that are unknown, missing, or not of their kind."""
+        found = []
+        for key, value in self.entries.items():
+            problem = _misfit(value, kinds[key]) if key in kinds else unknown("key", key, kinds)
+            found += [f"{self.place(key)}: {problem}"] if problem else []
+        missing = [key for key in required if key not in self.entries]
+        return found + [f"{self.place()}: the key {key!r} is missing. Add it." for key in missing]
+
+    @contextmanager
+    def blamed(self, key: str | None = None) -> Iterator[None]:
+        """Gives errors a place: this key's, or that of the first key that the message names."""
+        try:
+            yield
+        except CalibError as error:
+            text = str(error)
+            if text.startswith((str(self.document.path), "The option ")):
+                raise
+            first = text.split(". ")[0].lower()
+            named = (k for k in self.entries if re.search(rf"\b{re.escape(k)}\b", first))
+            raise type(error)(f"{self.place(key or next(named, None))}: {text}") from None
+
+    def path(self, key: str = "file") -> Path:
+        """A file that the table names, relative to the study file."""
+        text = self.entries[key].replace("\\", "/")
+        return self.document.path.parent / Path(text).expanduser()
+
+
+def raise_all(mistakes: list[str]) -> None:
+    if mistakes:
+        raise ModelError("\n".join(mistakes))
+
+
+def _misfit(value: Any, kind: Any) -> str | None:
+    try:
+        adapter = pydantic.TypeAdapter(
+            kind, config=pydantic.ConfigDict(arbitrary_types_allowed=True)
+        )
+        adapter.validate_python(value, strict=True)
+    except pydantic.ValidationError as error:
+        needs = dict.fromkeys(e["msg"].removeprefix("Input should be ") for e in error.errors())
+        need = " or ".join(needs).replace("a valid ", "a ").replace("dictionary", "table")
+        need = need.replace("an instance of Sequence", "a list").replace("a integer", "an integer")
+        need = re.sub(r"'\w+' instances are not allowed as a Sequence value", "a list", need)
+        return f"{toml_value(value)} will not do. Give {need}."
+    return None
+
+
+def keywords_of(function: Callable[..., Any]) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """A function's keywords with their annotations, and those that have no default."""
+    hints = typing.get_type_hints(function)
+    named = [
+        parameter
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+    ]
+    required = tuple(p.name for p in named if p.default is p.empty)
+    return {p.name: hints.get(p.name, Any) for p in named}, required
+
+
+def toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
+
+
+def toml_value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        pairs = (f"{toml_key(key)} = {toml_value(item)}" for key, item in value.items())
+        return f"{{ {', '.join(pairs)} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(toml_value, value))}]"
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    return json.dumps(value, ensure_ascii=False, default=str).replace("\x7f", "\\u007f")

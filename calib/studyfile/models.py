@@ -1,0 +1,180 @@
+"""The [model] table: a starter or the user's Python file, and the keywords to call it with."""
+
+import datetime
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any, Literal
+
+import pandas as pd
+
+from calib.errors import ModelError
+from calib.io.arrays import read_matrix, read_population
+from calib.io.observations import Observations
+from calib.io.series import read_series
+from calib.model.model import Model
+from calib.studyfile.document import Table, keywords_of, raise_all, toml_value
+from calib.usercode import running
+
+_RUN_IN_DAYS = 21  # Before the first observation, for delays to fill and the epidemic to settle.
+_DEMOGRAPHY = {"country": str, "ages": Sequence[int]}
+_READERS: dict[str, Callable[..., Any]] = {"population": read_population, "contacts": read_matrix}
+
+
+@dataclass
+class WrittenModel:
+    """``function`` builds the model. The notes and hashes are of what was read for it."""
+
+    table: Table
+    function: Callable[..., Any]
+    notes: list[str] = field(default_factory=list)
+    hashes: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.kinds, self.required = keywords_of(self.function)
+        if "starter" in self.table.entries:
+            del self.kinds["structure"]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keys that the table may have, with their kinds."""
+        return (_DEMOGRAPHY if "population" in self.kinds else {}) | self.kinds
+
+    def mistakes(self, has_data: bool) -> list[str]:
+        entries = self.table.entries
+        read = [k for k, v in entries.items() if k in self.kinds and _names_a_file(v)]
+        implied = (*read, *["start", "end"] * has_data, *["population"] * ("country" in entries))
+        plain = self.table.without("starter", "file", *read)
+        found = plain.mistakes(self.settings, tuple(k for k in self.required if k not in implied))
+        for key in read:
+            kinds = keywords_of(_READERS.get(key, read_series))[0]
+            kinds.pop("source")
+            found += self.table.table(key).mistakes({"file": str} | kinds)
+        return found
+
+    def build(self, data: Sequence[Observations], outputs: Sequence[str]) -> Model:
+        given = {k: v for k, v in self.table.entries.items() if k in self.kinds}
+        given = self._implied(data, outputs) | given
+        labels = self._labels()
+        for key in [key for key, value in given.items() if _names_a_file(value)]:
+            given[key] = self._read(key, labels)
+        if "population" in self.kinds:
+            given |= self._demography(given, labels)
+        with self.table.blamed():
+            model = self.function(**given)
+        if not isinstance(model, Model):
+            self.table.refuse("file", f"`model` gives {model!r}. It must give a calib.Model.")
+        return model
+
+    def _implied(self, data: Sequence[Observations], outputs: Sequence[str]) -> dict[str, Any]:
+        """Keywords that follow from the targets, unless they are written."""
+        implied: dict[str, Any] = {}
+        if data:
+            dates = [series.values.index.get_level_values(0) for series in data]
+            ends = [
+                d.max() + pd.Timedelta(days=(s.days or 1) - 1)
+                for d, s in zip(dates, data, strict=True)
+            ]
+            start = min(d.min() for d in dates).date() - datetime.timedelta(days=_RUN_IN_DAYS)
+            implied = {"start": start, "end": max(ends).date()}
+            implied["outputs"] = list(dict.fromkeys(name.partition("_by_")[0] for name in outputs))
+        return {key: value for key, value in implied.items() if key in self.kinds}
+
+    def _labels(self) -> list[str] | None:
+        if "ages" not in self.table.entries or "ages" in self.kinds:
+            return None
+        with self.table.blamed("ages"):
+            return import_module("calib.data.countries").age_labels(self.table.entries["ages"])
+
+    def _read(self, key: str, labels: list[str] | None) -> Any:
+        table = self.table.table(key)
+        keywords, reader = table.without("file").entries, _READERS.get(key, read_series)
+        if reader is read_series:
+            keywords = {"cumulative": False, "negative": "keep"} | keywords
+        elif reader is read_population and labels:
+            keywords = {"labels": labels} | keywords
+        with table.blamed("file"):
+            found = reader(table.path(), **keywords)
+        self.hashes[table.path().name] = hashlib.sha256(table.path().read_bytes()).hexdigest()
+        is_series = isinstance(found, Observations)
+        remarks = vars(found) if is_series else found.attrs
+        self.notes += [
+            f"{key}: {n}" for kind in ("notes", "warnings") for n in remarks.get(kind, [])
+        ]
+        return found.values if is_series else found
+
+    def _demography(self, given: Mapping[str, Any], labels: list[str] | None) -> dict[str, Any]:
+        """The population by age and the contacts, as far as they come from a list or a country."""
+        table = self.table
+        people: Any = given.get("population")
+        if isinstance(people, dict):
+            people = pd.Series(people)
+        elif isinstance(people, list) and labels and len(people) == len(labels):
+            people = pd.Series(people, labels)
+        numbers = people if isinstance(people, pd.Series) else [] if people is None else [people]
+        if not all(isinstance(n, int | float) and not isinstance(n, bool) for n in numbers):
+            table.refuse(
+                "population",
+                f"{toml_value(given['population'])} will not do. Give a number like 5_000_000, "
+                'a list with one for each of ages, or { file = "people.csv" }.',
+            )
+        by_age = isinstance(people, pd.Series)
+        if "country" not in table.entries or "country" in self.kinds:
+            if labels and not by_age:
+                table.refuse("ages", "Age bands need a country, or a population for each band.")
+            return {} if people is None else {"population": people}
+        if by_age and not labels:
+            table.refuse("country", "Add ages, the first year of each of the population's bands.")
+        with table.blamed("country"):
+            known, contacts = import_module("calib.data").demography(
+                table.entries["country"],
+                table.entries.get("ages", [0]),
+                pd.Timestamp(given.get("start", "2020")).year,
+            )
+        if not by_age:
+            people = known * (1 if people is None else people / known.sum())
+        if not labels:
+            return {"population": float(people.sum())}
+        mixes = "contacts" in self.kinds and "contacts" not in given
+        return {"population": people} | ({"contacts": contacts} if mixes else {})
+
+
+def _names_a_file(value: Any) -> bool:
+    return isinstance(value, dict) and "file" in value
+
+
+@contextmanager
+def written_model(table: Table) -> Iterator[WrittenModel]:
+    """Runs the model's file, if the table names one. Nothing else in a study file runs code."""
+    chosen: dict[str, Any] = {
+        key: table.entries[key] for key in ("starter", "file") if key in table.entries
+    }
+    if len(chosen) != 1:
+        table.refuse(None, 'Give one of starter = "seir" and file = "model.py".')
+    kinds = {"starter": Literal["sir", "seir", "seirs"], "file": str}
+    raise_all(Table(table.document, table.keys, chosen, table.origins).mistakes(kinds))
+    if "starter" in chosen:
+        starter = import_module("calib.models.starter").starter
+
+        def of_structure(**keywords: Any) -> Model:
+            return starter(structure=chosen["starter"], **keywords)
+
+        of_structure.__wrapped__ = starter  # type: ignore[attr-defined]
+        of_structure.__annotations__ = starter.__annotations__
+        yield WrittenModel(table, of_structure)
+        return
+    path = table.path()
+    if path.suffix != ".py" or not path.is_file():
+        table.refuse("file", f"There is no Python file {path}. Paths are relative to the study.")
+    with running(path) as names:
+        found = names.get("model")
+        if not (isinstance(found, Model) or callable(found)):
+            raise ModelError(
+                f"{path} defines no `model`. Give that name to a calib.Model, or to a function "
+                "that returns one."
+            )
+        written = WrittenModel(table, found if callable(found) else lambda: found)
+        written.hashes[path.name] = hashlib.sha256(path.read_bytes()).hexdigest()
+        yield written

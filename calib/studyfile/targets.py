@@ -1,0 +1,190 @@
+"""A study file's targets: the data that each reads, and its likelihood."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from calib import likelihoods
+from calib.errors import DataError, ModelError, listing, unknown
+from calib.io.observations import Observations
+from calib.io.series import read_series
+from calib.model.calendar import as_dates
+from calib.model.model import Model
+from calib.studyfile.document import Table, keywords_of
+
+_TEST = ("ascertainment", "sensitivity", "specificity")
+# Each likelihood's class, the argument that is fitted unless it is given, and its other arguments.
+_FAMILIES: dict[str, tuple[Any, str | None, tuple[str, ...]]] = {
+    "negative_binomial": (likelihoods.NegativeBinomial, "dispersion", ()),
+    "poisson": (likelihoods.Poisson, None, ()),
+    "log_error": (likelihoods.LogError, "scale", ("offset",)),
+    "normal": (likelihoods.Normal, "sd", ()),
+    "student_t": (likelihoods.StudentT, "scale", ("df",)),
+    "binomial": (likelihoods.Binomial, None, _TEST),
+    "beta_binomial": (likelihoods.BetaBinomial, "concentration", _TEST),
+    "beta": (likelihoods.Beta, "concentration", ()),
+}
+_MEANINGS = {
+    "dispersion": "Negative binomial dispersion",
+    "scale": "Scale of the errors",
+    "sd": "SD of the errors",
+    "concentration": "Concentration",
+}
+_OPTIONS = {
+    "weight": float,
+    "reduction": Literal["sum", "mean"],
+    "aggregate": Literal["sum", "mean"],
+    "lag": int,
+}
+_OWN = {
+    "file": str,
+    "output": str,
+    "likelihood": Literal[tuple(_FAMILIES)],
+    "select": Mapping[str, str | int],
+    "labels": Mapping[str, str],
+    "exclude": Sequence[str | datetime.date],
+    "incomplete": int | Sequence[float],
+}
+SELECTION = {key: kind for key, kind in keywords_of(read_series)[0].items() if key != "source"}
+_MOST_INCOMPLETE = 30
+
+
+@dataclass
+class WrittenTarget:
+    name: str
+    table: Table
+
+    @property
+    def output(self) -> str:
+        return self.table.entries.get("output", self.name)
+
+    @property
+    def _family(self) -> tuple[Any, str | None, tuple[str, ...]] | None:
+        usual = "binomial" if "total" in self.table.entries else "negative_binomial"
+        return _FAMILIES.get(str(self.table.entries.get("likelihood", usual)))
+
+    @property
+    def _arguments(self) -> list[str]:
+        families = [self._family] if self._family else _FAMILIES.values()
+        return [key for _, fitted, others in families for key in (fitted, *others) if key]
+
+    def mistakes(self) -> list[str]:
+        arguments = dict.fromkeys(self._arguments, float | str)
+        return self.table.mistakes(_OWN | SELECTION | arguments | _OPTIONS, ("file",))
+
+    def read(self) -> Observations:
+        given = {key: value for key, value in self.table.entries.items() if key in SELECTION}
+        with self.table.blamed("file"):
+            data = read_series(self.table.path(), **given)
+        with self.table.blamed("exclude"):
+            return _without(data, self.table.entries.get("exclude", []))
+
+    def build(self, model: Model, data: Observations, defaults: dict[str, Any]) -> Any:
+        """The target. Priors for the parameters that it brings are added to ``defaults``."""
+        assert self._family
+        (family, fitted, _), entries = self._family, self.table.entries
+        has_totals = issubclass(family, likelihoods.Binomial)
+        if has_totals != (data.totals is not None):
+            self.table.refuse(
+                "likelihood" if "likelihood" in entries else None,
+                "A column of totals (total =) goes with the likelihoods 'binomial' and "
+                "'beta_binomial', and with no other. Change one of the two.",
+            )
+        output, data = self._output(model, data)
+        arguments = {k: v for k, v in entries.items() if k in (*self._arguments, *_OPTIONS)}
+        with self.table.blamed():
+            if fitted and fitted not in arguments:
+                name = arguments[fitted] = f"{self.name}_{fitted}"
+                model.parameter(name, description=f"{_MEANINGS[fitted]} of {self.name}")
+                defaults[name] = _default_prior(family, fitted, data)
+            if entries.get("incomplete"):
+                quantity = model._outputs[output].quantity if isinstance(output, str) else output
+                output = quantity * self._completeness(model, data, defaults)
+        with self.table.blamed("file"):
+            target = family(output, data, name=self.name, **arguments)
+            target.bind(model)
+        return target
+
+    def _output(self, model: Model, data: Observations) -> tuple[Any, Observations]:
+        """The output that the data measure, and the data in its strata."""
+        table, outputs, name = self.table, model._outputs, self.output
+        if name not in outputs:
+            table.refuse("output", unknown("output", name, outputs))
+        picked, levels = table.entries.get("select", {}), data.values.index.nlevels - 1
+        needed = levels + len(picked)
+        twins = [name, *(other for other in outputs if other.startswith(f"{name}_by_"))]
+        name = next((n for n in twins if len(outputs[n].quantity.dims) == needed), name)
+        quantity = outputs[name].quantity
+        with table.blamed("select"):
+            quantity = quantity.sel(**picked)
+        if levels and len(quantity.dims) != levels:
+            table.refuse(
+                "by",
+                f"The data are by {listing(data.values.index.names[1:])}, but the output {name!r} "
+                f"is by {listing(quantity.dims)}. Give the model those strata, as with ages, "
+                "or add up the data with sum = true in place of by.",
+            )
+        if levels == 1:
+            (dim,) = quantity.dims
+            labels = model._scope.dimensions.labels[dim]
+            with table.blamed("by"):
+                data = data.regrouped(dim, list(labels), table.entries.get("labels"))
+        return quantity if picked else name, data
+
+    def _completeness(self, model: Model, data: Observations, defaults: dict[str, Any]) -> Any:
+        """The share of each day's count that has been reported yet; 1 before and after."""
+        written, dates = self.table.entries["incomplete"], data.values.index.unique(0)
+        count = written if isinstance(written, int) else len(written)
+        if not (0 < count <= min(_MOST_INCOMPLETE, len(dates) - 2) and data.totals is None):
+            raise DataError(
+                f"incomplete is for the last 1 to {_MOST_INCOMPLETE} dates of counts, with 2 or "
+                f"more before them; it has {count} of {len(dates)}."
+            )
+        if isinstance(written, int):
+            # Each older date lacks some fraction of what the next lacks.
+            shares: list[Any] = []
+            lacking: Any = 1.0
+            for age in range(count):
+                name = f"{self.name}_unreported_{age}"
+                about = f"Unreported on {dates[-1 - age]:%Y-%m-%d}" + ", of the next date's" * (
+                    age > 0
+                )
+                lacking = lacking * model.parameter(name, description=about, unit="share")
+                defaults[name] = pm.Beta.dist(2, 2)
+                shares.insert(0, 1 - lacking)
+        elif all(0 < share <= 1 for share in written):
+            shares = list(written)
+        else:
+            raise ModelError("incomplete lists shares above 0 and up to 1, with the newest last.")
+        after = dates[-1] + pd.Timedelta(days=data.days or 1)
+        knots = {dates[0]: 1, **dict(zip(dates[-count:], shares, strict=True)), after: 1}
+        return model.series(knots, outside="hold", name=f"{self.name}_completeness")
+
+
+def _without(data: Observations, dates: Sequence[Any]) -> Observations:
+    """The data without the observations that cover these days."""
+    if not dates:
+        return data
+    ahead = (
+        as_dates(dates, "exclude").values - data.values.index.get_level_values(0).values[:, None]
+    )
+    covers = (ahead >= np.timedelta64(0)) & (ahead < np.timedelta64(data.days or 1, "D"))
+    if not covers.any(axis=0).all() or covers.any(axis=1).all():
+        stray = dates[int(np.argmin(covers.any(axis=0)))]
+        raise DataError(f"No observation covers {stray}, or none would be left. Check the dates.")
+    kept, note = ~covers.any(axis=1), f"Left out on request: {', '.join(map(str, dates))}."
+    totals = None if data.totals is None else data.totals[kept]
+    return replace(data, values=data.values[kept], totals=totals, notes=[*data.notes, note])
+
+
+def _default_prior(family: Any, argument: str, data: Observations) -> Any:
+    """Wide, and on the data's own scale where the errors are."""
+    if argument in ("dispersion", "concentration"):
+        return pm.LogNormal.dist(np.log(50), 1.5)
+    size = 1 if family is likelihoods.LogError else float(data.values.abs().mean()) or 1
+    return pm.LogNormal.dist(np.log(0.2 * size), 1)

@@ -1,0 +1,37 @@
+"""Runs a user's Python file, and gives errors the line of it that led to them."""
+
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from calib.errors import CalibError, ModelError
+
+
+@contextmanager
+def running(path: Path) -> Iterator[dict[str, Any]]:
+    """The file's names. Its functions should be called within the context."""
+    folder = str(path.absolute().parent)
+    sys.path.insert(0, folder)  # As for a script, its neighbours can be imported.
+    try:
+        yield runpy.run_path(str(path), run_name="calib_study")
+    except Exception as error:
+        raise _located(error, path) from error
+    finally:
+        sys.path.remove(folder)
+
+
+def _located(error: Exception, path: Path) -> CalibError:
+    cause: BaseException | None = error
+    frames: list[traceback.FrameSummary] = []
+    while cause and not frames:
+        frames = [f for f in traceback.extract_tb(cause.__traceback__) if Path(f.filename) == path]
+        cause = cause.__context__
+    line = frames[-1].lineno if frames else getattr(error, "lineno", None)
+    place = f"{path}, line {line}: " if line else ""
+    if isinstance(error, CalibError):
+        return type(error)(f"{place}{error}")
+    return ModelError(f"{place}{type(error).__name__}: {error}")

@@ -1,0 +1,187 @@
+"""The starter models: SIR, SEIR and SEIRS, with the outputs that surveillance data measure."""
+
+import datetime
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+import calib
+
+Date = str | datetime.date
+Count = Literal["cases", "admissions", "deaths"]
+Share = Literal["detected", "admission_ratio", "fatality_ratio"]
+
+# For each count: the parameter that is its share of infections, and what that means.
+_COUNTS = {
+    "cases": ("detected", "Share of infections reported as cases"),
+    "admissions": ("admission_ratio", "Share of infections admitted"),
+    "deaths": ("fatality_ratio", "Share of infections that are fatal"),
+}
+_WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
+
+
+def starter(
+    start: Date,
+    end: Date,
+    population: Any,
+    *,
+    structure: Literal["sir", "seir", "seirs"] = "seir",
+    stages: int = 2,
+    contacts: Any = None,
+    transmission: Literal["smooth", "random_walk", "constant"] = "smooth",
+    step_days: int = 7,
+    varies_from: Date | None = None,
+    change_points: Sequence[Date] = (),
+    mobility: Any = None,
+    outputs: Sequence[Count | Literal["seroprevalence"]] = ("cases",),
+    weekday: Sequence[Count] = (),
+    by_age: Sequence[Share] = (),
+    age_profiles: Mapping[Share | Literal["susceptibility"], Sequence[float]] | None = None,
+) -> calib.Model:
+    """A model for a first fit. It also has the outputs ``infections``, ``rt`` and ``infectious``.
+
+    Parameters
+    ----------
+    population
+        A number, or a pandas Series by age band. With bands, each output has a twin by age, such
+        as ``cases_by_age``. `calib.data.demography` gives both this and the contacts.
+    stages
+        Of the latent and infectious periods. With 1 they are exponential.
+    contacts
+        Between the age bands. Without them everyone mixes evenly.
+    transmission
+        How it drifts from ``varies_from`` on, with a step every ``step_days``: as a spline, as a
+        random walk, or not at all. Change points and mobility multiply this.
+    change_points
+        Dates from which transmission is multiplied by the parameter ``change``.
+    mobility
+        A dated series in any unit. Transmission is ``exp(mobility_effect)`` times as high at its
+        greatest value as at its least.
+    weekday
+        The counts that are reported unevenly through the week.
+    by_age
+        The shares that have a value of their own in each age band.
+    age_profiles
+        Known relative risks by age band. The share's parameter is then its population's mean.
+    """
+    profiles = dict(age_profiles or {})
+    ages = ["age"] if isinstance(population, pd.Series) else []
+    if not ages and (contacts is not None or by_age or profiles):
+        raise calib.ModelError("contacts, by_age and age_profiles need a population by age.")
+    if not np.all(np.asarray(population, dtype=float) >= 1):
+        raise calib.ModelError("The population must be 1 or more, in every age band.")
+    if stray := [name for name in weekday if name not in outputs]:
+        raise calib.ModelError(f"weekday names {stray[0]!r}, which is not among the outputs.")
+    dimensions: dict[str, Any] = {"age": population.index} if ages else {}
+    dimensions |= {"weekday": _WEEKDAYS} if weekday else {}
+    dimensions |= {"change_on": [str(date) for date in change_points]} if change_points else {}
+    m = calib.Model(start, end, **dimensions)
+
+    people = m.array(population, *ages, name="population")
+    seeds = m.parameter("initial_infected", description="Infected at the start", unit="people")
+    immune = m.parameter("initial_immune", description="Immune at the start", unit="share")
+    infectious = m.parameter("infectious_days", description="Infectious period", unit="days")
+    infected = (seeds / people.sum()).clip(0, 1 - immune) * people
+    S = m.compartment("S", *ages, initial=(1 - immune) * people - infected)
+    if structure == "sir":
+        I = entered = m.compartment("I", *ages, initial=infected, stages=stages)
+    else:
+        latent = m.parameter("latent_days", description="Latent period", unit="days")
+        waiting = latent / (latent + infectious)
+        entered = m.compartment("E", *ages, initial=infected * waiting, stages=stages)
+        I = m.compartment("I", *ages, initial=infected * (1 - waiting), stages=stages)
+    R = m.compartment("R", *ages, initial=immune * people)
+
+    r0 = m.parameter("r0", description="R at the start, if nobody were immune")
+    rate = r0 / infectious
+    if transmission != "constant":
+        walk = m.random_walk(
+            "transmission", every=step_days, start=varies_from, smooth=transmission == "smooth"
+        )
+        rate = rate * np.exp(walk)
+    for date in change_points:
+        change = m.parameter("change", "change_on", description="Multiplier of transmission")
+        rate = rate * m.step(date, 1, change.sel(change_on=str(date)), name=f"change_{date}")
+    if mobility is not None:
+        rate = rate * _mobility_factor(m, mobility)
+    mixing = (
+        _mixing(m, population, contacts, profiles.pop("susceptibility", None)) if ages else None
+    )
+    infections = m.infection(S, entered, by=I, rate=rate, contacts=mixing).daily
+    if structure != "sir":
+        m.flow(entered, I, mean_days=latent)
+    m.flow(I, R, mean_days=infectious)
+    if structure == "seirs":
+        immunity = m.parameter("immunity_days", description="Duration of immunity", unit="days")
+        m.flow(R, S, mean_days=immunity)
+
+    def report(name: str, value: calib.Quantity, description: str, total: Any = None) -> None:
+        m.output(name, value.sum() if total is None else total, description)
+        if ages:
+            m.output(f"{name}_by_age", value, description)
+
+    for name, (share_name, meaning) in _COUNTS.items():
+        if name not in outputs:
+            continue
+        dims = ages if share_name in by_age else []
+        share = m.parameter(share_name, *dims, description=meaning, unit="share")
+        if share_name in profiles:
+            risk = m.array(profiles[share_name], "age", name=f"{share_name}_profile")  # type: ignore[index]
+            share = share * risk * (people.sum() / (risk * people).sum())
+        events = share * infections
+        delay = calib.GammaDelay(
+            m.parameter(f"{name}_delay", description=f"Mean delay to {name}", unit="days"),
+            m.parameter(f"{name}_delay_sd", description=f"SD of delay to {name}", unit="days"),
+        )
+        effect = _weekday_effect(m, name) if name in weekday else 1
+        # Adding up before the delay spares the fit one convolution for each age band.
+        reported, total = (x.delayed(delay) * effect for x in (events, events.sum()))
+        report(name, reported, f"{name.capitalize()} a day", total)
+    if "seroprevalence" in outputs:
+        total = 1 - S.sum() / people.sum()
+        report("seroprevalence", 1 - S / people, "Share infected or immune", total)
+    report("infections", infections, "Infections a day")
+    m.output("infectious", I.sum(), "People infectious")
+    m.output("rt", m.rt(), "Effective reproduction number")
+    return m
+
+
+def _mixing(m: calib.Model, population: pd.Series, contacts: Any, susceptibility: Any) -> Any:
+    """Contacts times susceptibility, scaled so that ``r0`` is the reproduction number."""
+    size, labels = len(population), population.index.astype(str)
+    if contacts is None:
+        contacts = np.tile(population / population.sum(), (size, 1))
+    m.array(contacts, "age", "age'")  # Checks its size and labels.
+    if isinstance(contacts, pd.DataFrame) and not isinstance(contacts.index, pd.RangeIndex):
+        contacts = contacts.rename(index=str, columns=str).loc[labels, labels]
+    risk = np.ones(size) if susceptibility is None else np.asarray(susceptibility, dtype=float)
+    m.array(risk, "age")
+    matrix = risk[:, None] * np.asarray(contacts, dtype=float)
+    return m.matrix(matrix / np.abs(np.linalg.eigvals(matrix)).max(), "age", name="contacts")
+
+
+def _mobility_factor(m: calib.Model, mobility: Any) -> calib.Quantity:
+    series = mobility.values if isinstance(mobility, calib.Observations) else mobility
+    if not isinstance(series, pd.Series):
+        raise calib.ModelError(
+            'mobility must be a dated series, or { file = "..." } in a study file.'
+        )
+    level = m.series(series.dropna(), outside="hold", name="mobility")
+    dated = series.dropna().rename(pd.Timestamp).sort_index()
+    during = dated.reindex(m.dates, method="ffill").fillna(dated.iloc[0])
+    if during.max() == during.min():
+        raise calib.DataError("mobility does not change during the run. Check its dates.")
+    if (m.dates[-1] - dated.index[-1]).days > 7:
+        message = f"Mobility ends on {dated.index[-1]:%Y-%m-%d}, and is held from then on."
+        warnings.warn(message, calib.CalibWarning, stacklevel=3)
+    effect = m.parameter("mobility_effect", description="Log effect of mobility over its range")
+    return np.exp(effect * (level - during.iloc[0]) / (during.max() - during.min()))
+
+
+def _weekday_effect(m: calib.Model, count: str) -> calib.Quantity:
+    shares = m.parameter(f"{count}_weekday", "weekday", description=f"Share of a week's {count}")
+    today = (m.time + m.dates[0].weekday()) % 7
+    return 7 * (shares * (m.array(np.arange(7), "weekday") == np.floor(today))).sum()

@@ -1,0 +1,82 @@
+"""A real Dask scheduler and two worker processes on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+import xarray as xr
+from small_models import sir_study
+
+import calib
+
+distributed = pytest.importorskip("distributed")
+SETTINGS = {"seed": 3, "progress": False}
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """The workers have folders and caches of their own, and cannot import the tests."""
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as own:
+        workers = []
+        for name in ("one", "other"):
+            (tmp_path / name).mkdir()
+            command = [sys.executable, "-m", "distributed.cli.dask_worker", own.scheduler_address]
+            command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
+            environment = os.environ | {"CALIB_CACHE": str(tmp_path / name / "cache")}
+            workers.append(subprocess.Popen(command, cwd=tmp_path / name, env=environment))
+        try:
+            own.wait_for_workers(2, timeout=90)
+            yield own, workers
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+
+
+@pytest.mark.filterwarnings("ignore::calib.CalibWarning")
+def test_a_fit_that_loses_a_worker_equals_the_local_fit(cluster):
+    (own, workers), study = cluster, sir_study()
+    finished, interrupted = threading.Event(), []
+
+    def kill_one_at_work():
+        while not finished.is_set():
+            states = list(own.scheduler.workers.values())
+            if own.scheduler.n_tasks > 50 and all(state.processing for state in states):
+                interrupted.append(own.scheduler.n_tasks)
+                workers[0].kill()
+                return
+            time.sleep(0.002)
+
+    threading.Thread(target=kill_one_at_work, daemon=True).start()
+    address = own.scheduler_address
+    try:
+        remote = study.fit(draws=100, scheduler=address, **SETTINGS)
+    finally:
+        finished.set()
+    assert interrupted and own.scheduler.n_tasks > interrupted[0] + 10
+    assert len(own.scheduler.workers) == 1
+    local = study.fit(draws=100, cores=1, **SETTINGS)
+    for group in ("posterior", "posterior_predictive"):
+        xr.testing.assert_identical(remote._run.groups[group], local._run.groups[group])
+
+    here, there = (
+        study.fit("abc", draws=300, **SETTINGS, **place)
+        for place in ({"cores": 1}, {"scheduler": address})
+    )
+    xr.testing.assert_identical(here.outputs, there.outputs)
+    here, there = (
+        local.forecast("2020-03-01", ["beta * 0.5"], scheduler=place) for place in (None, address)
+    )
+    xr.testing.assert_identical(here.outputs, there.outputs)
+
+
+def test_a_scheduler_that_is_not_there_gets_a_message(monkeypatch):
+    monkeypatch.setattr("calib.inference.cluster._CONNECT_SECONDS", 0.3)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        with pytest.raises(calib.CalibError, match="Cannot reach a Dask scheduler"):
+            sir_study().fit(scheduler=f"tcp://127.0.0.1:{ours.getsockname()[1]}", **SETTINGS)
