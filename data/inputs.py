@@ -7,13 +7,17 @@ from urllib.parse import quote
 from calib.errors import DataError, listing
 from calib.io.downloads import PinnedFile, download, download_folder
 
-# The two monash-emu repositories are BSD-2-Clause; mixing-patterns is Apache-2.0.
+# The two monash-emu repositories are BSD-2-Clause; mixing-patterns is Apache-2.0;
+# modelling-ba5-in-nz is CC0.
 _RAW = "https://raw.githubusercontent.com"
 _AUST_COVID = (
     f"{_RAW}/monash-emu/aust-covid/5c9158b336289d0936be535b600fe53ee46347a3/aust_covid/data"
 )
 _RENEWAL = f"{_RAW}/monash-emu/renewal/6a13dedd37673a610d5f535981e824f562cf1915/data"
 _MIXING_PATTERNS = f"{_RAW}/mobs-lab/mixing-patterns/1a28882617cab97a9578c2af8fd21d9e582e12a2/data"
+_BA5_IN_NZ = (
+    f"{_RAW}/michaelplanknz/modelling-ba5-in-nz/e8559ff7115f56d4daeae150ae70cd5e3a3f0c47/data"
+)
 
 # The space before the extension is part of the upstream name.
 _HOUSEHOLD_SURVEY = (
@@ -24,6 +28,7 @@ _HOUSEHOLD_SURVEY = (
 _ABS = "Australian Bureau of Statistics"
 _POLYMOD = "POLYMOD survey, Great Britain (Mossong et al. 2008), tabulated by Trauer et al."
 _MISTRY = "Mistry et al., Nature Communications 12, 323 (2021)"
+_NZ_HEALTH = "New Zealand Ministry of Health"
 
 DOWNLOADS: dict[str, tuple[PinnedFile, ...]] = {
     "australia": (
@@ -117,20 +122,64 @@ DOWNLOADS: dict[str, tuple[PinnedFile, ...]] = {
             _MISTRY,
         ),
     ),
+    "nz_ba5": (
+        PinnedFile(
+            "epidataPartial_07-Jul-2022.csv",
+            f"{_BA5_IN_NZ}/epidataPartial_07-Jul-2022.csv",
+            "f115730f71f93127a6c510c8e720f6bb5b66063e5c78e5e993344dcd8a3aad37",
+            _NZ_HEALTH,
+        ),
+        PinnedFile(
+            "epidataPartial_21-Sep-2022.csv",
+            f"{_BA5_IN_NZ}/epidataPartial_21-Sep-2022.csv",
+            "74fbf58cd8da776b168af2adab6ff94a025759fb7dda0dadb92817f08af33113",
+            _NZ_HEALTH,
+        ),
+        PinnedFile(
+            "vaccine_data_national.csv",
+            f"{_BA5_IN_NZ}/vaccine_data_national.csv",
+            "2fecdd3f3fd753c6d7f2c741ad32f4789bf5aada3efc1cf09bd9003821d41480",
+            _NZ_HEALTH,
+        ),
+        PinnedFile(
+            "reshaped_b2_projections_final_2022-07-13.csv",
+            f"{_BA5_IN_NZ}/reshaped_b2_projections_final_2022-07-13.csv",
+            "91d663418f8cc7adbabfae4a543150fd783c2916401c9baf00ab7f900d2b67e8",
+            _NZ_HEALTH,
+        ),
+        PinnedFile(
+            "nzcontmatrix.xlsx",
+            f"{_BA5_IN_NZ}/nzcontmatrix.xlsx",
+            "09f33ad861f833f7fd4dec9bc243f96e8c589d2f248a62f16d660ab6595f9f17",
+            "Prem, Cook and Jit (2017), as used by Steyn et al. (2022)",
+        ),
+        PinnedFile(
+            "popsize_national.xlsx",
+            f"{_BA5_IN_NZ}/popsize_national.xlsx",
+            "5b238e939a4c304d659d84933550f10411794907d8be11c374af98f6e90572be",
+            "Stats NZ",
+        ),
+    ),
 }
 
+# A study's files lie in a folder of its own name, unless it shares one with related studies.
+FOLDERS = {"nz_ba5": "nz"}
+
 # How to run each study with none of its files.
+_SYNTHETIC = "`--option inputs=synthetic` runs the study on invented inputs, with no download."
 WITHOUT_FILES = {
-    "australia": "`--option inputs=synthetic` runs the study on invented inputs, with no download.",
+    "australia": _SYNTHETIC,
     "beijing": "Only `--option matrix=mistry` needs these files.",
+    "nz_ba5": _SYNTHETIC,
 }
 
 
 def input_files(study: str) -> dict[str, Path]:
     """The local path of each of a study's input files, by file name, every hash verified.
 
-    Files are read from ``$CALIB_DATA/<study>/`` when that variable is set, and otherwise from
-    calib's cache. Nothing is downloaded: a fit should not reach for the network unasked.
+    Files are read from ``$CALIB_DATA/<study>/`` (``nz/`` for New Zealand's studies) when that
+    variable is set, and otherwise from calib's cache. Nothing is downloaded: a fit should not
+    reach for the network unasked.
 
     Raises
     ------
@@ -184,8 +233,8 @@ def _users_folder() -> Path | None:
 
 
 def _folder(study: str) -> Path:
-    root = _users_folder()
-    return root / study if root else download_folder(study)
+    root, name = _users_folder(), FOLDERS.get(study, study)
+    return root / name if root else download_folder(name)
 
 
 def _faults(study: str) -> dict[str, str]:
@@ -206,5 +255,5 @@ def _explain(study: str, faults: dict[str, str]) -> str:
     return (
         f"The inputs of {study!r} are not ready in {_folder(study)}: {found}. "
         f"{run} `calib data fetch {study}`, or set CALIB_DATA to a folder that holds the "
-        f"original files in {study}/. {WITHOUT_FILES.get(study, '')}"
+        f"original files in {_folder(study).name}/. {WITHOUT_FILES.get(study, '')}"
     ).rstrip()

@@ -12,7 +12,7 @@ import pytest
 
 from calib import DataError
 from calib.data import at_hand, fetch, input_files
-from calib.data.inputs import DOWNLOADS
+from calib.data.inputs import DOWNLOADS, FOLDERS
 from calib.io import downloads
 
 CONTENT = {"ages.csv": b"0,120\n5,130\n", "cases.csv": b"2022-01-01,7\n" * 20_000}
@@ -179,6 +179,19 @@ def test_fetch_keeps_a_users_edits(own_folder):
     with pytest.raises(DataError, match=r"'cases.csv'.*Move them away"):
         fetch("toy")
     assert (own_folder / "cases.csv").read_text() == "edited"
+
+
+def test_studies_that_share_a_folder_download_a_file_once(server, cache, monkeypatch):
+    monkeypatch.setitem(DOWNLOADS, "sequel", DOWNLOADS["toy"][:1])
+    monkeypatch.setitem(FOLDERS, "sequel", "toy")
+    fetch("toy")
+    assert fetch("sequel") == {"ages.csv": cache / "ages.csv"}
+    assert server.asked == list(CONTENT)
+
+
+def test_the_message_names_a_shared_folder():
+    with pytest.raises(DataError, match=r"fetch nz_ba5.*files in nz/.*inputs=synthetic"):
+        input_files("nz_ba5")
 
 
 def test_australia_offers_synthetic_inputs():
