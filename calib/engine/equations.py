@@ -54,6 +54,7 @@ def solve(
     equations: Equations, initial: Sequence[Variable], control: Any, on_failure: Any = None
 ) -> Solution:
     """``control`` is a `Control`, or a tensor that will hold one. See also `Integrator`."""
+    equations, initial = _without_bystanders(equations, initial)
     states, periods = list(equations.rates), len(equations.edges) - 1
     rates = [pt.broadcast_to(rate, s.type.shape) for s, rate in equations.rates.items()]
     events = find_events([*rates, *equations.totals], equations.time, [*states, *equations.inputs])
@@ -84,6 +85,24 @@ def solve(
     closed = Block([*closing.symbols, *totals.symbols]).unpack(at_closing)
     count = len(closing.symbols)
     return Solution(opening.unpack(at_opening), closed[:count], closed[count:], report)
+
+
+def _without_bystanders(
+    equations: Equations, initial: Sequence[Variable]
+) -> tuple[Equations, Sequence[Variable]]:
+    """Leave out the states that cannot affect anything wanted, and the inputs only they read."""
+    needed: set[Variable] = set()
+    pending = [*equations.opening, *equations.closing, *equations.totals]
+    while pending:
+        found = set(graph_inputs(pending)) - needed
+        needed |= found
+        pending = [rate for state, rate in equations.rates.items() if state in found]
+    if needed.isdisjoint(equations.rates):
+        return equations, initial
+    starts = [x for state, x in zip(equations.rates, initial, strict=True) if state in needed]
+    rates = {state: rate for state, rate in equations.rates.items() if state in needed}
+    inputs = {symbol: rows for symbol, rows in equations.inputs.items() if symbol in needed}
+    return equations._replace(rates=rates, inputs=inputs), starts
 
 
 def _has_parameters(variable: Variable) -> bool:

@@ -196,3 +196,19 @@ def test_an_operation_that_the_lowering_lacks_falls_back_with_a_note():
         m = build(lambda x: pt.sort(x)[0])
         np.testing.assert_allclose(run(m, k=0.2).X, expected, rtol=1e-10)
         assert_gradient_is_right(m, {"k": 0.2})
+
+
+def test_a_state_that_nothing_wanted_depends_on_is_not_solved():
+    """x feeds y through z. The state w blows up at t = 1, and would stop the solve."""
+    t, w, x, y, z, r = (pt.tensor(dtype="float64", shape=()) for _ in range(6))
+    rates = {w: w**2 + y, x: -r * x, y: z, z: x}
+    initial = [pt.constant(value, dtype="float64") for value in (1, 3, 0, 0)]
+
+    def at_two_days(wanted):
+        equations = Equations(t, rates, np.array([0.0, 2.0]), closing=[wanted])
+        solution = solve(equations, initial, Control(0, 1, 1e4).at(1e-9))
+        end = solution.closing[0][0]
+        return Function([r], [end, pytensor.grad(end, r), solution.report[0]])(1.0)
+
+    np.testing.assert_allclose(at_two_days(y), [3 + 3 * np.exp(-2), -12 * np.exp(-2), 0], 1e-7)
+    assert at_two_days(w)[2] != 0
