@@ -21,7 +21,7 @@ from calib.errors import CalibWarning
 
 # Every kernel takes these pointers. It reads the first three, sets `result`, and adds to `sums`.
 POINTERS = ("state", "context", "cotangent", "result", "sums", WORK)
-_WIDTH = 8  # Several registers at a time, which hides the latency of sums.
+_WIDTH = 16  # Several registers at a time, which hides the latency of sums.
 
 
 @dataclass
