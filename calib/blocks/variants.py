@@ -1,0 +1,58 @@
+"""A new variant that takes over, in a model with no dimension for strains."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from calib import Model, ModelError, Quantity
+
+# The solver looks at the rates at least twice a day, and could miss anything narrower.
+_NARROWEST_SD = 0.25
+
+
+def _standard_score(m: Model, at: Any, sd: Any) -> Quantity:
+    if isinstance(sd, Real) and not float(sd) >= _NARROWEST_SD:
+        raise ModelError(
+            f"An SD of {sd} days is too short for the solver to be sure of finding. Give "
+            f"{_NARROWEST_SD} or more, or use model.pulse() or model.step(), which it steps onto."
+        )
+    centre = at if isinstance(at, Real | Quantity | pt.TensorVariable) else m.days_to(at)
+    return (m.time - centre) / sd
+
+
+def normal_pulse(m: Model, at: Any, sd: Any) -> Quantity:
+    """A bell curve in time with an area of 1, of which a part may fall outside the run.
+
+    ``at`` is its centre: a date, or days since the start. Both it and ``sd``, in days, may be
+    fitted; keep ``sd`` above a quarter of a day.
+    """
+    return np.exp(-0.5 * _standard_score(m, at, sd) ** 2) / (sd * math.sqrt(2 * math.pi))
+
+
+class VariantEscape:
+    """A variant that causes half of all infections ``at`` a date, taking over within a few ``sd``.
+
+    It can escape immunity in two ways. A lasting change, as in protection from a vaccine, is a
+    `blend`. Escape from earlier infections alone is a burst of `waning`, which spares those who
+    are infected afterwards. The arguments are those of `normal_pulse`.
+
+    Attributes
+    ----------
+    share
+        The variant's share of infections: a normal distribution function of time.
+    """
+
+    def __init__(self, m: Model, at: Any, sd: Any) -> None:
+        self.share = m.array(0.5 * pt.erfc(-_standard_score(m, at, sd) / math.sqrt(2)))
+        self._pulse = normal_pulse(m, at, sd)
+
+    def blend(self, before: Any, after: Any) -> Quantity:
+        """The mean of a value for the old variant and one for the new, weighted by their shares."""
+        return (1 - self.share) * before + self.share * after
+
+    def waning(self, steps: Any) -> Quantity:
+        """A rate to add to that of waning, so that people go ``steps`` further down, on average."""
+        return self._pulse * steps
