@@ -17,6 +17,7 @@ if not (_here / "likelihoods").is_dir():
     __path__.append(str(_here.parent))
 
 if TYPE_CHECKING:
+    from calib.allocation import Allocation, allocate
     from calib.comparison import Comparison, compare
     from calib.engine.differential_equation import DifferentialEquation
     from calib.engine.solver import Solver
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "NUTS",
+    "Allocation",
     "CalibError",
     "CalibWarning",
     "Comparison",
@@ -45,6 +47,7 @@ __all__ = [
     "Solver",
     "SolverError",
     "Study",
+    "allocate",
     "compare",
     "load",
     "open_run",
@@ -52,6 +55,7 @@ __all__ = [
 
 # Imported on first use, so that `calib --help` does not wait for PyMC.
 _HOMES = {
+    "Allocation": "allocation",
     "Comparison": "comparison",
     "DEMetropolisZ": "inference.samplers",
     "DifferentialEquation": "engine.differential_equation",
@@ -63,6 +67,7 @@ _HOMES = {
     "Quantity": "model.quantity",
     "Solver": "engine.solver",
     "Study": "study",
+    "allocate": "allocation",
     "compare": "comparison",
     "load": "loading",
     "open_run": "fit",

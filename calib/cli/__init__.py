@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import calib
-from calib.cli import compare, data, fit, listing, report, simulate
+from calib.cli import allocate, compare, data, fit, listing, report, reproduce, simulate
 
 app = typer.Typer(
     add_completion=False,
@@ -23,6 +23,8 @@ app.command("fit")(fit.command)
 app.command("simulate")(simulate.command)
 app.command("compare")(compare.command)
 app.command("report")(report.command)
+app.command("allocate")(allocate.command)
+app.command("reproduce")(reproduce.command)
 app.add_typer(data.app, name="data")
 
 
