@@ -181,7 +181,7 @@ def allocate(
     record |= {"draws": len(values), "seed": seed, "probability": probability} if uncertain else {}
     medians = table.median().to_dict()
     return Allocation(
-        groups.uptake(plan.coverage),
+        round(groups.uptake(plan.coverage), 10),
         pd.Series(plan.coverage, pd.Index(groups.labels, name=reading.dim), name="coverage"),
         medians.pop("reff"),
         medians,
