@@ -29,6 +29,7 @@ benchmark: setup .venv-summer/ready .venv-jax/ready
 	$(BIN)/python benchmarks/boarding_school.py
 	$(BIN)/python benchmarks/australia.py .venv-summer/bin/python .venv-jax/bin/python
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/nz_ba5.py
 
 setup: $(VENV)/ready
 

@@ -1,6 +1,6 @@
 """calib: a Bayesian calibration workbench for epidemic models.
 
-The names in ``__all__`` here, in ``calib.likelihoods`` and in ``calib.data`` are the public API.
+The names in ``__all__`` here and in ``likelihoods``, ``blocks`` and ``data`` are the public API.
 """
 
 from importlib import import_module as _import_module
@@ -17,6 +17,7 @@ if not (_here / "likelihoods").is_dir():
     __path__.append(str(_here.parent))
 
 if TYPE_CHECKING:
+    from calib.allocation import Allocation, allocate
     from calib.analysis.scenarios import Change
     from calib.backtest import Backtest
     from calib.check import Check
@@ -41,6 +42,7 @@ __all__ = [
     "ABC",
     "ABCSMC",
     "NUTS",
+    "Allocation",
     "Backtest",
     "CalibError",
     "CalibWarning",
@@ -61,6 +63,7 @@ __all__ = [
     "Solver",
     "SolverError",
     "Study",
+    "allocate",
     "compare",
     "load",
     "open_run",
@@ -78,6 +81,7 @@ _HOMES = {
     "Change": "analysis.scenarios",
     "Check": "check",
     "Forecast": "forecast",
+    "Allocation": "allocation",
     "Comparison": "comparison",
     "DEMetropolisZ": "inference.samplers",
     "DifferentialEquation": "engine.differential_equation",
@@ -90,6 +94,7 @@ _HOMES = {
     "Quantity": "model.quantity",
     "Solver": "engine.solver",
     "Study": "study",
+    "allocate": "allocation",
     "compare": "comparison",
     "load": "loading",
     "open_run": "fit",
@@ -102,7 +107,7 @@ _HOMES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name in ("data", "likelihoods", "models"):
+        if name in ("blocks", "data", "likelihoods", "models"):
             return _import_module(f"calib.{name}")
         if name in _HOMES:
             return getattr(_import_module(f"calib.{_HOMES[name]}"), name)
@@ -110,4 +115,4 @@ if not TYPE_CHECKING:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "data", "likelihoods", "models"]
+    return [*__all__, "blocks", "data", "likelihoods", "models"]

@@ -68,7 +68,8 @@ def study(
             "narrow. The variant 'overdispersed' allows for their scatter."
         )
     targets = [Thinned("onsets", cases, reported, name="cases"), poll_target]
-    return calib.Study(m, priors, targets, notes=notes)
+    sources = dict.fromkeys(priors, "Ours: the paper states no priors")
+    return calib.Study(m, priors, targets, notes=notes, sources=sources)
 
 
 def _model(population: np.ndarray, contacts: np.ndarray) -> calib.Model:
@@ -76,11 +77,11 @@ def _model(population: np.ndarray, contacts: np.ndarray) -> calib.Model:
     m = calib.Model(tables.START, tables.END, age=[*ages, f"{5 * len(ages)}+"])
     gamma1 = m.parameter("gamma1", description="Scale of transmission until 11 November")
     gamma2 = m.parameter("gamma2", description="Scale of transmission from 25 November")
-    seeds = m.parameter("M", description="People newly infected on 1 November")
+    seeds = m.parameter("M", description="Newly infected on 1 November", unit="people")
 
     ridership = pd.Series(tables.RIDERSHIP, m.dates[: len(tables.RIDERSHIP)])
-    mobility = m.series(ridership / ridership.iloc[0], outside="hold")
-    gamma = m.ramp("2022-11-11", 14, before=gamma1, after=gamma2, daily=True)
+    mobility = m.series(ridership / ridership.iloc[0], outside="hold", name="mobility")
+    gamma = m.ramp("2022-11-11", 14, before=gamma1, after=gamma2, daily=True, name="gamma")
     transmission = gamma * (1 - np.exp(-mobility))
 
     seeded = seeds * population / population.sum()

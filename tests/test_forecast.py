@@ -116,7 +116,7 @@ def test_contrasts_are_taken_draw_by_draw(fit, rates):
         "baseline",
         "left",
         "total",
-    ) not in table.index  # People in a tank do not add up by day.
+    ) not in table.index  # A stock.
 
 
 def test_future_observations_keep_the_targets_period_and_noise(forecast):

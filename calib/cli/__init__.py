@@ -10,7 +10,20 @@ from typing import Annotated, Any
 import typer
 
 import calib
-from calib.cli import backtest, check, compare, data, fit, forecast, init, listing, report, simulate
+from calib.cli import (
+    allocate,
+    backtest,
+    check,
+    compare,
+    data,
+    fit,
+    forecast,
+    init,
+    listing,
+    report,
+    reproduce,
+    simulate,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -27,6 +40,8 @@ app.command("compare")(compare.command)
 app.command("forecast")(forecast.command)
 app.command("backtest")(backtest.command)
 app.command("report")(report.command)
+app.command("allocate")(allocate.command)
+app.command("reproduce")(reproduce.command)
 app.add_typer(data.app, name="data")
 
 

@@ -1,11 +1,12 @@
 """The arguments that several commands take."""
 
 import itertools
+import json
 import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -99,3 +100,34 @@ def print_summary(summary: "Summary") -> None:
     for warning in summary.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     print(summary.text())
+
+
+def values(params: Path | None, settings: list[str] | None) -> dict[str, Any]:
+    """Parameter values from --params, overridden by --set."""
+    found = _read(params) if params else {}
+    return found | {name: _value(name, text) for name, text in pairs(settings, "--set").items()}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        values = json.loads(path.read_bytes())
+    except OSError as error:
+        raise calib.DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except ValueError as error:
+        raise calib.DataError(
+            f'{path} is not JSON ({error}). Write it like {{"beta": 0.3}}.'
+        ) from None
+    if not isinstance(values, dict):
+        raise calib.DataError(f'{path} must hold one JSON object, like {{"beta": 0.3}}.')
+    return values
+
+
+def _value(name: str, text: str) -> Any:
+    for read in (float, json.loads):
+        try:
+            return read(text)
+        except ValueError:
+            continue
+    raise calib.ModelError(
+        f"--set {name}={text} is not a number. Write it like 0.25 or [0.1, 0.2]."
+    )

@@ -1,12 +1,10 @@
 """``calib simulate``"""
 
-import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-import calib
 from calib.cli import shared
 
 _FILES = ("outputs.csv", "loglik.json", "errors.json", "quantiles.csv")
@@ -40,8 +38,7 @@ def command(
     from calib.io.writing import check_folder, label_synthetic, write_json, write_table
 
     check_folder(out, _FILES, overwrite)
-    values = _read(params) if params else {}
-    values |= {name: _value(name, text) for name, text in shared.pairs(set_, "--set").items()}
+    values = shared.values(params, set_)
     loaded = shared.load(study, variant, option)
     outputs = loaded.simulate(values, seed=seed, runs=runs, cores=cores, scheduler=scheduler)
     seed = outputs.attrs.get("seed")
@@ -68,28 +65,3 @@ def command(
     for name, contribution in contributions.items():
         print(f"Log-likelihood of {name}: {contribution:.6g}")
     print(f"{'SYNTHETIC ' * loaded.synthetic}Outputs: {out / _FILES[0]}")
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        values = json.loads(path.read_bytes())
-    except OSError as error:
-        raise calib.DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except ValueError as error:
-        raise calib.DataError(
-            f'{path} is not JSON ({error}). Write it like {{"beta": 0.3}}.'
-        ) from None
-    if not isinstance(values, dict):
-        raise calib.DataError(f'{path} must hold one JSON object, like {{"beta": 0.3}}.')
-    return values
-
-
-def _value(name: str, text: str) -> Any:
-    for read in (float, json.loads):
-        try:
-            return read(text)
-        except ValueError:
-            continue
-    raise calib.ModelError(
-        f"--set {name}={text} is not a number. Write it like 0.25 or [0.1, 0.2]."
-    )

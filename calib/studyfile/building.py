@@ -1,9 +1,7 @@
 """From a study file, a variant and options to a study."""
 
 import hashlib
-import tomllib
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +13,15 @@ from calib.inference.priors import read_value, sized
 from calib.inference.problem import Problem
 from calib.model.model import Model
 from calib.study import Study
-from calib.studyfile.document import FORMAT, Document, Table, keywords_of, raise_all, toml_value
+from calib.studyfile.document import (
+    FORMAT,
+    Document,
+    Table,
+    keywords_of,
+    raise_all,
+    toml_value,
+    typed,
+)
 from calib.studyfile.models import written_model
 from calib.studyfile.priors import read_prior
 from calib.studyfile.targets import WrittenTarget
@@ -101,7 +107,7 @@ class StudyFile:
             table = table.without("starter", "file")
         origins: dict[str, Any] = {key: f"The option {key}" for key in options}
         given = Table(
-            table.document, table.keys, {k: _typed(v) for k, v in options.items()}, origins
+            table.document, table.keys, {k: typed(v) for k, v in options.items()}, origins
         )
         return table.updated(changed).updated(given.without("file"))
 
@@ -170,7 +176,7 @@ class StudyFile:
 
 
 def _short_run_ins(problem: Problem) -> list[str]:
-    """A starter knows of no infections before its start, so it cannot explain their later counts."""
+    """A starter has no infections before its start, so it cannot explain their later counts."""
     found, draws = [], None
     for term in problem.terms:
         output = (
@@ -202,11 +208,3 @@ _RANGES: dict[str, tuple[Any, str]] = {
     "days": (lambda value: value > 0, "a duration. Give days above zero"),
     "people": (lambda value: value >= 0, "a number of people. Give zero or more"),
 }
-
-
-def _typed(option: Any) -> Any:
-    """Text from the command line as TOML would read it, or else as it is."""
-    if isinstance(option, str):
-        with suppress(tomllib.TOMLDecodeError):
-            return tomllib.loads(f"value = {option}")["value"]
-    return option

@@ -173,3 +173,11 @@ def toml_value(value: Any) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat()
     return json.dumps(value, ensure_ascii=False, default=str).replace("\x7f", "\\u007f")
+
+
+def typed(option: Any) -> Any:
+    """Text from the command line as TOML would read it, or else as it is."""
+    if isinstance(option, str):
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(f"value = {option}")["value"]
+    return option

@@ -40,9 +40,10 @@ def study(
     notes = [] if corrected else [_AS_PUBLISHED]
     notes += [_SYNTHETIC] if inputs == "synthetic" else []
     targets = _targets(m, data, seroprevalence, corrected)
-    return calib.Study(
-        m, priors(vaccination), targets, notes=notes, synthetic=inputs == "synthetic"
-    )
+    beliefs = priors(vaccination)
+    sources = dict.fromkeys(beliefs, "Trauer et al., as in their program")
+    synthetic = inputs == "synthetic"
+    return calib.Study(m, beliefs, targets, notes=notes, synthetic=synthetic, sources=sources)
 
 
 def _targets(m: calib.Model, data: Inputs, seroprevalence: pd.Series, corrected: bool) -> list[Any]:

@@ -27,6 +27,8 @@ DESCRIPTIONS = {
     "deaths_ma_dispersion": "Negative binomial dispersion of deaths",
 }
 
+UNITS = {name: "days" for name in DESCRIPTIONS if name.endswith(("_period", "_time", "_mean"))}
+
 # The values from which `inputs=synthetic` simulates its observations, with variant `mob`.
 SYNTHETIC_TRUTH = {
     "contact_rate": 0.055,

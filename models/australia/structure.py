@@ -11,7 +11,7 @@ import calib
 from calib.data import australia as facts
 from calib.data.australia import AGES, STRAINS
 from calib.models.australia.inputs import Inputs
-from calib.models.australia.parameters import DESCRIPTIONS
+from calib.models.australia.parameters import DESCRIPTIONS, UNITS
 
 Quantity = calib.Quantity
 PROCESSES = ("first", "early_reinfection", "late_reinfection")
@@ -34,12 +34,12 @@ def build(
     )
 
     def p(name: str) -> Quantity:
-        return m.parameter(name, description=DESCRIPTIONS[name])
+        return m.parameter(name, description=DESCRIPTIONS[name], unit=UNITS.get(name, ""))
 
-    def curve(data: object) -> Quantity:
-        return m.series(data, between="linear", outside="hold")
+    def curve(data: object, name: str) -> Quantity:
+        return m.series(data, between="linear", outside="hold", name=name)
 
-    population = m.array(inputs.population, "age", "patch")
+    population = m.array(inputs.population, "age", "patch", name="population")
     shares = [1, 0, 0] if vaccination else [1 - p("imm_prop"), p("imm_prop")]
     groups = ("age", "patch", "immunity")
     S = m.compartment("S", *groups, initial=population * m.array(shares, "immunity"))
@@ -50,15 +50,21 @@ def build(
 
     # Five people bring in each strain, divided equally among the groups whatever their size.
     seed_time = m.array([p(f"{strain}_seed_time") for strain in STRAINS], "strain")
-    seeds = 5 * m.pulse(seed_time + m.days_to(facts.DAY_ZERO), days=10, shape="triangle")
+    seeds = 5 * m.pulse(
+        seed_time + m.days_to(facts.DAY_ZERO), days=10, shape="triangle", name="seeding"
+    )
     evenly = np.ones((len(AGES), len(patches), len(levels)))
     m.imports(E, seeds * m.array(evenly / evenly.sum(), *groups))
 
-    setting = {name: m.matrix(matrix, "age") for name, matrix in inputs.contacts.items()}
+    setting = {name: m.matrix(matrix, "age", name=name) for name, matrix in inputs.contacts.items()}
     contacts = setting["home"] + setting["school"]
     for name in ("work", "other_locations"):
-        contacts += setting[name] * (curve(inputs.mobility[name]) if mobility else 1)
-    reopened = m.ramp(facts.WA_REOPENS, p("wa_reopen_period"), m.array(patches != "wa", "patch"))
+        contacts += setting[name] * (
+            curve(inputs.mobility[name], f"{name}_mobility") if mobility else 1
+        )
+    reopened = m.ramp(
+        facts.WA_REOPENS, p("wa_reopen_period"), m.array(patches != "wa", "patch"), name="reopened"
+    )
     protected = m.array([level in ("imm", "vacc") for level in levels], "immunity")
     rate = p("contact_rate") * (1 - p("imm_infect_protect") * protected) * reopened
     later = m.array(np.triu(np.ones((3, 3)), 1), "past", "strain")
@@ -74,7 +80,10 @@ def build(
     m.flow(I, R.rename(past="strain"), mean_days=p("infectious_period"))
     m.flow(R, W, mean_days=p("natural_immunity_period"))
     if vaccination:
-        child, booster = curve(inputs.child_vaccination), curve(inputs.booster_vaccination)
+        child, booster = (
+            curve(inputs.child_vaccination, "child_doses"),
+            curve(inputs.booster_vaccination, "boosters"),
+        )
         ages = np.array(AGES)
         doses = child * m.array(ages == 5, "age") + booster * m.array(ages >= 15, "age")
         m.move([S, E, I, R, W], "immunity", {"unvacc": "vacc"}, rate=doses)
@@ -84,13 +93,13 @@ def build(
     onsets = I.stages[0].by("strain", "age") * (4 / p("infectious_period"))
     incidence = m.output("incidence", _daily(onsets.sum()), "Symptom onsets a day")
     detected = {day: 1 - (1 - p("start_cdr")) ** r for day, r in inputs.testing_ratio.items()}
-    cdr = m.output("cdr", curve(detected), "Share of cases detected")
+    cdr = m.output("cdr", curve(detected, "detection"), "Share of cases detected")
     for suffix, published in (("", True), ("_corrected", False)):
         notified = cdr * incidence.delayed(_kernel(p("notifs_mean"), 2, published))
         label = "Notified cases a day, " + ("as published" if published else "corrected")
         m.output(f"notifications_ma{suffix}", notified.rolling_mean(7), label)
     severity = p("ifr_adjuster") * m.array([1, p("ba2_rel_ifr"), 1], "strain")
-    fatal = _daily((onsets * severity * m.array(facts.IFR, "age")).sum())
+    fatal = _daily((onsets * severity * m.array(facts.IFR, "age", name="ifr")).sum())
     deaths = fatal.delayed(_kernel(p("deaths_mean"), 5, published=True))
     m.output("deaths_ma", deaths.rolling_mean(7), "Deaths a day")
     for age in (75, 15):

@@ -26,8 +26,7 @@ _TARGETS = {
 }
 _AS_PUBLISHED = (
     "The targets are the published distance for approximate Bayesian computation, not a "
-    "likelihood, and the four dates and durations are rounded to whole days. To sample with NUTS "
-    "or DEMetropolisZ, use the option fitted_scales=true."
+    "likelihood, and the four dates and durations are rounded to whole days."
 )
 _AS_LIKELIHOOD = (
     "The data are smoothed and the model's errors persist, so each fortnight of a series counts as "
@@ -53,7 +52,8 @@ def study(
     horizon
         Days from 5 March 2021 to the last date. The authors fit with 489 and project with 720.
     fitted_scales
-        Treat the targets as a likelihood with a fitted scale each, and dates as continuous.
+        Treat the targets as a likelihood with a fitted scale each, and dates as continuous. NUTS
+        and DEMetropolisZ always fit this form.
     """
     if not isinstance(horizon, int) or horizon < facts.FITTED_DAYS:
         raise calib.ModelError(
@@ -70,7 +70,28 @@ def study(
         beliefs |= {f"{name}_scale": pm.LogNormal.dist(-1.2, 1) for name in _TARGETS}
     targets = [_target(m, observed[name], fitted_scales) for name in _TARGETS]
     notes = [_AS_LIKELIHOOD if fitted_scales else _AS_PUBLISHED] + [_SYNTHETIC] * synthetic
-    return calib.Study(m, beliefs, targets, notes=notes, synthetic=synthetic)
+
+    def with_likelihood() -> calib.Study:
+        other = study(variant, horizon, inputs, fitted_scales=True)
+        other.options = {"fitted_scales": True}
+        return other
+
+    return calib.Study(
+        m,
+        beliefs,
+        targets,
+        notes=notes,
+        synthetic=synthetic,
+        sources=dict.fromkeys([*priors(), "r_VOC"], "Lustig et al. 2022, as in their program"),
+        sampler="nuts" if fitted_scales else "abc",
+        # The variant has no effect before June, so one fit serves all three.
+        scenarios={
+            name: f"r_VOC = {r} from 2022-06-01"
+            for name, r in facts.ESCAPE.items()
+            if name != "baseline"
+        },
+        with_likelihood=None if fitted_scales else with_likelihood,
+    )
 
 
 def _target(m: calib.Model, observed: pd.Series, fitted_scale: bool) -> LogError:
