@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # summerepi2 needs Python 3.10 or 3.11, and the JAX peer's pins are for 3.11.
 PEER_PYTHON ?= python3.11
 
-.PHONY: beijing test test-slow lint benchmark setup
+.PHONY: beijing test test-slow test-notebooks lint benchmark setup
 
 beijing: setup
 	$(BIN)/calib fit beijing
@@ -15,6 +15,9 @@ test: setup
 
 test-slow: setup
 	$(BIN)/python -m pytest -m slow
+
+test-notebooks: setup
+	$(BIN)/python -m pytest -m notebook
 
 # mypy and import-linter need the installed layout, in which three folders lie inside calib/.
 lint: setup

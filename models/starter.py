@@ -183,5 +183,5 @@ def _mobility_factor(m: calib.Model, mobility: Any) -> calib.Quantity:
 
 def _weekday_effect(m: calib.Model, count: str) -> calib.Quantity:
     shares = m.parameter(f"{count}_weekday", "weekday", description=f"Share of a week's {count}")
-    today = (m.time + m.dates[0].weekday()) % 7
+    today = (m.time + m.dates[0].day_of_week) % 7
     return 7 * (shares * (m.array(np.arange(7), "weekday") == np.floor(today))).sum()

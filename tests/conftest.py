@@ -1,7 +1,12 @@
 import os
+import shlex
+import sys
+import warnings
 from pathlib import Path
 
 import pytest
+
+from calib.cli import main
 
 
 def _folder_named_by(variable, holds):
@@ -22,3 +27,17 @@ def data_folder():
 @pytest.fixture(scope="session")
 def reference():
     return _folder_named_by("CALIB_REFERENCE", "reference results")
+
+
+@pytest.fixture
+def command_line(monkeypatch, capsys, tmp_path):
+    """Runs `calib ...` in this process, in an empty folder. Gives its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(command):
+        monkeypatch.setattr(sys, "argv", ["calib", *shlex.split(command)])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+            main()
+        return (stop.value.code, *capsys.readouterr())
+
+    return call

@@ -3,14 +3,11 @@
 import json
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-
-from calib.cli import main
 
 STUDY = """
 from typing import Literal
@@ -29,17 +26,9 @@ def study(variant: Literal["slow", "fast"] = "slow", size: int = 100, noisy: boo
 
 
 @pytest.fixture
-def calib(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
+def calib(command_line):
     Path("mine.py").write_text(STUDY)
-
-    def call(command):
-        monkeypatch.setattr(sys, "argv", ["calib", *command.split()])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
-            main()
-        return (stop.value.code, *capsys.readouterr())
-
-    return call
+    return command_line
 
 
 def test_help_does_not_import_pymc():

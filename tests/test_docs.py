@@ -21,6 +21,19 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     assert "study" in names
 
 
+def test_the_guide_leads_from_a_file_to_a_report(command_line):
+    guide = (ROOT / "docs/guide.md").read_text(encoding="utf-8")
+    Path("export.csv").write_text(re.search(r"```csv\n(.*?)```", guide, re.DOTALL)[1], "utf-8")
+    commands = re.findall(r"^calib (.*)", guide.replace("\\\n", ""), re.MULTILINE)
+    assert [c.split()[0] for c in commands] == ["data", "init", "check", "fit", "forecast"]
+    for command in commands:
+        status, _, errors = command_line(command)
+        assert status == 0, errors
+    assert "Converged" in Path("runs/flu/report.html").read_text(encoding="utf-8")
+    exec(re.search(r"```py\n(.*?)```", guide, re.DOTALL)[1], {})
+    assert Path("rt.png").exists()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_links_lead_to_files(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))

@@ -149,7 +149,8 @@ def test_a_moved_run_gives_the_same_forecast_and_plots_in_a_new_process(fit, tmp
     script = (
         "import calib; fit = calib.open_run('elsewhere')\n"
         f"fit.forecast('{END}', ['shut']).save('there')\n"
-        "for name in ('fit', 'inputs', 'flows'): getattr(fit, f'plot_{name}')().savefig(name + '.raw')"
+        "for name in ('fit', 'inputs', 'flows'):\n"
+        "    getattr(fit, f'plot_{name}')().savefig(name + '.raw')"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=200)
     fit.forecast(END, ["shut"]).save(tmp_path / "here")

@@ -139,9 +139,9 @@ def _weekday_pattern(values: pd.Series) -> tuple[float, float] | None:
     """The lowest and highest weekday's level, if they differ by more than chance."""
     daily = values.asfreq("D")
     ratios = np.log((daily + 0.5) / (daily.rolling(7, center=True).mean() + 0.5)).dropna()
-    if len(ratios) < 14 or ratios.index.weekday.nunique() < 7:
+    if len(ratios) < 14 or ratios.index.day_of_week.nunique() < 7:
         return None
-    by_day = ratios.groupby(ratios.index.weekday)
+    by_day = ratios.groupby(ratios.index.day_of_week)
     means, noise = by_day.mean(), by_day.sem().mean()
     if means.std() < max(_WEEKDAY_SD, 1.5 * noise):
         return None
@@ -163,5 +163,5 @@ def example() -> pd.DataFrame:
     """Ten weeks of invented cases: one wave, with fewer reports at weekends."""
     dates, rng = pd.date_range("2024-01-01", periods=70), np.random.default_rng(2024)
     wave = 400 / np.cosh((np.arange(70) - 38) / 16) ** 2
-    mean = wave * np.where(dates.weekday >= 5, 0.7, 1.12)
+    mean = wave * np.where(dates.day_of_week >= 5, 0.7, 1.12)
     return pd.DataFrame({"date": dates, "cases": rng.poisson(rng.gamma(60, mean / 60))})

@@ -173,7 +173,7 @@ def _without(data: Observations, dates: Sequence[Any]) -> Observations:
     ahead = (
         as_dates(dates, "exclude").values - data.values.index.get_level_values(0).values[:, None]
     )
-    covers = (ahead >= np.timedelta64(0)) & (ahead < np.timedelta64(data.days or 1, "D"))
+    covers = (ahead >= np.timedelta64(0, "D")) & (ahead < np.timedelta64(data.days or 1, "D"))
     if not covers.any(axis=0).all() or covers.any(axis=1).all():
         stray = dates[int(np.argmin(covers.any(axis=0)))]
         raise DataError(f"No observation covers {stray}, or none would be left. Check the dates.")
