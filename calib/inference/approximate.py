@@ -27,6 +27,7 @@ _FROM_THE_PRIOR = (
 _SHRINK, _WIDEN = 0.6, 0.85  # Of the particles towards their mean, and of the kernel's variance.
 _MOST_GENERATIONS = 25
 _MOST_CENTRES = 500
+_SPARE = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -216,7 +217,7 @@ class Approximation:
         (Cornuet, Marin, Mira and Robert 2012). The threshold is the least that leaves ``keep``
         effective draws."""
         size = max(2 * keep, draws // _MOST_GENERATIONS)
-        pool, from_prior = self.none, 0
+        pool, from_prior, limit = self.none, 0, np.inf
         proposals: list[tuple[int, _Proposal]] = []
         thresholds: list[tuple[int, float]] = []
         while self.solves < draws:
@@ -231,20 +232,23 @@ class Approximation:
                 points.append(proposals[-1][1].draw(near, self.rng))
             from_prior += count - near
             pool = pool.joined(self._tried(np.concatenate(points)))
+            pool = pool.picked(pool.distance <= limit)
             needed = _enough(_weights(pool, from_prior, proposals), keep)
-            if needed:
-                threshold = max(float(pool.distance[needed - 1]), goal or 0)
-                pool = pool.picked(pool.distance <= threshold)
-                thresholds.append((self.solves, threshold))
-                if threshold == (goal or 0):
-                    break
+            threshold = max(float(pool.distance[needed - 1]), goal or 0) if needed else limit
+            thresholds += [(self.solves, threshold)] if needed else []
+            if threshold == (goal or 0):
+                break
+            # Some further draws are held, since a heavy new weight may raise the threshold again.
+            if 0 < _SPARE * needed < len(pool.seed):
+                limit = max(float(pool.distance[_SPARE * needed]), threshold)
+        pool = pool.picked(pool.distance <= threshold)
         self._require(pool, keep)
         weights = _weights(pool, from_prior, proposals)
         edges = np.cumsum(weights) / weights.sum()
         rows = np.searchsorted(edges, (self.rng.random() + np.arange(keep)) / keep)
         chosen = pool.picked(self.rng.permutation(rows.clip(max=len(edges) - 1)))
         effective = float(weights.sum() ** 2 / (weights**2).sum())
-        threshold = thresholds[-1][1] if thresholds else float(pool.distance[-1])
+        threshold = threshold if np.isfinite(threshold) else float(pool.distance[-1])
         return Accepted(chosen, threshold, effective, self.solves, self.failed, thresholds)
 
 

@@ -20,10 +20,12 @@ _MOST_LISTED = 20  # An array with more numbers is given by its range.
 class Description:
     def __init__(self, model: Model, system: System) -> None:
         self.model, self.scope, self.system = model, model._scope, system
-        self.flow_names = _flow_names(model._declared)
+        self.flow_names = [f"F{i + 1}" for i in range(len(model._declared))]
         names: dict[Variable, str] = {o.quantity._tensor: n for n, o in model._outputs.items()}
         names |= {
-            f.amount._tensor: n for f, n in zip(model._declared, self.flow_names, strict=True)
+            flow.amount._tensor: name
+            for flow, name in zip(model._declared, self.flow_names, strict=True)
+            if flow.source is not None  # What comes from outside is its own rate.
         }
         names |= {tensor: label.name for tensor, label in self.scope.labels.items()}
         names |= {c._tensor: name for name, c in model._compartments.items()}
@@ -139,7 +141,3 @@ def _numbers(array: np.ndarray, dims: tuple[str, ...]) -> dict[str, Any]:
         "range": [float(finite.min()), float(finite.max())],
         "values": finite.ravel().tolist() if listed else None,
     }
-
-
-def _flow_names(flows: list[Declared]) -> list[str]:
-    return [f"F{i + 1}" for i in range(len(flows))]

@@ -27,7 +27,7 @@ Formula = list[Any]
 _INFIX = {"add", "sub", "mul", "truediv", "pow", "neg", "lt", "le", "gt", "ge", "eq", "neq"}
 _SEEN_THROUGH = {"Alloc", "Assert", "DimShuffle", "Reshape", "ScalarFromTensor", "SpecifyShape"}
 _SEEN_THROUGH |= {"TensorFromScalar", "cast", "identity"}
-_DEFERRED = {"The population": "N", "The next-generation matrix": "NGM"}
+_DEFERRED = {"The population": "everyone", "The next-generation matrix": "NGM"}
 _LONG, _LONG_IF_SHARED = 45, 9  # A part with more terms than these gets a name of its own.
 _FEW_NUMBERS = 4
 
@@ -100,7 +100,7 @@ class Formulas:
 
     def _symbol(self, symbol: Variable, meaning: Any) -> Formula:
         if isinstance(meaning, Deferred):
-            return ["name", _DEFERRED.get(meaning.name, meaning.name)]
+            return _text(_DEFERRED.get(meaning.name, meaning.name))
         if not isinstance(meaning, Daily):
             is_time = symbol is self.scope.time
             return ["name", "t" if is_time else "day" if isinstance(meaning, Day) else str(symbol)]
@@ -174,5 +174,7 @@ def _simplified(formula: Formula) -> Formula:
         return formula
     neutral = ["number", float(kind == "mul")]
     flat = [p for part in operands for p in (part[1:] if part[0] == kind else [part])]
+    if kind == "mul" and ["number", 0] in flat:
+        return ["number", 0.0]
     kept = [part for part in flat if part != neutral]
     return [kind, *kept] if len(kept) > 1 else kept[0] if kept else neutral

@@ -88,8 +88,8 @@ def model_blocks(methods: Record) -> Iterator[Block]:
         yield Paragraph(
             "A stay with a mean passes through all of a compartment's stages (X.1, X.2, ...), so "
             "it has an Erlang distribution. A rate is per person, and acts on every stage. The "
-            "force of infection is the rate, times any contacts, times the infectious over the "
-            "population, N. Each flow's name stands for the people that it moves a day."
+            "force of infection is the rate, times any contacts, times the infectious over "
+            "everyone who is counted. Each flow's name stands for the people that it moves a day."
         )
         rows = [
             [_name(f["name"]), f["from"] or "outside", f["into"] or "outside", _flow(f)]
@@ -118,7 +118,7 @@ def model_blocks(methods: Record) -> Iterator[Block]:
 def _compartment(compartment: Record) -> list[Text]:
     stages, entry = str(compartment["stages"]), compartment["entry"]
     return [
-        (_name(compartment["name"]), "" if compartment["counted"] else " (not in N)"),
+        (_name(compartment["name"]), "" if compartment["counted"] else " (not counted)"),
         ", ".join(compartment["dims"]),
         stages if entry[0] == 1 else f"{stages}, entered in shares {', '.join(map(number, entry))}",
         compartment["initial"],
@@ -222,7 +222,7 @@ def _computation(record: Record) -> Iterator[str]:
             else f"{solver['steps_per_day']} fixed steps a day"
         )
         error = (
-            f"the modelled values by at most {solver['relative_error']:.2%} on average"
+            f"the modelled values by at most {100 * solver['relative_error']:.2g}% on average"
             if "relative_error" in solver
             else f"the log-likelihood by at most {solver['log_likelihood_error']:.2g}"
         )

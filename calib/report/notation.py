@@ -1,5 +1,6 @@
 """Formulas as plain text and as LaTeX. `calib.model.formulas` says what a formula is."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -61,7 +62,10 @@ def _written(formula: Formula, tex: bool, least: float) -> str:
             text, binding = rf"{mantissa} \times 10^{{{int(exponent)}}}", 2
         binding = 1 if parts[0] < 0 else binding
     elif kind in ("name", "text"):
-        text = word(parts[0], "textit" if kind == "name" else "textrm")
+        spaced = kind == "name" and not re.fullmatch(r"[\w.]+", parts[0])
+        text = word(
+            f"'{parts[0]}'" if spaced else parts[0], "textit" if kind == "name" else "textrm"
+        )
     elif kind == "list":
         text = f"[{each(parts)}]"
     elif kind == "call":

@@ -86,6 +86,22 @@ def test_smc_weights_undo_its_proposals():
     assert not agrees(logs, stats.uniform(1.4, 1.2), 400)
 
 
+def test_smc_keeps_lowering_the_threshold_in_many_dimensions():
+    """Around the middle of a cube, the posterior within a squared distance is a uniform ball."""
+    m = model(1, side=range(8))
+    m.output("at", m.compartment("X", "side", initial=m.parameter("x", "side")))
+    target = Normal("at", pd.DataFrame(0.5, m.dates, range(8)), 1e-12)
+    study = calib.Study(m, {"x": pm.Uniform.dist(0, 1)}, [target])
+    squares = calib.ABCSMC(
+        draws=8000, keep=200, distance=lambda s, o: ((s["at"] - o["at"]) ** 2).sum()
+    )
+    fit = study.fit(squares, **QUIET)
+    sampler = fit.info["sampler"]
+    assert sampler["threshold"] < 0.05  # Rejection would take over 8 million draws.
+    volumes = (fit.idata.sample_stats["distance"] / sampler["threshold"]) ** 4
+    assert agrees(volumes, stats.uniform(), 100)
+
+
 def test_the_draws_do_not_depend_on_the_workers_and_the_run_is_marked(tmp_path):
     study = sir_study()
     one, two = (study.fit("abc", seed=4, draws=600, cores=n, progress=False) for n in (1, 2))
