@@ -7,7 +7,7 @@ from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING, Any
 
-from calib.errors import CalibError, CalibWarning, DataError, ModelError, SolverError
+from calib.errors import CalibError, CalibWarning, DataError, Interrupted, ModelError, SolverError
 
 __version__ = "0.1.0"
 
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from calib.model.quantity import Quantity
     from calib.models.starter import starter
     from calib.study import Study
+    from calib.validation import Validation
 
 __all__ = [
     "ABC",
@@ -55,6 +56,7 @@ __all__ = [
     "Fit",
     "Forecast",
     "GammaDelay",
+    "Interrupted",
     "LogNormalDelay",
     "Model",
     "ModelError",
@@ -63,6 +65,7 @@ __all__ = [
     "Solver",
     "SolverError",
     "Study",
+    "Validation",
     "allocate",
     "compare",
     "load",
@@ -94,6 +97,7 @@ _HOMES = {
     "Quantity": "model.quantity",
     "Solver": "engine.solver",
     "Study": "study",
+    "Validation": "validation",
     "allocate": "allocation",
     "compare": "comparison",
     "load": "loading",

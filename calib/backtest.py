@@ -18,7 +18,7 @@ from calib.inference.blueprint import Blueprint
 from calib.inference.plan import Plan
 from calib.inference.problem import Problem
 from calib.inference.samplers import require_count
-from calib.io.writing import check_own_folder, label_synthetic, write_json, write_table, write_text
+from calib.io.writing import label_synthetic, write_json, write_table, write_text, writing_to
 from calib.model.calendar import as_date
 from calib.report.summary import Section, Summary
 
@@ -100,14 +100,14 @@ class Backtest:
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the summary (``comparison.csv``), every score (``backtest.csv``) and a report."""
         folder = Path(folder)
-        check_own_folder(folder, FILES, overwrite)
-        write_table(self.summary().reset_index(), folder / "comparison.csv")
-        write_table(self._scores, folder / "backtest.csv")
-        tables = {"scores": self._scores, "observed": self._observed}
-        columns = {name: table.to_dict("list") for name, table in tables.items()}
-        write_json({"format": FORMAT, **self._record, **columns}, folder / "backtest.json")
-        label_synthetic(folder, self._record["synthetic"])
-        write_text(self._summary(with_plot=True).page(), folder / "report.html")
+        with writing_to(folder, FILES, overwrite):
+            write_table(self.summary().reset_index(), folder / "comparison.csv")
+            write_table(self._scores, folder / "backtest.csv")
+            tables = {"scores": self._scores, "observed": self._observed}
+            columns = {name: table.to_dict("list") for name, table in tables.items()}
+            write_json({"format": FORMAT, **self._record, **columns}, folder / "backtest.json")
+            label_synthetic(folder, self._record["synthetic"])
+            write_text(self._summary(with_plot=True).page(), folder / "report.html")
         return folder
 
 

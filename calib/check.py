@@ -10,7 +10,7 @@ import pandas as pd
 
 from calib.inference.accuracy import AT_DRAWS
 from calib.inference.preview import Preview
-from calib.io.writing import check_own_folder, write_text
+from calib.io.writing import write_text, writing_to
 from calib.report.summary import Section, Summary
 from calib.report.tables import number
 
@@ -68,8 +68,8 @@ class Check:
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write ``check.html``."""
         folder = Path(folder)
-        check_own_folder(folder, FILES, overwrite)
-        write_text(self._summary(with_plots=True).page(), folder / FILES[0])
+        with writing_to(folder, FILES, overwrite):
+            write_text(self._summary(with_plots=True).page(), folder / FILES[0])
         return folder
 
     def _placings(self) -> dict[str, tuple[float, float, float]]:

@@ -12,7 +12,7 @@ from calib.analysis.candidates import Candidates
 from calib.backtest import Backtest, open_backtest, side_by_side
 from calib.errors import CalibWarning, DataError, ModelError, listing, unknown
 from calib.fit import Fit, open_run
-from calib.io.writing import check_own_folder, label_synthetic, write_table, write_text
+from calib.io.writing import label_synthetic, write_table, write_text, writing_to
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,10 +95,10 @@ class Comparison:
         from calib.report.page import render_comparison
 
         folder = Path(folder)
-        check_own_folder(folder, FILES, overwrite)
-        write_table(self.summary().reset_index(), folder / FILES[0])
-        write_text(render_comparison(self._candidates), folder / FILES[1])
-        label_synthetic(folder, self._candidates.synthetic)
+        with writing_to(folder, FILES, overwrite):
+            write_table(self.summary().reset_index(), folder / FILES[0])
+            write_text(render_comparison(self._candidates), folder / FILES[1])
+            label_synthetic(folder, self._candidates.synthetic)
         return folder
 
 

@@ -20,6 +20,10 @@ class SolverError(CalibError):
     """The equations could not be solved to the accuracy asked for."""
 
 
+class Interrupted(RuntimeError):
+    """The machine is at fault, as with a full disk or a dead worker. The work can be resumed."""
+
+
 class CalibWarning(UserWarning):
     """The work went on, but the result needs a second look."""
 

@@ -1,6 +1,7 @@
 """A fit: what ``Study.fit`` returns and ``open_run`` reads."""
 
 import copy
+import shutil
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -14,8 +15,8 @@ import xarray as xr
 from calib.compat import inference_data
 from calib.errors import CalibWarning, DataError
 from calib.inference.run import Run
-from calib.inference.run_folder import FILES, read_run, write_run
-from calib.io.writing import check_folder, write_text
+from calib.inference.run_folder import FILES, read_run, write_draws, write_record
+from calib.io.writing import alone_in, check_folder, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,6 +85,21 @@ class Fit:
     def contributions(self) -> pd.DataFrame:
         """Quantiles of each target's log-likelihood, as weighted in the fit."""
         return self._run.contributions()
+
+    def sensitivity(self) -> pd.DataFrame:
+        """How far each parameter moves if the priors, or the likelihood, count a little more.
+
+        From 0.05 up, it is sensitive. A flat prior has no effect here, whatever its bounds do.
+        """
+        from calib.analysis.sensitivity import power_scaling
+
+        table = power_scaling(self._run)
+        if table is None:
+            raise DataError(
+                "That takes 100 or more draws by NUTS or DEMetropolisZ, with the priors' "
+                "densities, which this run lacks. Fit it again."
+            )
+        return table
 
     def methods(self, form: str = "markdown") -> str:
         """What was run, in words and formulas, as "markdown" or "latex"."""
@@ -229,15 +245,24 @@ class Fit:
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the run folder, with its report."""
         folder = Path(folder)
-        check_folder(folder, FILES, overwrite)
-        write_run(self._run, folder)
+        with alone_in(folder):
+            check_folder(folder, FILES, overwrite)
+            shutil.rmtree(folder / "checkpoint", ignore_errors=True)  # It is another fit's.
+            self._write(folder)
+        return folder
+
+    def _write(self, folder: Path) -> None:
+        """The draws come first, and ``run.json`` last, so a folder that has it is whole."""
+        write_draws(self._run, folder)
         for form, name in (("markdown", "methods.md"), ("latex", "methods.tex")):
             if "methods" in self._run.record:
                 write_text(self.methods(form), folder / name)
             else:
                 (folder / name).unlink(missing_ok=True)
-        self.write_report(folder / "report.html")
-        return folder
+        try:
+            self.write_report(folder / "report.html")
+        finally:  # A fault in a plot must not cost the run.
+            write_record(self._run, folder)
 
     def write_report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained page, replacing any file of that name."""

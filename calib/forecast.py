@@ -11,7 +11,7 @@ import xarray as xr
 from calib.analysis import contrasts
 from calib.analysis.projection import Projection
 from calib.errors import ModelError, unknown
-from calib.io.writing import check_own_folder, label_synthetic, write_json, write_table, write_text
+from calib.io.writing import label_synthetic, write_json, write_table, write_text, writing_to
 from calib.model.calendar import as_date
 from calib.report.summary import Section, Summary
 
@@ -108,26 +108,26 @@ class Forecast:
     ) -> Path:
         """Write the tables and a report. ``location`` is for ``hubverse.csv``."""
         folder, projection = Path(folder), self._projection
-        check_own_folder(folder, FILES, overwrite)
-        write_table(self.quantiles(), folder / "forecast.csv")
-        write_table(self.contrasts().reset_index(), folder / "contrasts.csv")
-        if projection.predictions:
-            write_table(self.to_hubverse(location), folder / "hubverse.csv")
-        else:
-            (folder / "hubverse.csv").unlink(missing_ok=True)
-        first, last = contrasts.window(projection)
-        record = {
-            "run": projection.run.title,
-            "converged": projection.run.record["converged"],
-            "last_data": projection.origin.date(),
-            "contrasts_from": first.date(),
-            "until": last.date(),
-            "draws": self.outputs.sizes["sample"],
-        }
-        record |= {
-            key: getattr(projection, key) for key in ("seed", "scenarios", "notes", "warnings")
-        }
-        write_json(record, folder / "forecast.json")
-        label_synthetic(folder, projection.synthetic)
-        write_text(self._summary(with_plot=True).page(), folder / "report.html")
+        with writing_to(folder, FILES, overwrite):
+            write_table(self.quantiles(), folder / "forecast.csv")
+            write_table(self.contrasts().reset_index(), folder / "contrasts.csv")
+            if projection.predictions:
+                write_table(self.to_hubverse(location), folder / "hubverse.csv")
+            else:
+                (folder / "hubverse.csv").unlink(missing_ok=True)
+            first, last = contrasts.window(projection)
+            record = {
+                "run": projection.run.title,
+                "converged": projection.run.record["converged"],
+                "last_data": projection.origin.date(),
+                "contrasts_from": first.date(),
+                "until": last.date(),
+                "draws": self.outputs.sizes["sample"],
+            }
+            record |= {
+                key: getattr(projection, key) for key in ("seed", "scenarios", "notes", "warnings")
+            }
+            write_json(record, folder / "forecast.json")
+            label_synthetic(folder, projection.synthetic)
+            write_text(self._summary(with_plot=True).page(), folder / "report.html")
         return folder

@@ -23,6 +23,7 @@ from calib.cli import (
     report,
     reproduce,
     simulate,
+    validate,
 )
 
 app = typer.Typer(
@@ -39,6 +40,7 @@ app.command("simulate")(simulate.command)
 app.command("compare")(compare.command)
 app.command("forecast")(forecast.command)
 app.command("backtest")(backtest.command)
+app.command("validate")(validate.command)
 app.command("report")(report.command)
 app.command("allocate")(allocate.command)
 app.command("reproduce")(reproduce.command)
@@ -77,3 +79,6 @@ def main() -> None:
     except calib.CalibError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except (calib.Interrupted, OSError, MemoryError) as error:
+        print(f"Error: {error or 'out of memory'}", file=sys.stderr)
+        sys.exit(1)

@@ -1,6 +1,7 @@
 """``calib fit``"""
 
 import dataclasses
+import itertools
 import sys
 import warnings
 from pathlib import Path
@@ -20,20 +21,26 @@ def command(
     option: shared.Options = None,
     sampler: shared.Sampler = None,
     seed: shared.Seed = None,
-    chains: int = 4,
+    chains: Annotated[int | None, typer.Option(help="4 by default.")] = None,
     draws: shared.Draws = None,
     keep: Annotated[int | None, typer.Option(help="For ABC, how many draws to keep.")] = None,
     threshold: Annotated[
         float | None, typer.Option(help="For abc-smc, the distance at which to stop.")
     ] = None,
     max_draws: Annotated[
-        int, typer.Option(help="The budget of each chain, without --draws.")
-    ] = 10_000,
-    max_minutes: Annotated[float, typer.Option(help="The budget of time, without --draws.")] = 60,
+        int | None, typer.Option(help="The budget of each chain, without --draws: 10000.")
+    ] = None,
+    max_minutes: Annotated[
+        float | None, typer.Option(help="The budget of time, without --draws: 60.")
+    ] = None,
     cores: shared.Cores = None,
     scheduler: shared.Scheduler = None,
     out: shared.Out = None,
     overwrite: shared.Overwrite = False,
+    resume: Annotated[
+        bool,
+        typer.Option("--resume", help="Continue the fit in --out, or extend it with --draws."),
+    ] = False,
 ) -> None:
     """Calibrate a study, and write a run folder with a report.
 
@@ -46,31 +53,46 @@ def command(
 
     names: list[Any] = variants(study) if variant == "all" else [variant]
     several = len(names) > 1
-    files = [f"{name}/{file}" for name in names for file in run_folder.FILES] + [*comparison.FILES]
-    check_folder(
-        out or Path("runs"), (files if several else run_folder.FILES) if out else (), overwrite
-    )
+    if several and out and not resume:
+        files = [f"{shared.safe(name)}/{file}" for name in names for file in run_folder.FILES]
+        check_folder(out, [*files, *comparison.FILES], overwrite)
     studies = [shared.load(study, name, option) for name in names]
-    budget: dict[str, Any] = {"draws": draws, "max_draws": max_draws, "max_minutes": max_minutes}
+    words = (studies[0].name, variant if several else studies[0].variant)
+    out = out or (_latest(*words) if resume else shared.new_folder(*words))
+    settings: dict[str, Any] = {"seed": seed, "chains": chains, "draws": draws, "cores": cores}
+    settings |= {"max_draws": max_draws, "max_minutes": max_minutes, "scheduler": scheduler}
     fits: dict[str, calib.Fit] = {}
     for loaded in studies:
+        folder = out / shared.safe(str(loaded.variant)) if several else out
         if several:
             print(f"Fitting {loaded.variant} ({len(fits) + 1} of {len(names)})", file=sys.stderr)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "NOT CONVERGED", calib.CalibWarning)  # Printed below.
-            chosen = _sampler(loaded, sampler, draws, keep=keep, threshold=threshold)
-            fit = loaded.fit(
-                chosen, seed=seed, chains=chains, cores=cores, scheduler=scheduler, **budget
-            )
-        out = out or shared.new_folder(loaded.name, variant if several else loaded.variant)
-        folder = fit.save(out / str(loaded.variant) if several else out, overwrite=overwrite)
+        if resume and not (folder / "checkpoint").exists():
+            shared.print_notes([f"{folder} has no checkpoint, so the fit starts afresh."])
+        chosen = _sampler(loaded, sampler, draws, keep=keep, threshold=threshold)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "NOT CONVERGED", calib.CalibWarning)  # See below.
+                fit = loaded.fit(chosen, out=folder, resume=resume, overwrite=overwrite, **settings)
+        except KeyboardInterrupt:
+            print(f"\nStopped. To continue, add: --out {out} --resume", file=sys.stderr)
+            raise typer.Exit(130) from None
         fits[str(loaded.variant)] = fit
         if not several:
             _print_parameters(fit)
         print(f"{fit._run.title}\n{fit.verdict}\nReport: {folder / 'report.html'}" + "\n" * several)
-    if several and out:
-        compare.write_and_print(fits, out, overwrite)
+    if several:
+        compare.write_and_print(fits, out, overwrite or resume)
     raise typer.Exit(0 if all(fit.converged for fit in fits.values()) else 3)
+
+
+def _latest(*words: str | None) -> Path:
+    """The last of the folders that `shared.new_folder` has given for these words."""
+    made = list(itertools.takewhile(Path.exists, shared.folders(*words)))
+    if not made:
+        raise calib.DataError(
+            "There is no fit of this study under runs/. Name its folder with --out."
+        )
+    return made[-1]
 
 
 def _sampler(study: "calib.Study", name: str | None, draws: int | None, **settings: Any) -> Any:

@@ -10,9 +10,9 @@ import calib
 
 def command(run: Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]) -> None:
     """Write a run's report.html again."""
-    from calib.io.writing import check_folder
+    from calib.io.writing import alone_in
 
     fit = calib.open_run(run)
-    check_folder(run, (), overwrite=True)
-    fit.write_report(run / "report.html")
+    with alone_in(run):
+        fit.write_report(run / "report.html")
     print(f"Report: {run / 'report.html'}")

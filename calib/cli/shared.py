@@ -4,7 +4,7 @@ import itertools
 import json
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -79,11 +79,20 @@ def load(study: str, variant: str | None, options: list[str] | None) -> "calib.S
     return calib.load(study, variant, **given)
 
 
+def safe(name: str) -> str:
+    """A user's text as the name of one folder."""
+    return re.sub(r"[^\w.-]+|^\.+", "_", name)
+
+
+def folders(*words: str | None) -> Iterator[Path]:
+    name = safe("-".join(filter(None, words)))
+    yield Path("runs", name)
+    yield from (Path("runs", f"{name}-{i}") for i in itertools.count(2))
+
+
 def new_folder(*words: str | None) -> Path:
     """A folder under runs/ that does not exist yet."""
-    name = re.sub(r"[^\w.-]+", "_", "-".join(filter(None, words)))
-    names = itertools.chain([name], (f"{name}-{i}" for i in itertools.count(2)))
-    return next(folder for name in names if not (folder := Path("runs", name)).exists())
+    return next(folder for folder in folders(*words) if not folder.exists())
 
 
 def print_table(table: "pd.DataFrame") -> None:

@@ -4,8 +4,10 @@ Only the best draws so far are held, so memory does not grow with the number tri
 seed of its own, so the result does not depend on how draws are divided among workers.
 """
 
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from calib.engine.solver import Control
 from calib.errors import ModelError
 from calib.inference.density import Density
 from calib.inference.executor import Executor, Shared
+from calib.inference.journal import Journal
 from calib.inference.problem import Problem
 from calib.inference.progress import Progress
 from calib.inference.samplers import require_count
@@ -28,6 +31,7 @@ _SHRINK, _WIDEN = 0.6, 0.85  # Of the particles towards their mean, and of the k
 _MOST_GENERATIONS = 25
 _MOST_CENTRES = 500
 _SPARE = 3
+_RECORD = b"abc".ljust(32)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,7 +159,11 @@ class Judge:
 def _judged(
     draws: Sequence[tuple[np.ndarray, int]], judge: Shared[Judge], control: Control
 ) -> list[np.ndarray]:
-    return list(np.array([judge.value(point, seed, control) for point, seed in draws]).T)
+    return [np.array([judge.value(point, seed, control) for point, seed in draws])]
+
+
+def _key(point: np.ndarray, seed: np.integer) -> int:
+    return int.from_bytes(hashlib.blake2b(point.tobytes() + seed.tobytes(), digest_size=8).digest())
 
 
 class Approximation:
@@ -168,7 +176,14 @@ class Approximation:
         executor: Executor,
         progress: Progress,
         rng: np.random.Generator,
+        journal: Journal,
     ) -> None:
+        self.journal = journal
+        self.known = {
+            key: values
+            for record in journal.recall(_RECORD)
+            for key, values in zip(record["keys"].tolist(), record["values"], strict=True)
+        }
         self.problem, self.density, self.sampler, self.control = problem, density, sampler, control
         self.executor, self.progress, self.rng = executor, progress, rng
         self.judge = Shared(Judge(problem, density, sampler.distance))
@@ -181,10 +196,18 @@ class Approximation:
     def _tried(self, points: np.ndarray) -> Particles:
         """Those of the points that have a finite distance."""
         seeds = self.rng.integers(2**52, size=len(points))
-        draws = list(zip(points, seeds.tolist(), strict=True))
-        distance, log_prior = self.executor.in_batches(
-            _judged, draws, self.judge, self.control, done=self.progress.advance
-        )
+        keys = [_key(point, seed) for point, seed in zip(points, seeds, strict=True)]
+        new = [i for i, key in enumerate(keys) if key not in self.known]
+        found = {key: self.known.pop(key) for key in keys if key in self.known}
+        self.journal.recalled += len(found)
+        self.progress.advance(len(found))
+        draws = [(points[i], int(seeds[i])) for i in new]
+        for rows, (values,) in self.executor.batches(_judged, draws, self.judge, self.control):
+            own = np.array([keys[i] for i in new[rows]], np.uint64)
+            self.journal.add(_RECORD, partial(dict, keys=own, values=values))
+            found.update(zip(own.tolist(), values, strict=True))
+            self.progress.advance(len(own))
+        distance, log_prior = np.array([found[key] for key in keys]).T
         self.solves += len(points)
         self.failed += int(np.isnan(distance).sum())
         tried = Particles(points, seeds, distance, log_prior)

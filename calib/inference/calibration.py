@@ -47,9 +47,7 @@ def calibrate(
         plan = replace(plan, max_draws=min(plan.max_draws, room))
     with Executor(plan.cores, workers, plan.scheduler) as executor, Progress(plan.progress) as bar:
         job = Job(problem, simulator, sources, plan, executor, bar)
-        run = (
-            _approximate(job, sampler) if isinstance(sampler, ABC) else _Chains(job, sampler).run()
-        )
+        run = _approximate(job, sampler) if isinstance(sampler, ABC) else Chains(job, sampler).run()
     if run.record["converged"]:
         run.record["warnings"] += scrutinise(run, problem, job.density.value)
     return run
@@ -58,6 +56,7 @@ def calibrate(
 def _approximate(job: Job, sampler: ABC) -> Run:
     problem = job.problem
     job.compile(with_gradient=False)
+    job.open_journal()
     density, solved = job.density.value, bool(problem.system.rates)
     if solved and problem.chooses_tolerance:
         loosest = problem.control(accuracy.TOLERANCES[0])
@@ -66,7 +65,14 @@ def _approximate(job: Job, sampler: ABC) -> Run:
     control = job.settings.control
     with job.timed("sampling"):
         accepted = Approximation(
-            problem, density, sampler, control, job.executor, job.progress, job.for_draws
+            problem,
+            density,
+            sampler,
+            control,
+            job.executor,
+            job.progress,
+            job.for_draws,
+            job.journal,
         ).run()
     kept = accepted.particles
     columns = {name: getattr(kept, name)[None] for name in ("point", "seed", "distance")}
@@ -92,7 +98,7 @@ def _approximate(job: Job, sampler: ABC) -> Run:
     return run
 
 
-class _Chains:
+class Chains:
     def __init__(self, job: Job, sampler: Sampler) -> None:
         self.job, self.sampler, self.problem, self.plan = job, sampler, job.problem, job.plan
 
@@ -104,6 +110,24 @@ class _Chains:
                 f"{plan.max_draws:,} draws a chain or {plan.max_minutes:g} minutes."
             )
         job.compile(with_gradient=True)
+        sample, problems, warnings = self.sample()
+        run = job.collect(sample.columns)
+        run.record["warnings"] += warnings
+        solver = {
+            "log_likelihood_error": self.error,
+            "solves": self.solves,
+            "failed_after_warm_up": sample.counts["failed"],
+        }
+        job.conclude(self._settings(sample), solver, problems)
+        return run
+
+    def sample(self) -> tuple[Sample, list[str], list[str]]:
+        """From a compiled job to its draws, with any problems and warnings."""
+        job, plan = self.job, self.plan
+        thinning = 1 if plan.draws else self.sampler._thinning(job.density.value.size)
+        if plan.checkpoint and plan.checkpoint.earlier:
+            thinning = plan.checkpoint.earlier["thinning"]
+        job.open_journal(thinning)
         starts = job.find_starts()
         deadline = np.inf if plan.draws else job.began + 60 * plan.max_minutes
         ensemble = Ensemble(
@@ -114,14 +138,14 @@ class _Chains:
             job.progress,
             job.for_draws,
             deadline,
+            job.journal,
         )
-        sample = self._sample(ensemble)
-        run = job.collect(sample.columns)
+        sample = self._sample(ensemble, thinning)
+        self.solves = ensemble.solves
         job.timings["first_draw"] = (ensemble.first_draw or job.began) - job.began
         problems, warnings = verdict.judge(
             self.problem, job.density.value, sample, starts, self.error
         )
-        run.record["warnings"] += warnings
         draws = sample.columns["lp"].shape[1]
         if problems and not plan.draws:
             if time.monotonic() > deadline:
@@ -130,18 +154,11 @@ class _Chains:
                 )
             elif draws >= plan.max_draws:
                 problems.append(f"The budget of {draws:,} draws a chain is spent (max_draws).")
-        solver = {
-            "log_likelihood_error": self.error,
-            "solves": ensemble.solves,
-            "failed_after_warm_up": sample.counts["failed"],
-        }
-        job.conclude(self._settings(sample), solver, problems)
-        return run
+        return sample, problems, warnings
 
-    def _sample(self, ensemble: Ensemble) -> Sample:
+    def _sample(self, ensemble: Ensemble, thinning: int) -> Sample:
         """Sample, and start again with safer settings for as long as the draws call for them."""
         job, plan = self.job, self.plan
-        thinning = 1 if plan.draws else self.sampler._thinning(ensemble.size)
         while True:
             with job.timed("warm_up"):
                 job.settings = ensemble.warm_up(self.sampler, job.settings)

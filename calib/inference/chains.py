@@ -6,7 +6,7 @@ Where a stretch of iterations is cut, and which process runs it, makes no differ
 import time
 from collections import Counter, defaultdict
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +31,8 @@ class Phase(NamedTuple):
 
 @dataclass(frozen=True)
 class Chain:
-    """``state`` is the step method's own; without one, it starts afresh from ``rng`` and ``pace``.
+    """``state`` is the step method's own, as plain data. Without one, it starts afresh from
+    ``rng`` and ``pace``.
 
     ``z`` and ``history``, the past draws that DEMetropolisZ jumps by, are in a phase's coordinates.
     """
@@ -109,7 +110,7 @@ def advance(
     target = _Remembering(density.value, phase, draws)
     step = sampler._step(chain.z.size, target, deepcopy(chain.rng), chain.pace)
     if chain.state is not None:
-        step.sampling_state = chain.state
+        step.sampling_state = _restored(step.sampling_state, chain.state)
     if chain.history is not None:
         step._history = list(chain.history)
     step.tune = phase.tuning
@@ -138,8 +139,33 @@ def advance(
     if chain.history is not None:  # As one array it travels far faster than in the state.
         history, step._history = np.array(step._history), []
     pace = sampler._pace(step) if phase.tuning else chain.pace
-    state = step.sampling_state
+    if sampler.uses_gradient:
+        step.step_adapt._tuned_stats = []  # Every acceptance rate so far, which only PyMC's log uses.
+    state = _as_data(step.sampling_state)
     return replace(chain, z=z, pace=pace, history=history, state=state, iteration=iteration), draws
+
+
+def _as_data(value: Any) -> Any:
+    if is_dataclass(value):
+        value = {own.name: getattr(value, own.name) for own in fields(value)}
+    if isinstance(value, dict):
+        return {key: _as_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_data(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _restored(like: Any, data: Any) -> Any:
+    """What `_as_data` made, in the types of a fresh state."""
+    if is_dataclass(like) and not isinstance(like, type):
+        return replace(like, **{key: _restored(getattr(like, key), data[key]) for key in data})
+    if isinstance(like, dict):
+        return {key: _restored(like.get(key), item) for key, item in data.items()}
+    if isinstance(like, tuple) and hasattr(like, "_fields"):
+        return type(like)(*map(_restored, like, data))
+    if isinstance(like, np.ndarray):
+        return np.array(data, like.dtype)
+    return type(like)(data) if isinstance(like, tuple | np.floating) else data
 
 
 def gradients(points: np.ndarray, density: Shared[Density], settings: Settings) -> np.ndarray:

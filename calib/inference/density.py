@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,16 +55,25 @@ class Density:
     the bound left out, is a Markov chain for the exact posterior.
     """
 
-    def __init__(self, problem: Problem, with_gradient: bool = True) -> None:
-        point, values, log_prior, (self._to_point, self._to_values) = _unconstrained(problem.priors)
+    def __init__(
+        self, problem: Problem, with_gradient: bool = True, open_data: bool = False
+    ) -> None:
+        """With ``open_data``, `given` can put other observations in at no cost."""
+        point, values, log_prior, maps = _unconstrained(problem.priors)
+        self._to_point, self._to_values, self._stated = maps
         self.size = point.type.shape[0]
         self.keys = [list(term.readings) for term in problem.terms]
         control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
         graph = problem.graph(values, control)
         excesses: list[Any] = []
         pointwise, total = [], pt.zeros((), "float64")
-        for term, modelled in zip(problem.terms, graph.modelled, strict=True):
-            pointwise.append(term.pointwise(term.observed, modelled))
+        data = [term.observed for term in problem.terms]
+        self._data = data if open_data else []
+        symbols = [pt.tensor(dtype="float64", shape=values.shape) for values in self._data]
+        for term, observed, modelled in zip(
+            problem.terms, symbols or data, graph.modelled, strict=True
+        ):
+            pointwise.append(term.pointwise(observed, modelled))
             if not term.is_constraint:
                 total += term.weighted(pointwise[-1]).sum()
             elif term.weight:
@@ -72,7 +82,7 @@ class Density:
         softness = pt.tensor(dtype="float64", shape=(self.n_bounds,))
         ramps = [((pt.maximum(e, 0) / softness[i]) ** 2).sum() for i, e in enumerate(excesses)]
         logp, excess = log_prior + total - 0.5 * sum(ramps), pack([e.max() for e in excesses])
-        inputs, basics = [point, control, softness], [logp, graph.report, excess]
+        inputs, basics = [point, control, softness, *symbols], [logp, graph.report, excess]
         details = [total, log_prior, *pointwise]
         details += [value for modelled in graph.modelled for value in modelled.values()]
         self._value = Function(inputs, basics + details)
@@ -93,18 +103,30 @@ class Density:
         """A failed solve, or a value or gradient that is not finite, has a density of zero."""
         function = self._with_gradient if gradient else self._value
         assert function
-        logp, report, excess, *rest = function(point, *settings)
+        logp, report, excess, *rest = function(point, *settings, *self._data)
         slope = rest[0] if gradient else np.zeros(self.size)
         if report[0] or not (math.isfinite(logp) and math.isfinite(slope.sum())):
             return Evaluation(-np.inf, report, excess, np.zeros(self.size))
         return Evaluation(float(logp), report, excess, slope)
 
     def terms(self, point: np.ndarray, control: Control) -> Terms:
-        _, report, _, total, log_prior, *rest = self._value(point, control, np.ones(self.n_bounds))
+        _, report, _, total, log_prior, *rest = self._value(
+            point, control, np.ones(self.n_bounds), *self._data
+        )
         remaining = iter(rest)
         pointwise = [next(remaining) for _ in self.keys]
         modelled = [{key: next(remaining) for key in keys} for keys in self.keys]
         return Terms(float(total), pointwise, modelled, report, float(log_prior))
+
+    def given(self, data: Sequence[np.ndarray]) -> "Density":
+        other = copy(self)
+        other._data = list(data)
+        return other
+
+    def stated_prior(self, points: np.ndarray) -> np.ndarray:
+        """The log density of the priors that the user wrote, on the parameters' own scales."""
+        flat = [self._stated(point)[0] for point in points.reshape(-1, self.size)]
+        return np.reshape(flat, points.shape[:-1])
 
     def unconstrain(self, rows: np.ndarray) -> np.ndarray:
         return np.array([self._to_point(row)[0] for row in rows])
@@ -117,7 +139,8 @@ class Density:
 def _unconstrained(
     priors: Priors,
 ) -> tuple[Variable, dict[str, Variable], Variable, Sequence[Function]]:
-    """The vector, the parameters and log prior in terms of it, and the maps to and from it."""
+    """The vector, the parameters and log prior in terms of it, and functions of numbers:
+    to it, from it, and from it to the stated priors' log density."""
     with pm.Model(model=None) as model, without_compilers():
         variables = priors.register()
         random = list(variables.values())
@@ -128,12 +151,18 @@ def _unconstrained(
             transform = model.rvs_to_transforms[variable]
             moved = transform.forward(variable, *variable.owner.inputs) if transform else variable
             forward += substitute([moved], natural)
-        expressions = [model.logp(), *model.replace_rvs_by_values(random)]
+        stated = [v for name, v in variables.items() if not priors.parameters[name].step_sd]
+        own = model.logp(stated, jacobian=False) if stated else pt.zeros(())
+        expressions = [model.logp(), own, *model.replace_rvs_by_values(random)]
         block = Block([pt.tensor(dtype="float64", shape=shape_of(value)) for value in forward])
         point = pt.tensor(dtype="float64", shape=(block.size,))
         # PyMC counts on these rewrites for tails, such as the logarithm of a sigmoid.
         stable = rewrite_graph(expressions, include=("canonicalize", "stabilize"), clone=False)
         pieces = zip([model.rvs_to_values[v] for v in random], block.unpack(point), strict=True)
-        log_prior, *values = substitute(stable, dict(pieces))
-    maps = [Function([row], [pack(forward)]), Function([point], [pack(values)])]
+        log_prior, own, *values = substitute(stable, dict(pieces))
+    maps = [
+        Function([row], [pack(forward)]),
+        Function([point], [pack(values)]),
+        Function([point], [own]),
+    ]
     return point, dict(zip(variables, values, strict=True)), log_prior, maps

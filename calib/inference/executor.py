@@ -3,13 +3,13 @@
 import importlib
 import os
 import pickle
+import signal
 import threading
 import time
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
@@ -17,7 +17,7 @@ import loky
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from calib.errors import ModelError
+from calib.errors import Interrupted, ModelError
 from calib.inference.cluster import Cluster
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _RECEIVED: OrderedDict[str, Any] = OrderedDict()
 _MOST_RECEIVED = 4
-_BATCHES_PER_CORE = 4
+_SECONDS_PER_BATCH = 1.0
 
 
 class Shared(Generic[T]):
@@ -56,8 +56,8 @@ def _start_worker(parent: int) -> None:
             time.sleep(1)
         os._exit(1)
 
-    if os.getppid() == parent:
-        threading.Thread(target=follow_parent, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then ends us.
+    threading.Thread(target=follow_parent, daemon=True).start()
     importlib.import_module("calib.inference.chains")
 
 
@@ -98,6 +98,8 @@ class Executor:
             self._pool.close()
         elif kind and self._pool:
             self._pool.shutdown(wait=True, kill_workers=True)
+        if kind and (issubclass(kind, BrokenExecutor) or kind.__name__ == "KilledWorker"):
+            raise Interrupted("A worker died, perhaps for lack of memory.") from None
 
     def submit(self, function: Callable[..., T], *arguments: Any) -> "Future[T]":
         if self._pool:
@@ -110,19 +112,38 @@ class Executor:
         """``function(item, *common)`` for each item, in order."""
         return [f.result() for f in [self.submit(function, item, *common) for item in items]]
 
+    def batches(
+        self, function: Callable[..., T], items: Sequence[Any], *common: Any
+    ) -> Iterator[tuple[slice, T]]:
+        """``function(items[rows], *common)`` with its rows, as each is done.
+
+        Batches grow from one item to about a second's work, so little is lost if all stops.
+        """
+        running: dict[Future[tuple[T, float]], slice] = {}
+        start, size = 0, 1
+        while running or start < len(items):
+            while start < len(items) and len(running) < (2 * self.cores if self._pool else 1):
+                rows = slice(start, start + min(size, -(-(len(items) - start) // self.cores)))
+                running[self.submit(_timed, function, items[rows], *common)] = rows
+                start = rows.stop
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                (result, seconds), rows = future.result(), running.pop(future)
+                count = rows.stop - rows.start
+                size = max(1, min(8 * count, int(count * _SECONDS_PER_BATCH / max(seconds, 1e-6))))
+                yield rows, result
+
     def in_batches(
-        self,
-        function: Callable[..., list[np.ndarray]],
-        items: Sequence[Any],
-        *common: Any,
-        done: Callable[[int], None] = lambda count: None,
+        self, function: Callable[..., list[np.ndarray]], items: Sequence[Any], *common: Any
     ) -> list[np.ndarray]:
         """For a function from some of the items to arrays with a row for each: all the rows."""
-        size = -(-len(items) // (_BATCHES_PER_CORE * self.cores))
-        futures = []
-        for start in range(0, len(items), size):
-            batch = items[start : start + size]
-            futures.append(self.submit(function, batch, *common))
-            futures[-1].add_done_callback(partial(lambda count, _: done(count), len(batch)))
-        results = [future.result() for future in futures]
-        return [np.concatenate(column) for column in zip(*results, strict=True)]
+        whole: list[np.ndarray] = []
+        for rows, arrays in self.batches(function, items, *common):
+            whole = whole or [np.empty((len(items), *a.shape[1:]), a.dtype) for a in arrays]
+            for column, array in zip(whole, arrays, strict=True):
+                column[rows] = array
+        return whole
+
+
+def _timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    began = time.monotonic()
+    return function(*arguments), time.monotonic() - began

@@ -12,9 +12,11 @@ from calib.engine.solver import Control
 from calib.errors import ModelError
 from calib.inference import accuracy
 from calib.inference.approximate import ABC
+from calib.inference.checkpoint import identity
 from calib.inference.density import Density, Settings
 from calib.inference.description import record_of
 from calib.inference.executor import Executor, Shared
+from calib.inference.journal import Journal
 from calib.inference.plan import Plan
 from calib.inference.problem import Problem
 from calib.inference.progress import Progress
@@ -57,6 +59,10 @@ class Job:
         self.began = time.monotonic()
         self.timings: dict[str, float] = {}
         self.record = record_of(problem, sources)
+        self.journal = Journal()
+        if plan.checkpoint:
+            self.identity = identity(self.record, problem.solver)
+            plan.checkpoint.require_same(self.identity)
         generators = np.random.default_rng(plan.seed).spawn(4)
         self.for_prior, self.for_starts, self.for_draws, self.for_results = generators
 
@@ -68,11 +74,11 @@ class Job:
         yield
         self.timings[name] = self.timings.get(name, 0) + time.monotonic() - start
 
-    def compile(self, with_gradient: bool) -> None:
+    def compile(self, with_gradient: bool, open_data: bool = False) -> None:
         problem = self.problem
         with self.timed("compile", "Compiling"):
             self.prior_draws = problem.priors.draw(_PRIOR_DRAWS, self.for_prior)
-            density = Density(problem, with_gradient)
+            density = Density(problem, with_gradient, open_data)
             self.density = Shared(density)
             softness = np.full(density.n_bounds, _FIRST_SOFTNESS)
             self.settings = Settings(problem.control(accuracy.SEARCH_TOLERANCE), softness)
@@ -80,6 +86,17 @@ class Job:
             middle = density.unconstrain(np.median(self.prior_draws, axis=0, keepdims=True))[0]
             for gradient in {False, not density.no_gradient}:
                 density(middle, self.settings, gradient)
+
+    def open_journal(self, thinning: int = 1) -> None:
+        """Once compiled, if the fit has a checkpoint."""
+        checkpoint, density = self.plan.checkpoint, self.density.value
+        if checkpoint:
+            found = density.terms(
+                density.unconstrain(self.prior_draws[:1])[0], self.settings.control
+            )
+            probe = np.array([found.log_prior, *(terms.sum() for terms in found.pointwise)])
+            checkpoint.require_same(self.identity, probe)
+            self.journal = checkpoint.journal(self.plan, self.identity, probe, thinning)
 
     def find_starts(self) -> Starts:
         """Also chooses the solver's tolerance, at those points."""
@@ -135,6 +152,7 @@ class Job:
             seed=self.plan.seed,
             sampler={"name": self.plan.sampler.name} | sampler | where,
             solver=settings | solver,
+            recalled=self.journal.recalled,
             converged=not problems,
             problems=problems,
             timings={name: round(seconds, 2) for name, seconds in self.timings.items()},

@@ -3,11 +3,14 @@
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from calib.errors import ModelError, unknown
 from calib.inference.approximate import ABC, ABCSMC
 from calib.inference.samplers import NUTS, DEMetropolisZ, require_count
+
+if TYPE_CHECKING:
+    from calib.inference.checkpoint import Checkpoint
 
 AnySampler = NUTS | DEMetropolisZ | ABC
 SAMPLERS: dict[str, Callable[..., AnySampler]] = {
@@ -39,6 +42,7 @@ class Plan:
     cores: int | None = None
     scheduler: Any = None
     progress: bool = True
+    checkpoint: "Checkpoint | None" = None
 
     def __post_init__(self) -> None:
         require_count("chains", self.chains, 1)

@@ -23,6 +23,8 @@ from calib.model.quantity import Quantity
 from calib.model.scope import Parameter
 from calib.model.system import System, flatten
 
+_MOST_VALUES = 50_000_000
+
 
 class Graph(NamedTuple):
     """One solve: each term's modelled arguments, any other quantities, and the solver's report."""
@@ -65,6 +67,7 @@ class Problem:
             self.used = [self._until(parameter, cutoff) for parameter in self.used]
             priors = {n: p for n, p in priors.items() if n in used or n not in model._parameters}
         self.priors = Priors(priors, self.used, list(model._parameters), self.dimensions)
+        self._require_room()
         taken = {*self.priors.parameters, *self.dimensions.labels, "chain", "draw"}
         for term in self.terms:
             if term.name in taken:
@@ -74,6 +77,18 @@ class Problem:
                 )
             taken.add(term.name)
             term.check_shape()
+
+    def _require_room(self) -> None:
+        days = self.calendar.days
+        for what, count in (
+            ("states", self.model.n_states * days),
+            ("outputs", self.values_per_run),
+        ):
+            if count > _MOST_VALUES:
+                raise ModelError(
+                    f"The model's {what} hold {count:,} values over its {days:,} days, above the "
+                    f"limit of {_MOST_VALUES:,}. Shorten the run, or merge or sum over strata."
+                )
 
     def _system(self, quantities: Sequence[Quantity]) -> System:
         system = flatten(self.model._flows, quantities)
@@ -114,6 +129,14 @@ class Problem:
                 tensor = pt.zeros(symbol.type.shape)[: parameter.symbol.type.shape[0]].set(tensor)
             tensors[symbol] = tensor
         return substitute(expressions, tensors)
+
+    def detached(self) -> "Problem":
+        """With only what sampling reads once the density is compiled, to be sent to workers."""
+        light, priors = copy(self), copy(self.priors)
+        priors.parameters, priors.distributions, priors.free = {}, {}, []
+        vars(light).update(dict.fromkeys(("model", "system", "outputs", "read", "used")))
+        light.priors, light.terms = priors, [term.detached() for term in self.terms]
+        return light
 
     def control(self, tolerance: float | None = None) -> Control:
         """The solver's settings, with ``tolerance`` unless the user has chosen."""

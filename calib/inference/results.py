@@ -85,6 +85,7 @@ def collect(
     parameters = density.value.constrain(points)
     steps = {"chain": np.arange(chains), "draw": np.arange(draws)}
     statistics = {k: (("chain", "draw"), v) for k, v in columns.items() if k != "point"}
+    statistics["log_prior"] = (("chain", "draw"), density.value.stated_prior(columns["point"]))
     groups = {
         "posterior": _parameters(problem, parameters, chains),
         "prior": _parameters(problem, prior_draws, 1),

@@ -1,8 +1,11 @@
 """Writes and reads run folders. Reading runs no code from the folder and unpickles nothing."""
 
+import io
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -22,12 +25,18 @@ FILES = (
     "methods.tex",
     "run.json",
     "report.html",
+    "checkpoint",
 )
+_ALWAYS_RECORDED = ["study", "variant", "options", "synthetic", "targets", "parameters", "fixed"]
+_ALWAYS_RECORDED += ["seed", "sampler", "solver", "converged", "problems", "warnings", "notes"]
 
 
 def _write_groups(groups: dict[str, xr.Dataset], path: Path) -> None:
     with replacing(path) as draft:
-        xr.DataTree.from_dict(groups).to_netcdf(draft, engine="h5netcdf")
+        # By way of memory, since HDF5 cannot recover from a full disk.
+        content = io.BytesIO()
+        xr.DataTree.from_dict(groups).to_netcdf(content, engine="h5netcdf")
+        draft.write_bytes(content.getbuffer())
 
 
 def _read_groups(path: Path) -> dict[str, xr.Dataset]:
@@ -35,8 +44,7 @@ def _read_groups(path: Path) -> dict[str, xr.Dataset]:
         return {name: node.to_dataset().load() for name, node in tree.children.items()}
 
 
-def write_run(run: Run, folder: Path) -> None:
-    """``run.json`` comes last, so a folder that has it is whole."""
+def write_draws(run: Run, folder: Path) -> None:
     (folder / "run.json").unlink(missing_ok=True)
     _write_groups(run.groups, folder / "posterior.nc")
     more = {"outputs": run.outputs, "expected": run.expected, "inputs": run.inputs}
@@ -49,39 +57,57 @@ def write_run(run: Run, folder: Path) -> None:
     write_table(quantiles_by_date(run.outputs, "sample"), folder / "outputs.csv")
     write_table(run.contributions().reset_index(), folder / "contributions.csv")
     label_synthetic(folder, run.synthetic)
+
+
+def write_record(run: Run, folder: Path) -> None:
     write_json({"format": FORMAT, **run.record}, folder / "run.json")
 
 
-def _require(found: Mapping[str, object], *keys: str) -> None:
+def _require(found: Mapping[Any, object], *keys: str) -> None:
     if not set(keys) <= set(found):
         raise KeyError(keys)
 
 
-def read_run(folder: Path) -> Run:
-    path = folder / "run.json"
-    if not path.is_file():
-        raise DataError(
-            f"{folder} is not a run folder: it has no run.json. Name one that `calib fit` wrote."
-        )
+@contextmanager
+def _reading(path: Path) -> Iterator[Path]:
     try:
-        record = json.loads(path.read_text(encoding="utf-8"))
-        version = int(record.pop("format"))
-        if version <= FORMAT:
-            _require(record, "study", "targets", "parameters", "sampler", "converged")
-            path = folder / "posterior.nc"
-            groups = _read_groups(path)
-            _require(groups, "posterior", "log_likelihood", "observed_data")
-            path = folder / "outputs.nc"
-            more = _read_groups(path)
-            run = Run(groups, more["outputs"], more["expected"], record)
-            run.inputs = more.get("inputs", run.inputs)
-            path = folder / "model.json"
-            run.model = json.loads(path.read_bytes()) if path.exists() else None
-            return run
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        yield path
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RuntimeError):
         raise DataError(
             f"{path} is missing or damaged. Restore it from a copy, or fit again."
         ) from None
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    if not (folder / "run.json").is_file():
+        if (folder / "checkpoint").is_dir():
+            raise DataError(f"The fit in {folder} has not finished. If it stopped, use --resume.")
+        raise DataError(
+            f"{folder} is not a run folder: it has no run.json. Name one that `calib fit` wrote."
+        )
+    with _reading(folder / "run.json") as path:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        version = int(record.pop("format"))
+        if version <= FORMAT:
+            _require(record, *_ALWAYS_RECORDED)
+            return record
     raise DataError(
         f"{folder} has format {version}, and this calib reads up to {FORMAT}. Upgrade calib."
     )
+
+
+def read_run(folder: Path) -> Run:
+    record = read_record(folder)
+    with _reading(folder / "posterior.nc") as path:
+        groups = _read_groups(path)
+        _require(groups, "posterior", "prior", "sample_stats", "constant_data")
+        _require(groups["posterior"], *record["parameters"])
+        for group in ("log_likelihood", "posterior_predictive", "observed_data"):
+            _require(groups[group], *record["targets"])
+    with _reading(folder / "outputs.nc") as path:
+        more = _read_groups(path)
+        run = Run(groups, more["outputs"], more["expected"], record)
+        run.inputs = more.get("inputs", run.inputs)
+    with _reading(folder / "model.json") as path:
+        run.model = json.loads(path.read_bytes()) if path.exists() else None
+    return run

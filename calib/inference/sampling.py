@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from calib.errors import ModelError
+from calib.inference import stretches
 from calib.inference.chains import Chain, Draws, Phase, advance, gradients
 from calib.inference.coordinates import Coordinates
 from calib.inference.density import Density, Settings
 from calib.inference.diagnostics import diagnose, growth_needed, shortfalls
 from calib.inference.executor import Executor, Shared
+from calib.inference.journal import Journal
 from calib.inference.progress import Progress
 from calib.inference.samplers import Sampler
 
@@ -49,7 +51,9 @@ class Ensemble:
         progress: Progress,
         rng: np.random.Generator,
         deadline: float,
+        journal: Journal,
     ) -> None:
+        self.journal = journal
         self.density, self.executor, self.progress = density, executor, progress
         self.points, self.coordinates, self.rng, self.deadline = points, coordinates, rng, deadline
         self.size = density.value.size
@@ -65,9 +69,19 @@ class Ensemble:
         left = list(iterations)
         running: dict[Future[Any], int] = {}
 
+        def take(i: int, chain: Chain, more: Draws) -> None:
+            self.chains[i] = chain
+            draws[i].extend(more)
+            left[i] -= more.counts["iterations"]
+            self.solves += more.counts["solves"]
+            self.progress.advance(more.counts["iterations"])
+
         def submit(i: int) -> None:
-            arguments = (self.chains[i], self.density, self.phase, left[i], _SECONDS_PER_TASK)
-            running[self.executor.submit(advance, *arguments)] = i
+            while done := stretches.recall(self.journal, self.phase, self.chains[i], left[i]):
+                take(i, *done)
+            if left[i]:
+                arguments = (self.chains[i], self.density, self.phase, left[i], _SECONDS_PER_TASK)
+                running[self.executor.submit(advance, *arguments)] = i
 
         self.first_draw = self.first_draw or time.monotonic()
         for i in np.flatnonzero(left).tolist():
@@ -75,12 +89,9 @@ class Ensemble:
         while running:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 i = running.pop(future)
-                self.chains[i], more = future.result()
-                draws[i].extend(more)
-                left[i] -= more.counts["iterations"]
-                self.solves += more.counts["solves"]
-                self.progress.advance(more.counts["iterations"])
-                if left[i] and (time.monotonic() < self.deadline or len(draws[i]) < 10):
+                stretches.keep(self.journal, self.phase, self.chains[i], *future.result())
+                take(i, *future.result())
+                if time.monotonic() < self.deadline or len(draws[i]) < 10:
                     submit(i)
         self.points = np.array([self.coordinates.point(chain.z)[0] for chain in self.chains])
 

@@ -4,7 +4,7 @@ import json
 import os
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -40,12 +40,52 @@ def check_own_folder(folder: Path, files: Iterable[str], overwrite: bool) -> Non
 
 
 @contextmanager
+def alone_in(folder: Path) -> Iterator[None]:
+    """Keeps other processes from writing here. The lock dies with its holder, however that ends."""
+    from filelock import FileLock, Timeout
+
+    check_folder(folder, (), overwrite=True)
+    made = [place for place in (folder, *folder.parents) if not place.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder.resolve() / ".lock", blocking=False, is_singleton=True)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise DataError(
+            f"Another process is writing to {folder}. Wait, or choose another."
+        ) from None
+    try:
+        if lock.lock_counter == 1:
+            for draft in folder.glob(".*.*.part"):  # Left by a writer that was killed.
+                draft.unlink()
+        yield
+    finally:
+        with suppress(OSError):
+            if lock.lock_counter == 1:
+                Path(lock.lock_file).unlink()
+        lock.release()
+        with suppress(OSError):
+            for place in made:
+                place.rmdir()  # If nothing was written.
+
+
+@contextmanager
+def writing_to(folder: Path, files: Iterable[str], overwrite: bool) -> Iterator[None]:
+    """A folder for results other than a run's, checked and locked."""
+    with alone_in(folder):
+        check_own_folder(folder, files, overwrite)
+        yield
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A draft's path. The draft takes the file's place once it is complete."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         yield draft
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

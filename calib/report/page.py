@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from calib.analysis.candidates import Candidates
+from calib.analysis.sensitivity import power_scaling
 from calib.inference.run import Run
 from calib.report import candidates as plots
 from calib.report import diagram, inputs, live, methods, panels, parameters, series
@@ -64,6 +65,7 @@ def render(run: Run) -> str:
         parameters=table[~is_step],
         steps=table[is_step],
         contributions=run.contributions(),
+        sensitivity=power_scaling(run),
         charts=live.charts(run, groups),
         scripts=live.scripts(),
         fit=series.against_data(run, None) if groups["fit"] else None,

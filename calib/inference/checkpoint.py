@@ -1,0 +1,154 @@
+"""A fit's checkpoint: what it is a fit of, how it was asked for, and a journal of its work.
+
+A fit is a pure function of its study, plan and seed. So resuming is running it again, while taking
+each stretch of a chain and each batch of simulations from the journal if it is there.
+"""
+
+import json
+import shutil
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import calib
+from calib.compat import stack
+from calib.errors import DataError
+from calib.inference.approximate import ABC
+from calib.inference.journal import Journal
+from calib.inference.plan import SAMPLERS, AnySampler, Plan
+from calib.io.writing import write_json
+
+FOLDER, FORMAT = "checkpoint", 1
+
+
+def identity(record: Mapping[str, Any], solver: Any) -> dict[str, Any]:
+    """All that the draws depend on, each part under the words that name it to a user."""
+    methods, hashes = record["methods"], record["input_hashes"]
+    found = {f"the data of {name!r}": hashes[f"target:{name}"] for name in record["targets"]}
+    found |= {
+        f"the likelihood of {name!r}": [
+            about["family"],
+            about["pointwise_weight"],
+            methods["targets"][name]["arguments"],
+        ]
+        for name, about in record["targets"].items()
+    }
+    for name, about in methods["parameters"].items():
+        found[f"the prior or value of {name!r}"] = [about["prior"], about["value"]]
+    found["the model's dates"] = methods["dates"]
+    for part in ("dimensions", "compartments", "flows"):
+        found[f"the model's {part}"] = methods[part]
+    for about in methods["inputs"]:
+        found[f"the input {about['name']!r}"] = about
+    found["the model's known numbers"] = hashes["model"]
+    found["the solver's settings"] = asdict(solver)
+    found["the software"] = f"calib {calib.__version__}, {stack()}"
+    return json.loads(json.dumps(found, default=str))
+
+
+def _settings(sampler: AnySampler) -> dict[str, Any]:
+    return {key: value for key, value in vars(sampler).items() if key != "distance"}
+
+
+class Checkpoint:
+    """``earlier`` is what the fit that is being resumed wrote, if there is one."""
+
+    def __init__(self, run_folder: Path, resume: bool) -> None:
+        self.folder, self.earlier = run_folder / FOLDER, None
+        path = self.folder / "plan.json"
+        if not (resume and path.exists()):
+            return
+        try:
+            self.earlier = earlier = json.loads(path.read_bytes())
+            if earlier["format"] <= FORMAT:
+                self.sampler = SAMPLERS[earlier["sampler"]](**earlier["settings"])
+                Plan(self.sampler, int(earlier["seed"]), **earlier["budget"])
+                dict(earlier["identity"]), int(earlier["thinning"]), list(earlier["probe"])
+                return
+        except (OSError, ValueError, KeyError, TypeError):
+            raise DataError(
+                f"{path} is damaged. Restore it, or fit afresh with --overwrite."
+            ) from None
+        raise DataError(f"{path} comes from a later calib. Upgrade calib.")
+
+    def continued(
+        self, sampler: AnySampler | None, seed: int | None, given: Mapping[str, Any]
+    ) -> tuple[AnySampler, int, dict[str, Any]]:
+        """The earlier fit's sampler, seed and budget, with any new budget that is ``given``."""
+        assert self.earlier
+        was, budget = self.earlier, dict(self.earlier["budget"])
+        differing = [f"the seed was {was['seed']}"] * (seed not in (None, was["seed"]))
+        differing += [f"it had {budget['chains']} chains"] * (
+            given.get("chains", budget["chains"]) != budget["chains"]
+        )
+        if sampler is not None:
+            now, then = (
+                _settings(s) | {"draws": None, "name": s.name} for s in (sampler, self.sampler)
+            )
+            differing += [f"its sampler was {self.sampler}"] * (now != then)
+        if was["custom_distance"] != (getattr(sampler, "distance", None) is not None):
+            differing.append(
+                f"it had {'a' if was['custom_distance'] else 'no'} distance of its own"
+            )
+        if differing:
+            raise DataError(
+                f"Cannot resume {self.folder.parent}: {' and '.join(differing)}. Give the same "
+                "settings or leave them out, or fit into another folder."
+            )
+        chosen = sampler or self.sampler
+        if isinstance(chosen, ABC) and isinstance(self.sampler, ABC):
+            chosen = replace(
+                chosen, draws=given.get("draws", chosen.draws if sampler else self.sampler.draws)
+            )
+            budget["draws"] = None
+        return chosen, was["seed"], budget | dict(given)
+
+    def require_same(self, now: Mapping[str, Any], probe: np.ndarray | None = None) -> None:
+        """``probe`` is the density at a fixed point, which also catches changes in users' code."""
+        if not self.earlier:
+            return
+        then = self.earlier["identity"]
+        changed = [key for key in {**then, **now} if then.get(key) != now.get(key)]
+        if changed == ["the software"]:
+            changed = [f"the software (it was {then['the software']})"]
+        if probe is not None and not changed:
+            before = np.array(self.earlier["probe"], dtype=float)
+            same = before.shape == probe.shape and np.allclose(
+                before, probe, 1e-9, 0, equal_nan=True
+            )
+            changed = [] if same else ["the values that the model or a likelihood computes"]
+        if changed:
+            raise DataError(
+                f"Cannot resume {self.folder.parent}, because these changed: "
+                f"{'; '.join(changed[:8])}. Undo that, or fit into another folder."
+            )
+
+    def journal(
+        self, plan: Plan, now: Mapping[str, Any], probe: np.ndarray, thinning: int
+    ) -> Journal:
+        content = {
+            "format": FORMAT,
+            "seed": plan.seed,
+            "sampler": plan.sampler.name,
+            "settings": _settings(plan.sampler),
+            "custom_distance": getattr(plan.sampler, "distance", None) is not None,
+            "budget": {
+                key: getattr(plan, key) for key in ("chains", "draws", "max_draws", "max_minutes")
+            },
+            "thinning": thinning,
+            "identity": now,
+            "probe": [repr(value) for value in probe.tolist()],
+        }
+
+        def begin() -> None:
+            shutil.rmtree(self.folder, ignore_errors=True)
+            write_json(content, self.folder / "plan.json")
+
+        journal = Journal(self.folder / "journal.bin", begin)
+        if self.earlier:
+            write_json(content, self.folder / "plan.json")
+            journal.load()
+        return journal

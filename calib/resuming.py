@@ -1,0 +1,69 @@
+"""A fit into a run folder, which checkpoints as it goes and can be resumed."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from calib.errors import DataError, Interrupted
+from calib.fit import Fit
+from calib.inference.approximate import ABC
+from calib.inference.checkpoint import FOLDER, Checkpoint
+from calib.inference.run_folder import FILES, read_record
+from calib.io.writing import alone_in, check_folder
+
+if TYPE_CHECKING:
+    from calib.study import Study
+
+
+def fit_into(
+    folder: Path,
+    study: "Study",
+    sampler: Any,
+    seed: int | None,
+    settings: Mapping[str, Any],
+    *,
+    resume: bool,
+    overwrite: bool,
+) -> Fit:
+    """``settings`` holds only what the user gave, so that a resumed fit keeps the rest."""
+    with alone_in(folder):
+        checkpoint = Checkpoint(folder, resume)
+        if checkpoint.earlier:
+            is_same = sampler is None or str(sampler).lower() == checkpoint.sampler.name
+            given = None if is_same else study._sampler(sampler)
+            sampler, seed, settings = checkpoint.continued(given, seed, settings)
+            _require_no_fewer(folder, sampler, settings)
+        elif (folder / FOLDER / "plan.json").exists() and not overwrite:
+            raise DataError(
+                f"{folder} already holds a fit. Continue it with --resume, replace it with "
+                "--overwrite (resume=True or overwrite=True in Python), or choose another folder."
+            )
+        elif resume and (folder / "run.json").exists():
+            raise DataError(f"{folder} has no checkpoint to resume from. Choose another folder.")
+        else:
+            check_folder(folder, [name for name in FILES if name != FOLDER], overwrite)
+        study, plan = study._plan(sampler, seed, checkpoint=checkpoint, **settings)
+        try:
+            fit = study._fitted(study._problem, study._simulator, plan)
+            fit._write(folder)
+        except (Interrupted, OSError) as error:
+            if not (folder / FOLDER / "journal.bin").exists():
+                raise
+            cause = (
+                f"Cannot write to {folder}: {error.strerror}."
+                if isinstance(error, OSError)
+                else error
+            )
+            raise Interrupted(
+                f"{cause} The work so far is kept in {folder}: continue with --resume."
+            ) from error
+    return fit
+
+
+def _require_no_fewer(folder: Path, sampler: Any, settings: Mapping[str, Any]) -> None:
+    if (folder / "run.json").exists():
+        before = read_record(folder)["sampler"]
+        have = before["budget"]["draws"] if isinstance(sampler, ABC) else before["draws"]
+        limit = sampler.draws if isinstance(sampler, ABC) else settings["max_draws"]
+        if (settings["draws"] or limit) < have:
+            raise DataError(f"{folder} already has {have:,} draws. Ask for more, to extend it.")
