@@ -7,9 +7,12 @@ from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING, Any
 
+from calib.cache import spare_a_read_only_home as _spare_a_read_only_home
 from calib.errors import CalibError, CalibWarning, DataError, Interrupted, ModelError, SolverError
 
 __version__ = "0.1.0"
+
+_spare_a_read_only_home()
 
 # In a checkout, likelihoods/, models/ and data/ lie beside this package; in a wheel, inside it.
 _here = _Path(__file__).parent

@@ -14,6 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from calib.cache import compiled_once
 from calib.engine.methods import Method
 
 # Rows of the table of kernels. Each one's vector-Jacobian product lies VJP rows further on.
@@ -46,11 +47,9 @@ class Problem(NamedTuple):
 
 def _compiled(function: Callable[..., Any]) -> Any:
     """Nothing here allocates, so counting references would only double a small model's time."""
-    options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "_nrt": False}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # There is nowhere to write the cache.
-        return numba.njit(**options)(function)
+    return compiled_once(
+        function, error_model="numpy", fastmath={"contract", "reassoc"}, _nrt=False
+    )
 
 
 def _with_fixed_types(function: Any) -> Callable[..., Any]:

@@ -23,7 +23,9 @@ def ranks(table: pd.DataFrame) -> Figure:
         above, below = (
             figure.add_subplot(grid[2 * (i // columns) + j, i % columns]) for j in (0, 1)
         )
-        above.hist((found + 0.5) / (most + 1), 10, (0, 1), color=style.BLUE, alpha=0.7, rwidth=0.92)
+        above.hist(
+            (found + 0.5) / (most + 1), 10, range=(0, 1), color=style.BLUE, alpha=0.7, rwidth=0.92
+        )
         above.axhline(found.size / 10, color=style.INK, lw=0.8)
         above.set(
             title=style.shortened(str(name), 26),

@@ -1,0 +1,73 @@
+"""Released programs keep working, and what they stored keeps opening.
+
+Add to ``fixtures/public-api.txt`` and to the fixtures. Never change or remove what is there.
+"""
+
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import typer
+
+import calib
+from calib.cli import app
+
+FIXTURES = Path(__file__).parent / "fixtures"
+DOCS = Path(__file__).parents[1] / "docs"
+API = runpy.run_path(str(DOCS / "write_api.py"))
+
+
+def surface():
+    """A line for each name, argument and flag. Those given by position have that position."""
+    for name, found in API["public"]():
+        yield name
+        called = API["signature"](name, found)
+        for i, p in enumerate(called.parameters.values() if called else []):
+            place = "" if p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD) else f"{i}:"
+            needed = p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+            yield f"{name} {place}{p.name}{' required' * needed}"
+    commands = [("calib", typer.main.get_command(app))]
+    for name, command in commands:
+        commands += [(f"{name} {k}", c) for k, c in getattr(command, "commands", {}).items()]
+        for parameter in command.params:
+            for flag in (*parameter.opts, *parameter.secondary_opts):
+                yield f"$ {name} {flag}{' required' * parameter.required}"
+
+
+def test_the_public_api_is_as_listed():
+    listed, found = set((FIXTURES / "public-api.txt").read_text().splitlines()), set(surface())
+    assert listed - found == set(), "a release must not break these"
+    assert found - listed == set(), "list these if they are meant to be public for good"
+
+
+def test_the_api_reference_is_that_of_the_docstrings():
+    assert (DOCS / "api.md").read_text(encoding="utf-8") == API["page"]()
+
+
+@pytest.mark.parametrize("name", ["run", "run-without-model"])
+def test_a_version_1_run_folder_opens_whole(name, tmp_path):
+    folder = FIXTURES / "version-1" / name
+    fit = calib.open_run(folder)
+    for table, found in (("summary", fit.summary()), ("contributions", fit.contributions())):
+        stored = pd.read_csv(folder / f"{table}.csv", index_col=0)
+        columns = [column for column in stored if not column.startswith(("ess", "r_hat"))]
+        pd.testing.assert_frame_equal(found[columns], stored[columns], check_index_type=False)
+    again = calib.open_run(fit.save(tmp_path))
+    assert again.info == fit.info and again.outputs.identical(fit.outputs)
+
+
+@pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+def test_a_version_1_study_file_and_stored_model_give_the_runs_own_results(tmp_path):
+    folder = shutil.copytree(FIXTURES / "version-1", tmp_path / "copy")
+    fit, study = calib.open_run(folder / "run"), calib.load(folder)
+    values = {name: draws[0, 0].values for name, draws in fit.idata["posterior"].items()}
+    np.testing.assert_allclose(study.simulate(values)["cases"], fit.outputs["cases"][0], rtol=1e-4)
+    stored = fit.idata["log_likelihood"]["cases"][0, 0].sum().item()
+    assert study.log_likelihood(values)["cases"] == pytest.approx(stored, abs=0.05)
+    forecast = fit.forecast("2024-04-30", ["halved"])
+    then = forecast.outputs["cases"].sel(scenario="baseline", date=fit.outputs["date"])
+    np.testing.assert_allclose(then, fit.outputs["cases"], rtol=1e-4)
+    assert calib.load(folder, "steady").variant == "steady"
