@@ -21,7 +21,7 @@ from calib.analysis.allocation.strategies import NAMED, Planner
 from calib.errors import CalibWarning, ModelError, listing
 from calib.fit import Fit, open_run
 from calib.inference.run import Run, quantiles
-from calib.io.writing import check_folder, label_synthetic, write_json
+from calib.io.writing import label_synthetic, write_json, writing_to
 from calib.study import Study
 
 FILES = ("allocation.json",)
@@ -74,16 +74,14 @@ class Allocation:
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write ``allocation.json``."""
         folder = Path(folder)
-        if (folder / "run.json").exists():
-            raise ModelError(f"{folder} is a run folder. Choose another for the allocation.")
-        check_folder(folder, FILES, overwrite)
         content = {"uptake": self.uptake, "reff": self.reff, "coverage": self.coverage.tolist()}
         content |= self.outcomes
         if self.probability_below_one is not None:
             content["probability_below_one"] = self.probability_below_one
             content["intervals"] = self.summary().to_dict("index")
-        write_json(content | self._record | {"notes": self.notes}, folder / FILES[0])
-        label_synthetic(folder, self._record["synthetic"])
+        with writing_to(folder, FILES, overwrite):
+            write_json(content | self._record | {"notes": self.notes}, folder / FILES[0])
+            label_synthetic(folder, self._record["synthetic"])
         return folder
 
 

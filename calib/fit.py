@@ -1,7 +1,6 @@
 """A fit: what ``Study.fit`` returns and ``open_run`` reads."""
 
 import copy
-import shutil
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -15,7 +14,14 @@ import xarray as xr
 from calib.compat import inference_data
 from calib.errors import CalibWarning, DataError
 from calib.inference.run import Run
-from calib.inference.run_folder import FILES, read_run, write_draws, write_record
+from calib.inference.run_folder import (
+    CHECKPOINT,
+    FILES,
+    forget_checkpoint,
+    read_run,
+    write_draws,
+    write_record,
+)
 from calib.io.writing import alone_in, check_folder, write_text
 
 if TYPE_CHECKING:
@@ -246,8 +252,8 @@ class Fit:
         """Write the run folder, with its report."""
         folder = Path(folder)
         with alone_in(folder):
-            check_folder(folder, FILES, overwrite)
-            shutil.rmtree(folder / "checkpoint", ignore_errors=True)  # It is another fit's.
+            check_folder(folder, (*FILES, *CHECKPOINT), overwrite)
+            forget_checkpoint(folder)  # It is another fit's.
             self._write(folder)
         return folder
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from calib.errors import DataError, Interrupted
 from calib.fit import Fit
 from calib.inference.approximate import ABC
-from calib.inference.checkpoint import FOLDER, Checkpoint
-from calib.inference.run_folder import FILES, read_record
+from calib.inference.checkpoint import Checkpoint
+from calib.inference.run_folder import CHECKPOINT, FILES, read_record
 from calib.io.writing import alone_in, check_folder
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def fit_into(
             given = None if is_same else study._sampler(sampler)
             sampler, seed, settings = checkpoint.continued(given, seed, settings)
             _require_no_fewer(folder, sampler, settings)
-        elif (folder / FOLDER / "plan.json").exists() and not overwrite:
+        elif (folder / CHECKPOINT[0]).exists() and not overwrite:
             raise DataError(
                 f"{folder} already holds a fit. Continue it with --resume, replace it with "
                 "--overwrite (resume=True or overwrite=True in Python), or choose another folder."
@@ -41,13 +41,13 @@ def fit_into(
         elif resume and (folder / "run.json").exists():
             raise DataError(f"{folder} has no checkpoint to resume from. Choose another folder.")
         else:
-            check_folder(folder, [name for name in FILES if name != FOLDER], overwrite)
+            check_folder(folder, (*FILES, *CHECKPOINT), overwrite)
         study, plan = study._plan(sampler, seed, checkpoint=checkpoint, **settings)
         try:
             fit = study._fitted(study._problem, study._simulator, plan)
             fit._write(folder)
         except (Interrupted, OSError) as error:
-            if not (folder / FOLDER / "journal.bin").exists():
+            if not (folder / CHECKPOINT[1]).exists():
                 raise
             cause = (
                 f"Cannot write to {folder}: {error.strerror}."

@@ -34,6 +34,14 @@ def test_the_guide_leads_from_a_file_to_a_report(command_line):
     assert Path("rt.png").exists()
 
 
+def test_the_tests_that_the_manual_names_exist():
+    named = re.findall(r"`([\w/]+\.py)::(\w+)`", (ROOT / "docs/validation.md").read_text("utf-8"))
+    missing = [
+        t for file, t in named if f"def {t}(" not in (ROOT / "tests" / file).read_text("utf-8")
+    ]
+    assert len(named) > 20 and missing == []
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_links_lead_to_files(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))

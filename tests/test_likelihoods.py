@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from scipy import special, stats
-from small_models import model
+from small_models import decay, model
 
 import calib
 from calib import likelihoods as lk
@@ -91,6 +91,17 @@ def test_counts_and_sizes_need_not_be_whole():
     assert total(lk.NegativeBinomial("level", y, "n"), n=n) == pytest.approx(exact.sum())
     exact = stats.beta(y + 1, size - y + 1).logpdf(SHARE) - np.log(size + 1)
     assert total(lk.Binomial("share", y, size)) == pytest.approx(exact.sum())
+
+
+def test_outliers_are_a_mixture_with_a_wider_negative_binomial():
+    m, counts = decay(400), np.tile([3, 90, 100, 260], 100)
+    target = lk.NegativeBinomial("level", pd.Series(counts, m.dates), 50, outliers=0.2)
+    study = calib.Study(m, {"a": 100}, [target])
+    parts = [stats.nbinom(n, n / (n + 100)) for n in (50, 1 / (1 / 50 + 0.25))]
+    expected = np.log(0.8 * parts[0].pmf(counts) + 0.2 * parts[1].pmf(counts)).sum()
+    assert study.log_likelihood()["level"] == pytest.approx(expected)
+    drawn = np.concatenate([study.predict(seed=seed)["level"] for seed in range(20)])
+    assert drawn.var() == pytest.approx(0.8 * parts[0].var() + 0.2 * parts[1].var(), rel=0.1)
 
 
 def test_an_enormous_dispersion_gives_the_poisson():

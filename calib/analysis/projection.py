@@ -10,12 +10,12 @@ import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 
-from calib import likelihoods
+from calib.analysis.observing import predicted
 from calib.analysis.scenarios import BASELINE, Scenarios
 from calib.engine.function import Function
 from calib.engine.solver import Control
 from calib.errors import DataError, ModelError, SolverError
-from calib.inference.blueprint import Blueprint, Schedule
+from calib.inference.blueprint import Blueprint
 from calib.inference.executor import Executor, Shared
 from calib.inference.results import careful
 from calib.inference.run import Run
@@ -150,7 +150,7 @@ def project(
     for name, schedule in blueprint.schedules.items():
         noiseless = run.approximate and run.record["targets"][name]["coverage"] is None
         if schedule.next_day + schedule.length <= shown:
-            predictions[name] = _predicted(
+            predictions[name] = predicted(
                 schedule, arrays, shown, for_noise.integers(2**52), noiseless
             )
     outputs = outputs.isel(date=slice(shown))
@@ -227,45 +227,6 @@ def _require_same(run: Run, outputs: xr.Dataset, fitted_days: int) -> None:
                     f"The model does not give the {name!r} that the run holds, so it is not the "
                     "one that was fitted. Restore the model and its inputs, or fit again."
                 )
-
-
-def _predicted(
-    schedule: Schedule, arrays: list[xr.DataArray], days: int, seed: Any, noiseless: bool
-) -> xr.DataArray:
-    """Future observations, through the likelihood that was fitted."""
-    first = np.arange(schedule.next_day, days - schedule.length + 1, schedule.length)
-    first = first[first - schedule.lag + schedule.length <= arrays[0].sizes["date"]]
-    read = first[:, None] - schedule.lag + np.arange(schedule.length)
-    strata = list(zip(*schedule.strata.values(), strict=True)) or [()]
-    arguments: dict[str, Any] = {key: np.array(values) for key, values in schedule.known.items()}
-    for key, position in schedule.readings.items():
-        array = arrays[position]
-        array = array.assign_coords({dim: array[dim].astype(str) for dim in array.dims[3:]})
-        columns = [
-            array.sel(
-                {d: x for d, x in zip(schedule.strata, labels, strict=True) if d in array.dims}
-            )
-            for labels in strata
-        ]
-        total = np.stack(
-            [column.values[:, :, read].sum(axis=-1, dtype=float) for column in columns], -1
-        )
-        arguments[key] = total / (1 if key == "model" and schedule.adds else schedule.length)
-    if schedule.family not in likelihoods.__all__:
-        raise DataError(f"The run's likelihood {schedule.family!r} is unknown. Upgrade calib.")
-    family = object.__new__(getattr(likelihoods, schedule.family))
-    arguments = dict(zip(arguments, np.broadcast_arrays(*arguments.values()), strict=True))
-    drawn = (
-        arguments["model"]
-        if noiseless
-        else [
-            family.draw(np.random.default_rng(seed), **{key: a[i] for key, a in arguments.items()})
-            for i in range(arrays[0].sizes["scenario"])
-        ]
-    )
-    coords = {dim: arrays[0].indexes[dim] for dim in ("scenario", "sample")}
-    coords |= {"date": arrays[0].indexes["date"][first], "stratum": [", ".join(s) for s in strata]}
-    return xr.DataArray(np.array(drawn, dtype=float), coords, attrs={"days": schedule.length})
 
 
 def _assumptions(system: System, dates: pd.DatetimeIndex, has_walk: bool) -> list[str]:

@@ -66,7 +66,7 @@ def command(
         folder = out / shared.safe(str(loaded.variant)) if several else out
         if several:
             print(f"Fitting {loaded.variant} ({len(fits) + 1} of {len(names)})", file=sys.stderr)
-        if resume and not (folder / "checkpoint").exists():
+        if resume and not (folder / run_folder.CHECKPOINT[0]).exists():
             shared.print_notes([f"{folder} has no checkpoint, so the fit starts afresh."])
         chosen = _sampler(loaded, sampler, draws, keep=keep, threshold=threshold)
         try:

@@ -35,32 +35,33 @@ def command(
 ) -> None:
     """Run a study once at given parameter values."""
     from calib.inference.run import quantiles_by_date
-    from calib.io.writing import check_folder, label_synthetic, write_json, write_table
+    from calib.io.writing import alone_in, check_folder, label_synthetic, write_json, write_table
 
-    check_folder(out, _FILES, overwrite)
-    values = shared.values(params, set_)
-    loaded = shared.load(study, variant, option)
-    outputs = loaded.simulate(values, seed=seed, runs=runs, cores=cores, scheduler=scheduler)
-    seed = outputs.attrs.get("seed")
-    if runs:
-        write_table(quantiles_by_date(outputs, "run"), out / "quantiles.csv")
-        outputs = outputs.median("run")
-    else:
-        (out / "quantiles.csv").unlink(missing_ok=True)
-    plain = [name for name, output in outputs.data_vars.items() if set(output.dims) <= {"date"}]
-    table = outputs.indexes["date"].to_frame(index=False)
-    write_table(
-        table.assign(**{str(name): outputs[name].values for name in plain}), out / _FILES[0]
-    )
-    scored = loaded.targets and not runs
-    contributions = loaded.log_likelihood(values, seed=seed) if scored else {}
-    errors = loaded.errors(values, seed=seed) if scored else {}
-    for name, terms in (("loglik.json", contributions), ("errors.json", errors)):
-        if terms:
-            write_json(terms, out / name)
+    with alone_in(out):
+        check_folder(out, _FILES, overwrite)
+        values = shared.values(params, set_)
+        loaded = shared.load(study, variant, option)
+        outputs = loaded.simulate(values, seed=seed, runs=runs, cores=cores, scheduler=scheduler)
+        seed = outputs.attrs.get("seed")
+        if runs:
+            write_table(quantiles_by_date(outputs, "run"), out / "quantiles.csv")
+            outputs = outputs.median("run")
         else:
-            (out / name).unlink(missing_ok=True)
-    label_synthetic(out, loaded.synthetic)
+            (out / "quantiles.csv").unlink(missing_ok=True)
+        plain = [name for name, output in outputs.data_vars.items() if set(output.dims) <= {"date"}]
+        table = outputs.indexes["date"].to_frame(index=False)
+        write_table(
+            table.assign(**{str(name): outputs[name].values for name in plain}), out / _FILES[0]
+        )
+        scored = loaded.targets and not runs
+        contributions = loaded.log_likelihood(values, seed=seed) if scored else {}
+        errors = loaded.errors(values, seed=seed) if scored else {}
+        for name, terms in (("loglik.json", contributions), ("errors.json", errors)):
+            if terms:
+                write_json(terms, out / name)
+            else:
+                (out / name).unlink(missing_ok=True)
+        label_synthetic(out, loaded.synthetic)
     shared.print_notes(loaded.notes + [f"The seed is {seed}."] * (seed is not None))
     for name, contribution in contributions.items():
         print(f"Log-likelihood of {name}: {contribution:.6g}")

@@ -5,31 +5,29 @@ seed of its own, so the result does not depend on how draws are divided among wo
 """
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from calib.engine.solver import Control
 from calib.errors import ModelError
 from calib.inference.density import Density
+from calib.inference.distance import Distance, Judge
 from calib.inference.executor import Executor, Shared
 from calib.inference.journal import Journal
 from calib.inference.problem import Problem
 from calib.inference.progress import Progress
+from calib.inference.proposals import Proposal, enough, importance
 from calib.inference.samplers import require_count
 
-Distance = Callable[[Mapping[str, np.ndarray], Mapping[str, np.ndarray]], float]
 _BATCH = 2000
 _FROM_THE_PRIOR = (
     0.1  # Of each generation. It keeps every weight within a factor of 10 of the prior's.
 )
-_SHRINK, _WIDEN = 0.6, 0.85  # Of the particles towards their mean, and of the kernel's variance.
 _MOST_GENERATIONS = 25
-_MOST_CENTRES = 500
 _SPARE = 3
 _RECORD = b"abc".ljust(32)
 
@@ -119,43 +117,6 @@ class Accepted(NamedTuple):
     thresholds: list[tuple[int, float]]  # After so many solves.
 
 
-class Judge:
-    """Simulates the targets' observations at a point, and measures how far they are off."""
-
-    def __init__(self, problem: Problem, density: Density, distance: Distance | None) -> None:
-        self.density, self.distance = density, distance
-        self.terms = [term.detached() for term in problem.terms]
-        self.errors = {term.name for term in problem.terms if term.is_error}
-        self.bounds = {term.name for term in problem.terms if term.is_constraint}
-
-    def __call__(self, point: np.ndarray, seed: int, control: Control) -> tuple[float, float]:
-        """The distance, which is NaN if the solve failed; and the log prior."""
-        found = self.density.terms(point, control._replace(seed=seed))
-        if found.report[0]:
-            return np.nan, found.log_prior
-        rng, simulated, total = np.random.default_rng([seed, 1]), {}, 0.0
-        for term, modelled, pointwise in zip(
-            self.terms, found.modelled, found.pointwise, strict=True
-        ):
-            if term.name in self.bounds:
-                if term.weight and pointwise.any():
-                    return np.inf, found.log_prior
-                continue
-            arguments = term.arguments(modelled)
-            with np.errstate(all="ignore"):
-                values = arguments["model"]
-                if term.name not in self.errors:
-                    values = np.asarray(term.target.draw(rng, **arguments), dtype=float)
-                simulated[term.name] = values
-                if term.weight and not self.distance:
-                    error = term.target._distance(term.observed, values, arguments)
-                    total += term.target.weight * error
-        if self.distance:
-            observed = {t.name: t.observed for t in self.terms if t.name in simulated}
-            total = float(self.distance(simulated, observed))
-        return total, found.log_prior
-
-
 def _judged(
     draws: Sequence[tuple[np.ndarray, int]], judge: Shared[Judge], control: Control
 ) -> list[np.ndarray]:
@@ -241,7 +202,7 @@ class Approximation:
         effective draws."""
         size = max(2 * keep, draws // _MOST_GENERATIONS)
         pool, from_prior, limit = self.none, 0, np.inf
-        proposals: list[tuple[int, _Proposal]] = []
+        proposals: list[tuple[int, Proposal]] = []
         thresholds: list[tuple[int, float]] = []
         while self.solves < draws:
             count = min(size, draws - self.solves)
@@ -249,14 +210,14 @@ class Approximation:
             near = int(count * (1 - _FROM_THE_PRIOR)) if ready else 0
             points = [self._from_prior(count - near)]
             if near:
-                weights = _weights(pool, from_prior, proposals)
-                guides = _enough(weights, max(keep / 2, 5 * self.density.size)) or len(weights)
-                proposals.append((near, _Proposal(pool.point[:guides], weights[:guides], self.rng)))
+                weights = importance(pool.point, pool.log_prior, from_prior, proposals)
+                guides = enough(weights, max(keep / 2, 5 * self.density.size)) or len(weights)
+                proposals.append((near, Proposal(pool.point[:guides], weights[:guides], self.rng)))
                 points.append(proposals[-1][1].draw(near, self.rng))
             from_prior += count - near
             pool = pool.joined(self._tried(np.concatenate(points)))
             pool = pool.picked(pool.distance <= limit)
-            needed = _enough(_weights(pool, from_prior, proposals), keep)
+            needed = enough(importance(pool.point, pool.log_prior, from_prior, proposals), keep)
             threshold = max(float(pool.distance[needed - 1]), goal or 0) if needed else limit
             thresholds += [(self.solves, threshold)] if needed else []
             if threshold == (goal or 0):
@@ -266,46 +227,10 @@ class Approximation:
                 limit = max(float(pool.distance[_SPARE * needed]), threshold)
         pool = pool.picked(pool.distance <= threshold)
         self._require(pool, keep)
-        weights = _weights(pool, from_prior, proposals)
+        weights = importance(pool.point, pool.log_prior, from_prior, proposals)
         edges = np.cumsum(weights) / weights.sum()
         rows = np.searchsorted(edges, (self.rng.random() + np.arange(keep)) / keep)
         chosen = pool.picked(self.rng.permutation(rows.clip(max=len(edges) - 1)))
         effective = float(weights.sum() ** 2 / (weights**2).sum())
         threshold = threshold if np.isfinite(threshold) else float(pool.distance[-1])
         return Accepted(chosen, threshold, effective, self.solves, self.failed, thresholds)
-
-
-class _Proposal:
-    """Normal kernels around weighted particles, together a little wider than the particles."""
-
-    def __init__(self, points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> None:
-        shares = weights / weights.sum()
-        mean, covariance = shares @ points, np.atleast_2d(np.cov(points.T, aweights=shares))
-        self.root = np.linalg.cholesky(_WIDEN * covariance + 1e-3 * np.diag(covariance.diagonal()))
-        centres = points[rng.choice(len(points), _MOST_CENTRES, p=shares)]
-        self.centres = mean + _SHRINK * (centres - mean)
-
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        around = self.centres[rng.integers(len(self.centres), size=count)]
-        return around + rng.standard_normal(around.shape) @ self.root.T
-
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        x, centres = (np.linalg.solve(self.root, a.T).T for a in (points, self.centres))
-        squares = (x**2).sum(axis=1)[:, None] - 2 * x @ centres.T + (centres**2).sum(axis=1)
-        volume = np.log(self.root.diagonal()).sum() + x.shape[1] * np.log(2 * np.pi) / 2
-        return logsumexp(-squares / 2, axis=1) - np.log(len(centres)) - volume
-
-
-def _weights(
-    pool: Particles, from_prior: int, proposals: list[tuple[int, _Proposal]]
-) -> np.ndarray:
-    """The prior's density over that of all the draws made."""
-    parts = [np.log(from_prior) + pool.log_prior]
-    parts += [np.log(count) + proposal.log_density(pool.point) for count, proposal in proposals]
-    return np.exp(pool.log_prior - logsumexp(parts, axis=0))
-
-
-def _enough(weights: np.ndarray, effective: float) -> int:
-    """How many of the first weights are worth this many equal ones; zero if all are not."""
-    worth = np.cumsum(weights) ** 2 / np.maximum(np.cumsum(weights**2), 1e-300) * (1 + 1e-9)
-    return int(np.argmax(worth >= effective)) + 1 if (worth >= effective).any() else 0

@@ -5,7 +5,6 @@ each stretch of a chain and each batch of simulations from the journal if it is 
 """
 
 import json
-import shutil
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -19,9 +18,10 @@ from calib.errors import DataError
 from calib.inference.approximate import ABC
 from calib.inference.journal import Journal
 from calib.inference.plan import SAMPLERS, AnySampler, Plan
+from calib.inference.run_folder import CHECKPOINT, forget_checkpoint
 from calib.io.writing import write_json
 
-FOLDER, FORMAT = "checkpoint", 1
+FORMAT = 1
 
 
 def identity(record: Mapping[str, Any], solver: Any) -> dict[str, Any]:
@@ -57,8 +57,8 @@ class Checkpoint:
     """``earlier`` is what the fit that is being resumed wrote, if there is one."""
 
     def __init__(self, run_folder: Path, resume: bool) -> None:
-        self.folder, self.earlier = run_folder / FOLDER, None
-        path = self.folder / "plan.json"
+        self.folder, self.earlier = run_folder, None
+        path = self.folder / CHECKPOINT[0]
         if not (resume and path.exists()):
             return
         try:
@@ -95,7 +95,7 @@ class Checkpoint:
             )
         if differing:
             raise DataError(
-                f"Cannot resume {self.folder.parent}: {' and '.join(differing)}. Give the same "
+                f"Cannot resume {self.folder}: {' and '.join(differing)}. Give the same "
                 "settings or leave them out, or fit into another folder."
             )
         chosen = sampler or self.sampler
@@ -122,7 +122,7 @@ class Checkpoint:
             changed = [] if same else ["the values that the model or a likelihood computes"]
         if changed:
             raise DataError(
-                f"Cannot resume {self.folder.parent}, because these changed: "
+                f"Cannot resume {self.folder}, because these changed: "
                 f"{'; '.join(changed[:8])}. Undo that, or fit into another folder."
             )
 
@@ -144,11 +144,11 @@ class Checkpoint:
         }
 
         def begin() -> None:
-            shutil.rmtree(self.folder, ignore_errors=True)
-            write_json(content, self.folder / "plan.json")
+            forget_checkpoint(self.folder)
+            write_json(content, self.folder / CHECKPOINT[0])
 
-        journal = Journal(self.folder / "journal.bin", begin)
+        journal = Journal(self.folder / CHECKPOINT[1], begin)
         if self.earlier:
-            write_json(content, self.folder / "plan.json")
+            write_json(content, self.folder / CHECKPOINT[0])
             journal.load()
         return journal

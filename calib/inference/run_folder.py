@@ -25,8 +25,8 @@ FILES = (
     "methods.tex",
     "run.json",
     "report.html",
-    "checkpoint",
 )
+CHECKPOINT = ("checkpoint/plan.json", "checkpoint/journal.bin")
 _ALWAYS_RECORDED = ["study", "variant", "options", "synthetic", "targets", "parameters", "fixed"]
 _ALWAYS_RECORDED += ["seed", "sampler", "solver", "converged", "problems", "warnings", "notes"]
 
@@ -59,6 +59,11 @@ def write_draws(run: Run, folder: Path) -> None:
     label_synthetic(folder, run.synthetic)
 
 
+def forget_checkpoint(folder: Path) -> None:
+    for name in CHECKPOINT:
+        (folder / name).unlink(missing_ok=True)
+
+
 def write_record(run: Run, folder: Path) -> None:
     write_json({"format": FORMAT, **run.record}, folder / "run.json")
 
@@ -80,7 +85,7 @@ def _reading(path: Path) -> Iterator[Path]:
 
 def read_record(folder: Path) -> dict[str, Any]:
     if not (folder / "run.json").is_file():
-        if (folder / "checkpoint").is_dir():
+        if (folder / CHECKPOINT[0]).exists():
             raise DataError(f"The fit in {folder} has not finished. If it stopped, use --resume.")
         raise DataError(
             f"{folder} is not a run folder: it has no run.json. Name one that `calib fit` wrote."

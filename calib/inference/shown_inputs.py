@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.traversal import graph_inputs
 
 from calib.engine.function import Function
 from calib.inference.problem import Problem
 from calib.inference.simulation import labels_of
 from calib.model.assembly import assemble
-from calib.model.scope import Daily
+from calib.model.inputs import Drawn
+from calib.model.scope import Input
 
 _QUANTILES = (0.025, 0.5, 0.975)
 _MOST_VALUES = 5e6  # Of all draws together.
@@ -21,20 +21,17 @@ _MOST_DRAWS = 200
 def shown_inputs(problem: Problem, rows: np.ndarray) -> xr.Dataset:
     """By quantile over these flat rows of parameters. What varies with time has a date."""
     system, scope, days = problem.system, problem.model._scope, problem.calendar.days
-    solved = {*system.rates, *(s for s, m in system.defined.items() if isinstance(m, Daily))}
+    known = {system.time, *system.parameters.values()}
+    known |= {
+        s for s, m in system.defined.items() if isinstance(m, Input) and not isinstance(m, Drawn)
+    }
     labels = {
         tensor: label
         for tensor, label in scope.labels.items()
         if label.name in system.inputs
         and label.kind != "array"
         and not (label.kind == "matrix" and scope.varies(tensor))
-        and solved.isdisjoint(graph_inputs([tensor]))
-        and set(graph_inputs([tensor])).isdisjoint(
-            set(scope.meanings)
-            - {system.time}
-            - set(system.defined)
-            - set(system.parameters.values())
-        )
+        and all(symbol in known for symbol, _ in scope.roots([tensor]))
     }
     if not labels:
         return xr.Dataset()

@@ -47,7 +47,7 @@ def alone_in(folder: Path) -> Iterator[None]:
     check_folder(folder, (), overwrite=True)
     made = [place for place in (folder, *folder.parents) if not place.exists()]
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder.resolve() / ".lock", blocking=False, is_singleton=True)
+    lock = FileLock(folder.resolve() / ".calib.lock", blocking=False, is_singleton=True)
     try:
         lock.acquire()
     except Timeout:
@@ -56,7 +56,7 @@ def alone_in(folder: Path) -> Iterator[None]:
         ) from None
     try:
         if lock.lock_counter == 1:
-            for draft in folder.glob(".*.*.part"):  # Left by a writer that was killed.
+            for draft in folder.glob(".*.calib-draft"):  # Left by a writer that was killed.
                 draft.unlink()
         yield
     finally:
@@ -81,7 +81,7 @@ def writing_to(folder: Path, files: Iterable[str], overwrite: bool) -> Iterator[
 def replacing(path: Path) -> Iterator[Path]:
     """A draft's path. The draft takes the file's place once it is complete."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    draft = path.with_name(f".{path.name}.{os.getpid()}.calib-draft")
     try:
         yield draft
         with draft.open("rb+") as written:

@@ -13,6 +13,7 @@ from calib.report import style
 from calib.report.notation import pace_of, plain
 
 Place = tuple[float, float]
+_ROW = 1.2
 
 
 def _layout(names: list[str], links: list[tuple[str, str]]) -> dict[str, Place]:
@@ -34,21 +35,24 @@ def _layout(names: list[str], links: list[tuple[str, str]]) -> dict[str, Place]:
     for _ in names:
         for a, b in forward:
             column[b] = max(column[b], column[a] + 1)
-    # Groups with no flow between them, such as tallies, get rows of their own.
+    # Groups with no flow between them, such as tallies, fill the rows below as words fill lines.
     group = {name: i for i, name in enumerate(names)}
     for _ in names:
         for a, b in links:
             group[a] = group[b] = min(group[a], group[b])
-    places, top = {}, 0.0
+    places, width = {}, max(*column.values(), 3) + 1
+    left, top, tallest = 0, 0.0, 0
     for own in dict.fromkeys(group.values()):
         columns = defaultdict(list)
         for name in (name for name in names if group[name] == own):
             columns[column[name]].append(name)
         height = max(map(len, columns.values()))
+        if left + len(columns) > width:
+            left, top, tallest = 0, top - _ROW * tallest, 0
         for x, members in columns.items():
             for i, name in enumerate(members):
-                places[name] = (float(x), top - (height - len(members)) / 2 - i)
-        top -= height + 0.25
+                places[name] = (float(left + x), top - _ROW * ((height - len(members)) / 2 + i))
+        left, tallest = left + len(columns), max(tallest, height)
     return places
 
 
@@ -63,12 +67,12 @@ def flows(methods: Mapping[str, Any]) -> Figure:
         arrows[flow["source"], flow["destination"]].append(flow)
     places = _layout(list(compartments), [(a, b) for a, b in arrows if a and b and a != b])
     xs, ys = np.array(list(places.values())).T
-    width, height = np.ptp(xs) + 1, np.ptp(ys) + 1.5
+    width, height = np.ptp(xs) + 1, np.ptp(ys) + 1.6
     unit = min(style.WIDTH / width, 2.3)
     figure = style.Picture(
         figsize=(max(unit * width, 4), 1.25 * height + 0.4), layout="constrained"
     )
-    axes = figure.add_subplot(xlim=(-0.5, xs.max() + 0.5), ylim=(ys.min() - 0.75, 0.75))
+    axes = figure.add_subplot(xlim=(-0.5, xs.max() + 0.5), ylim=(ys.min() - 0.75, 0.85))
     axes.set_axis_off()
     infectious = {name for flow in methods["flows"] for name in flow["infectious"]}
     boxes, room = {}, int(8 * unit)
@@ -107,14 +111,16 @@ def _arrow(
     room: int,
 ) -> None:
     label = ", ".join(flow["name"] for flow in members[:3]) + "…" * (len(members) > 3)
-    pace = plain(pace_of(members[0])[1]) if len(members) == 1 else ""
-    label += f"\n{pace}" if 0 < len(pace) <= room + 2 else ""
+    kind, formula = pace_of(members[0])
+    pace = plain(formula) + " days" * (kind == "mean_days" and formula[0] == "number")
+    if len(members) == 1 and source and destination and len(pace) <= room - 2:
+        label += f"\n{pace}"
     colour = style.RED if any(flow["kind"] == "infection" for flow in members) else style.INK
     x, y = places[source or destination or ""]
     if source == destination:
-        along = ", ".join(dict.fromkeys(flow["along"] or "strata" for flow in members))
+        along = ", ".join(dict.fromkeys(filter(None, (flow["along"] for flow in members))))
         axes.annotate(
-            f"↻ {style.shortened(along, room)}",
+            f"↻ {style.shortened(along, room + 4)}",
             (0.5, 0),
             (0, -12),
             boxes[source or ""],
@@ -126,12 +132,19 @@ def _arrow(
         return
     start = places[source] if source else (x - 0.22, y + 0.62)
     end = places[destination] if destination else (x + 0.22, y + 0.62)
-    span = end[0] - start[0]
-    bend = (
-        0.0
-        if not (source and destination) or 0 < span <= 1
-        else 0.55 / abs(span or 1) * (1.0 + 0.08 * abs(span))
-    )
+    a, b = axes.transData.transform([start, end])
+    bend = 0.0
+    if source and destination and not 0 < end[0] - start[0] <= 1:
+        # An arc, high enough to clear what stands between its ends: over if it returns.
+        low, high = sorted([start[0], end[0]])
+        level, side = (start[1] + end[1]) / 2, 1 if end[0] <= start[0] else -1
+        between = [
+            side * (h - level)
+            for x, h in places.values()
+            if low < x < high and abs(h - level) < _ROW
+        ]
+        rise = max(between, default=0) + 0.36 + 0.07 * (high - low)
+        bend = 2 * rise * axes.transData.get_matrix()[1, 1] / np.hypot(*(b - a))
     ends: dict[str, Any] = {
         key: boxes[name].get_bbox_patch() if name else None
         for key, name in (("patchA", source), ("patchB", destination))
@@ -149,7 +162,6 @@ def _arrow(
             **ends,
         )
     )
-    a, b = axes.transData.transform([start, end])
     middle = (a + b) / 2 + bend / 2 * np.array([b[1] - a[1], a[0] - b[0]])
     at = (
         axes.transData.inverted().transform(middle)

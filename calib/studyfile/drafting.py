@@ -60,6 +60,7 @@ def draft(request: Request) -> str:
     choices["step_sd"] = [_rounded(sd * math.sqrt(choices["step_days"] / 7)) for sd in (0.03, 0.3)]
     if is_survey:
         assert data.totals is not None
+        _require_lasting(request, values, data.totals.groupby(level=0).sum())
         # Antibodies remember, so the epidemic must be given time to reach the first survey's level.
         start = first - datetime.timedelta(days=90)
         level = max(data.values.iloc[:3].sum() / data.totals.iloc[:3].sum(), 1e-3)
@@ -89,6 +90,19 @@ def draft(request: Request) -> str:
         latent_days=_LATENT_DAYS,
         infectious_days=_INFECTIOUS_DAYS,
     )
+
+
+def _require_lasting(request: Request, positive: pd.Series, tested: pd.Series) -> None:
+    """Test positivity comes in waves, and would be fitted wrongly as the share ever infected."""
+    parts = np.arange(len(positive)) * 4 // len(positive)
+    shares = positive.groupby(parts).sum() / tested.groupby(parts).sum()
+    errors = np.sqrt(shares.max() / tested.groupby(parts).sum())
+    if request.model != "seirs" and shares.iloc[-1] < 0.7 * shares.max() - 2 * errors.iloc[-1]:
+        raise DataError(
+            f"The share positive falls from {shares.max():.1%} to {shares.iloc[-1]:.1%}, but with "
+            "--total it is fitted as a serosurvey's, which lasts. For test positivity, fit the "
+            "positives without --total; for antibodies that wane, use --model seirs."
+        )
 
 
 def _rounded(value: float) -> float | int:

@@ -20,7 +20,7 @@ from calib.studyfile.document import Table, keywords_of
 _TEST = ("ascertainment", "sensitivity", "specificity")
 # Each likelihood's class, the argument that is fitted unless it is given, and its other arguments.
 _FAMILIES: dict[str, tuple[Any, str | None, tuple[str, ...]]] = {
-    "negative_binomial": (likelihoods.NegativeBinomial, "dispersion", ()),
+    "negative_binomial": (likelihoods.NegativeBinomial, "dispersion", ("outliers",)),
     "poisson": (likelihoods.Poisson, None, ()),
     "log_error": (likelihoods.LogError, "scale", ("offset",)),
     "normal": (likelihoods.Normal, "sd", ()),

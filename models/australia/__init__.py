@@ -43,7 +43,12 @@ def study(
     beliefs = priors(vaccination)
     sources = dict.fromkeys(beliefs, "Trauer et al., as in their program")
     synthetic = inputs == "synthetic"
-    return calib.Study(m, beliefs, targets, notes=notes, synthetic=synthetic, sources=sources)
+    truth = {
+        name: SYNTHETIC_TRUTH[name] for name in beliefs if synthetic and name in SYNTHETIC_TRUTH
+    }
+    return calib.Study(
+        m, beliefs, targets, notes=notes, synthetic=synthetic, sources=sources, defaults=truth
+    )
 
 
 def _targets(m: calib.Model, data: Inputs, seroprevalence: pd.Series, corrected: bool) -> list[Any]:

@@ -1,12 +1,14 @@
 """The solver against mathematics."""
 
+import sys
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
 import scipy.linalg
 import scipy.optimize
-from small_models import assert_gradient_is_right, model, run, sir
+from small_models import assert_gradient_is_right, model, run, sir, value_and_gradient
 
 import calib
 from calib.engine.equations import Equations, solve
@@ -212,3 +214,17 @@ def test_a_state_that_nothing_wanted_depends_on_is_not_solved():
 
     np.testing.assert_allclose(at_two_days(y), [3 + 3 * np.exp(-2), -12 * np.exp(-2), 0], 1e-7)
     assert at_two_days(w)[2] != 0
+
+
+def test_python_is_not_called_at_each_step():
+    counts = []
+    for days in (10, 300):
+        function = value_and_gradient(sir(days), {"beta": 0.5, "gamma": 0.2}, calib.Solver(1e-4))
+        for beta in (0.3, 0.4):  # The first calls load the code and size the memory.
+            function(beta, 0.2)
+        calls = []
+        sys.setprofile(lambda *event, calls=calls: calls.append(event))
+        function(0.41, 0.2)
+        sys.setprofile(None)
+        counts.append(len(calls))
+    assert counts[1] < counts[0] + 50

@@ -190,3 +190,11 @@ def test_bent_coordinates_have_the_right_inverse_jacobian_and_gradient():
             np.linalg.slogdet(jacobian(lambda v: coordinates.point(v)[0], z))[1] - log_jacobian
         )
     assert np.ptp(constants) < 1e-7
+
+
+def test_progress_is_shown_with_the_time_left(capsys, monkeypatch):
+    monkeypatch.setattr("calib.inference.progress._SECONDS_BETWEEN_LINES", 0)
+    with pytest.warns(calib.CalibWarning):
+        sir_study().fit(calib.NUTS(tune=20), seed=1, chains=1, draws=10, cores=1)
+    out, errors = capsys.readouterr()
+    assert out == "" and "Warming up: 100%, 0:00 left" in errors

@@ -122,9 +122,11 @@ def test_init_refuses_what_cannot_be_fitted_and_overwrites_nothing(command_line)
     export(WAVE.cumsum(), name="total.csv")
     export(WAVE[:20], "7D", name="weekly.csv")
     export(WAVE)
+    pd.read_csv("export.csv").assign(tests=5000).to_csv("tests.csv", index=False)
     for arguments, message in {
         "--data total.csv --population 1e6": "--cumulative",
         "--data weekly.csv --population 1e6": "--period",
+        "--data tests.csv --value n --total tests --population 1e6": "For test positivity",
         "--data export.csv": "--population",
         "--data export.csv --population 8.9": "whole number",
         "--data export.csv --population 1000": "more than the population",
