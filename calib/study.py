@@ -3,6 +3,7 @@
 import platform
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
@@ -52,6 +53,12 @@ class Study:
         The data are simulated or invented. Every result is then labelled so.
     sources
         For any parameter, where its prior or value comes from. The methods cite them.
+    defaults
+        For any parameter with a prior, the value at which to simulate when none is given. Fits
+        do not use them.
+    stop_at_data
+        Fits run the model only to the last day observed, and leave the rest to forecasts. This
+        saves time if the model is slow and goes on long after its data.
     sampler
         What `fit` uses unless it is told: by default NUTS, or ABC-SMC for a stochastic model.
     scenarios
@@ -72,6 +79,8 @@ class Study:
         synthetic: bool = False,
         solver: Solver | None = None,
         sources: Mapping[str, str] | None = None,
+        defaults: Mapping[str, Any] | None = None,
+        stop_at_data: bool = False,
         sampler: str | AnySampler | None = None,
         scenarios: Mapping[str, str] | None = None,
         with_likelihood: "Callable[[], Study] | None" = None,
@@ -86,6 +95,8 @@ class Study:
         self.sampler = None if sampler is None else as_sampler(sampler)
         self.scenarios = dict(scenarios or {})
         self._with_likelihood = with_likelihood
+        self.stop_at_data = stop_at_data
+        self._cutoff: pd.Timestamp | None = None
         self.variant: str | None = None
         self.options: dict[str, Any] = {}
         self._warnings: list[str] = []
@@ -93,13 +104,15 @@ class Study:
         self._built_from: list[Any] = []
         if self._problem.terms or priors is not None:
             self._problem.priors.require_complete()
-        self.sources = dict(sources or {})
-        for name in self.sources:
-            if name not in self._problem.priors.parameters:
-                known = self._problem.priors.parameters
-                raise ModelError(
-                    f"A source is for no parameter. {unknown('parameter', name, known)}"
-                )
+        self.sources, self.defaults = dict(sources or {}), dict(defaults or {})
+        known = self._problem.priors.parameters
+        for kind, names in (("source", self.sources), ("default", self.defaults)):
+            for name in names:
+                if name not in known:
+                    raise ModelError(
+                        f"A {kind} is for no parameter. {unknown('parameter', name, known)}"
+                    )
+        self._problem.priors.values(self.defaults)  # A bad one is refused where it was written.
 
     def __repr__(self) -> str:
         variant = f" ({self.variant})" if self.variant else ""
@@ -115,7 +128,9 @@ class Study:
         parts = [self.solver, *self.priors, *self.priors.values(), *self.targets]
         parts += [*flows.stores.values(), *flows.transfers, *self.model._outputs.values()]
         if list(map(id, parts)) != list(map(id, self._built_from)):
-            self._checked = Problem(self.model, self.priors, self.targets, self.solver)
+            self._checked = Problem(
+                self.model, self.priors, self.targets, self.solver, self._cutoff
+            )
             self._built_from = parts
             self._compiled: Simulator | None = None
         return self._checked
@@ -152,9 +167,14 @@ class Study:
 
         return written(self._title, self._record(), {}, form)
 
+    def _given(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
+        """A parameter that has been fixed keeps that value, whatever its default."""
+        fixed = self._problem.priors.fixed
+        defaults = {name: value for name, value in self.defaults.items() if name not in fixed}
+        return defaults | dict({} if params is None else params)
+
     def _run(self, params: Mapping[str, Any] | None, seed: int | None = None) -> Result:
-        given = {} if params is None else params
-        return simulate(self._problem, self._simulator(), given, chosen_seed(seed))
+        return simulate(self._problem, self._simulator(), self._given(params), chosen_seed(seed))
 
     def simulate(
         self,
@@ -165,7 +185,7 @@ class Study:
         cores: int | None = None,
         scheduler: Any = None,
     ) -> xr.Dataset:
-        """The outputs by date and strata. ``params`` may also override fixed values.
+        """The outputs by date and strata. ``params`` may override fixed values and defaults.
 
         For a stochastic model, ``seed`` picks the run. With ``runs`` it picks that many, along the
         dimension ``run``; see `fit` for where they are computed.
@@ -175,7 +195,7 @@ class Study:
             outputs = as_dataset(problem, self._run(params, seed).outputs)
         else:
             outputs = ensemble(
-                problem, self._simulator(), params or {}, seed, runs, cores, scheduler
+                problem, self._simulator(), self._given(params), seed, runs, cores, scheduler
             )
         drawn = {"seed": seed} if problem.system.is_stochastic else {}
         return outputs.assign_attrs(self._attributes | drawn)
@@ -238,7 +258,19 @@ class Study:
             study = self._with_likelihood()
             study.name, study.variant = self.name, self.variant
             study.options = self.options | study.options
+        if study.stop_at_data:
+            study = study._to_the_last_observation()
         return study, Plan(chosen, chosen_seed(seed), **settings)
+
+    def _to_the_last_observation(self) -> "Study":
+        problem, shorter = self._problem, copy(self)
+        if problem.terms:
+            read = max(r.where[0].max() for term in problem.terms for r in term.readings.values())
+            ends = [t.first_days + pd.to_timedelta(t.lengths - 1, "D") for t in problem.terms]
+            last = max(problem.calendar.dates[read], *(days.max() for days in ends))
+            if last < problem.calendar.dates[-1]:
+                shorter._cutoff, shorter._built_from = last, []
+        return shorter
 
     def check(
         self,

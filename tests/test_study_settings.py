@@ -1,0 +1,64 @@
+"""A study's default values, and fits that end with the data."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from small_models import model
+
+import calib
+from calib.likelihoods import LogError
+
+pytestmark = pytest.mark.filterwarnings("ignore:With .* draws kept")
+QUIET = {"seed": 1, "cores": 1, "progress": False}
+
+
+def level_study(asked=None, **settings):
+    def level(values, days, rng):
+        if asked is not None:
+            asked.add(days)
+        return {"level": np.full(days, values["a"])}
+
+    m = model(60)
+    m.output("level", m.simulator(level, ["a"], {"level": []})["level"])
+    weekly = pd.Series(14.0, m.dates[:14:7])
+    target = LogError("level", weekly, period="week", aggregate="sum")
+    return calib.Study(m, {"a": pm.Uniform.dist(1, 9)}, [target], **settings)
+
+
+def test_a_default_stands_in_for_a_value_that_is_not_given():
+    study = level_study(defaults={"a": 8})
+    assert (study.simulate()["level"] == 8).all()
+    assert (study.simulate(runs=2, cores=1)["level"] == 8).all()
+    assert study.errors()["level"] == pytest.approx(np.log(4) ** 2)
+    assert study.log_likelihood(seed=1) == study.log_likelihood({"a": 8}, seed=1)
+    assert study.predict(seed=1)["level"].equals(study.predict({"a": 8}, seed=1)["level"])
+    assert (study.simulate({"a": 3})["level"] == 3).all()
+    fit = study.fit("abc", draws=400, **QUIET)
+    assert fit.idata.posterior["a"].mean() == pytest.approx(2, abs=0.1)
+
+
+def test_a_value_fixed_later_beats_the_default():
+    study = level_study(defaults={"a": 8})
+    study.priors["a"] = 5
+    assert (study.simulate()["level"] == 5).all()
+
+
+@pytest.mark.parametrize(
+    ("defaults", "message"), [({"b": 1}, "A default is for no"), ({"a": "high"}, "Give a number")]
+)
+def test_a_bad_default_is_refused_at_once(defaults, message):
+    with pytest.raises(calib.ModelError, match=message):
+        level_study(defaults=defaults)
+
+
+def test_a_fit_can_stop_with_its_data_and_a_forecast_go_on(tmp_path):
+    asked = set()
+    study = level_study(asked, stop_at_data=True)
+    study.priors["a"] = pm.Uniform.dist(3, 4)  # The shorter study follows such changes.
+    fit = study.fit("abc", draws=100, **QUIET)
+    assert asked == {14}
+    assert fit.idata.posterior["a"].min() >= 3
+    forecast = calib.open_run(fit.save(tmp_path)).forecast(study.model.dates[29], study=study)
+    assert forecast.outputs.sizes["date"] == 30
+    assert study.simulate({"a": 1}).sizes["date"] == 60
