@@ -162,8 +162,10 @@ DOWNLOADS: dict[str, tuple[PinnedFile, ...]] = {
     ),
 }
 
+DOWNLOADS["nz_reinfection"] = DOWNLOADS["nz_ba5"]
+
 # A study's files lie in a folder of its own name, unless it shares one with related studies.
-FOLDERS = {"nz_ba5": "nz"}
+FOLDERS = {"nz_ba5": "nz", "nz_reinfection": "nz"}
 
 # How to run each study with none of its files.
 _SYNTHETIC = "`--option inputs=synthetic` runs the study on invented inputs, with no download."
@@ -171,6 +173,7 @@ WITHOUT_FILES = {
     "australia": _SYNTHETIC,
     "beijing": "Only `--option matrix=mistry` needs these files.",
     "nz_ba5": _SYNTHETIC,
+    "nz_reinfection": _SYNTHETIC,
 }
 
 

@@ -40,9 +40,9 @@ class Inputs:
     doses: list[pd.DataFrame]
 
 
-def read_inputs() -> Inputs:
-    """Raises ``DataError`` if the public files have not been fetched."""
-    files = input_files("nz_ba5")
+def read_inputs(study: str = "nz_ba5") -> Inputs:
+    """Raises ``DataError``, which names the ``study``, if its files have not been fetched."""
+    files = input_files(study)
 
     def sheet(name: str) -> np.ndarray:
         return pd.read_excel(files[name], header=None, engine="calamine").to_numpy(float)
