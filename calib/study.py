@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,8 @@ from calib.inference.simulation import Result, Simulator, as_dataset, simulate
 from calib.inference.terms import Likelihood
 from calib.model.graphs import NotStorable
 from calib.model.model import Model
+from calib.resuming import fit_into
+from calib.validation import Validation, validate
 
 _PACKAGES = ("pymc", "pytensor", "arviz", "numpy", "scipy", "pandas", "xarray", "numba", "llvmlite")
 
@@ -295,13 +299,16 @@ class Study:
         sampler: str | AnySampler | None = None,
         *,
         seed: int | None = None,
-        chains: int = 4,
+        chains: int | None = None,
         draws: int | None = None,
         cores: int | None = None,
-        max_draws: int = 10_000,
-        max_minutes: float = 60,
+        max_draws: int | None = None,
+        max_minutes: float | None = None,
         progress: bool = True,
         scheduler: Any = None,
+        out: str | PathLike[str] | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
     ) -> Fit:
         """Sample the posterior. A fit that has not converged is returned with a warning.
 
@@ -312,19 +319,32 @@ class Study:
         seed
             The same seed gives the same draws on any number of cores. By default one is chosen,
             and recorded.
+        chains
+            4 by default.
         draws
             In each chain. By default, sampling goes on until R-hat is at most 1.01 and bulk and
-            tail ESS are at least 400, or until ``max_draws`` a chain or ``max_minutes`` is spent.
-            For ABC, how many to try.
+            tail ESS are at least 400, or until ``max_draws`` a chain (10,000) or ``max_minutes``
+            (60) is spent. For ABC, how many to try.
         cores
             Processes to use. By default, one for each chain, as far as the machine allows.
         scheduler
             The address of a Dask scheduler, or a Dask client, whose workers do the work instead.
+        out
+            A run folder. The fit checkpoints to it as it goes, and is saved there.
+        resume
+            Continue the fit in ``out``, with the draws that it would have had unbroken. Settings
+            that are left out stay as they were. More ``draws`` extend a finished fit.
         """
         settings = {"chains": chains, "draws": draws, "cores": cores, "scheduler": scheduler}
         settings |= {"max_draws": max_draws, "max_minutes": max_minutes, "progress": progress}
-        study, plan = self._plan(sampler, seed, **settings)
-        fit = study._fitted(study._problem, study._simulator, plan)
+        given = {key: value for key, value in settings.items() if value is not None}
+        if out is not None:
+            fit = fit_into(Path(out), self, sampler, seed, given, resume=resume, overwrite=overwrite)
+        elif resume:
+            raise ModelError("Say which fit to resume: give its run folder as out=.")
+        else:
+            study, plan = self._plan(sampler, seed, **given)
+            fit = study._fitted(study._problem, study._simulator, plan)
         if not fit.converged:
             warnings.warn(fit.verdict, CalibWarning, stacklevel=2)
         for message in fit._run.record["warnings"]:
@@ -353,6 +373,27 @@ class Study:
 
         result = run_backtest(study._title, study._problem, fit_until, cutoffs, days, plan)
         for message in result.warnings:
+            warnings.warn(message, CalibWarning, stacklevel=2)
+        return result
+
+    def validate(
+        self,
+        replicates: int = 200,
+        *,
+        truth: "Study | None" = None,
+        sampler: str | AnySampler | None = None,
+        seed: int | None = None,
+        **settings: Any,
+    ) -> Validation:
+        """Draw from the priors, simulate data and fit them, to see if the intervals hold the truth.
+
+        ``truth`` is another study to simulate from, which shows what a wrong assumption would do.
+        Further keywords are those of `fit`.
+        """
+        study, plan = self._plan(sampler, seed, **settings)
+        source = study if truth is None else truth._plan(plan.sampler, seed)[0]
+        result = validate(study, source, plan, replicates)
+        for message in [result.verdict] * (not result.passed) + result.warnings:
             warnings.warn(message, CalibWarning, stacklevel=2)
         return result
 

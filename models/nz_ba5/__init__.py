@@ -10,7 +10,7 @@ from calib.data import nz_ba5 as facts
 from calib.likelihoods import LogError
 from calib.models.nz_ba5.immunity import immunity_curves
 from calib.models.nz_ba5.inputs import later_data, read_inputs, smoothed, surveillance
-from calib.models.nz_ba5.parameters import priors
+from calib.models.nz_ba5.parameters import SYNTHETIC_TRUTH, priors
 from calib.models.nz_ba5.structure import build
 from calib.models.nz_ba5.synthetic import synthetic_inputs, synthetic_surveillance
 
@@ -83,6 +83,7 @@ def study(
         notes=notes,
         synthetic=synthetic,
         sources=dict.fromkeys([*priors(), "r_VOC"], "Lustig et al. 2022, as in their program"),
+        defaults=SYNTHETIC_TRUTH if synthetic else None,
         sampler="nuts" if fitted_scales else "abc",
         # The variant has no effect before June, so one fit serves all three.
         scenarios={

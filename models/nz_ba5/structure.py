@@ -24,6 +24,7 @@ LATENT_DAYS, INFECTIOUS_DAYS = 1, 2.3
 TAU = 0.5  # The infectiousness of those without symptoms.
 R_HAT = 1 / 0.54  # The rate of leaving R, relative to that of waning.
 _BY_DOSES = ("0 doses", "1 dose", "2 doses", "3 doses")
+_ORDINALS = ("first", "second", "third", "fourth")
 
 
 def build(
@@ -79,12 +80,12 @@ def build(
     m.flow(R, S, rate=R_HAT * r_p, share=m.array(entries, "status", "immunity"))
     doses = [
         blocks.Dose(
-            m.series(doses_per_day(totals, horizon), "age", between="linear"),
+            m.series(doses_per_day(totals, horizon), "age", between="linear", name=f"{nth}_doses"),
             LADDER.to_top(old, new),
             before,
         )
-        for totals, before, old, new in zip(
-            inputs.doses, given, _BY_DOSES, (*_BY_DOSES[1:], "3 doses"), strict=True
+        for nth, totals, before, old, new in zip(
+            _ORDINALS, inputs.doses, given, _BY_DOSES, (*_BY_DOSES[1:], "3 doses"), strict=True
         )
     ]
     V = blocks.vaccination(
@@ -114,13 +115,14 @@ def _transmission(
 ) -> calib.Quantity:
     """U(t) R_EI(t) times the contacts that the infectious make with each age."""
     relaxation = m.days_to(facts.RELAXATION) + p["ramp_start_offset"]
-    R_EI = m.ramp(relaxation, p["ramp_days"] - 1, p["R1"], p["R2"])
+    R_EI = m.ramp(relaxation, p["ramp_days"] - 1, p["R1"], p["R2"], name="R_EI")
     # Outside 0 to 1 the solve must fail, since U would be extrapolated.
     alpha_M = m.array(pt.switch((p["alpha_M"] >= 0) & (p["alpha_M"] <= 1), p["alpha_M"], np.nan))
-    b = m.ramp(relaxation, p["contact_ramp_days"], 0, alpha_M)
+    b = m.ramp(relaxation, p["contact_ramp_days"], 0, alpha_M, name="contacts_relaxed")
     M0, M1 = mixing.contact_matrices(inputs.contacts, inputs.population)
     u, p_clin = facts.BY_AGE["u"], facts.BY_AGE["p_clin"]
     generation = np.outer(u, p_clin + TAU * (1 - p_clin))
     U = mixing.inverse_radius(generation * M0.T, generation * M1.T, b)
-    contacts = m.matrix(M0.T, "age") + b * m.matrix((M1 - M0).T, "age")
-    return U * R_EI * (contacts @ infectious)
+    early = m.matrix(M0.T, "age", name="early_contacts")
+    change = m.matrix((M1 - M0).T, "age", name="change_in_contacts")
+    return U * R_EI * ((early + b * change) @ infectious)
