@@ -32,7 +32,7 @@ def fit_into(
             is_same = sampler is None or str(sampler).lower() == checkpoint.sampler.name
             given = None if is_same else study._sampler(sampler)
             sampler, seed, settings = checkpoint.continued(given, seed, settings)
-            _require_no_fewer(folder, sampler, settings)
+            _require_no_fewer(folder, sampler, seed, settings)
         elif (folder / CHECKPOINT[0]).exists() and not overwrite:
             raise DataError(
                 f"{folder} already holds a fit. Continue it with --resume, replace it with "
@@ -60,9 +60,11 @@ def fit_into(
     return fit
 
 
-def _require_no_fewer(folder: Path, sampler: Any, settings: Mapping[str, Any]) -> None:
-    if (folder / "run.json").exists():
-        before = read_record(folder)["sampler"]
+def _require_no_fewer(folder: Path, sampler: Any, seed: int, settings: Mapping[str, Any]) -> None:
+    """The folder's results may also be those of another fit, which this one is to replace."""
+    record = read_record(folder) if (folder / "run.json").exists() else None
+    if record and (record["seed"], record["sampler"]["name"]) == (seed, sampler.name):
+        before = record["sampler"]
         have = before["budget"]["draws"] if isinstance(sampler, ABC) else before["draws"]
         limit = sampler.draws if isinstance(sampler, ABC) else settings["max_draws"]
         if (settings["draws"] or limit) < have:

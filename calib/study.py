@@ -41,6 +41,10 @@ from calib.validation import Validation, validate
 _PACKAGES = ("pymc", "pytensor", "arviz", "numpy", "scipy", "pandas", "xarray", "numba", "llvmlite")
 
 
+def _same(these: list[Any], those: list[Any]) -> bool:
+    return list(map(id, these)) == list(map(id, those))
+
+
 class Study:
     """Checks that a model, priors and targets agree, and runs or fits them.
 
@@ -117,6 +121,7 @@ class Study:
                         f"A {kind} is for no parameter. {unknown('parameter', name, known)}"
                     )
         self._problem.priors.values(self.defaults)  # A bad one is refused where it was written.
+        self._as_written = self._built_from
 
     def __repr__(self) -> str:
         variant = f" ({self.variant})" if self.variant else ""
@@ -126,12 +131,16 @@ class Study:
         )
 
     @property
-    def _problem(self) -> Problem:
-        """Built again if the model, priors, targets or solver have changed, as in a notebook."""
+    def _parts(self) -> list[Any]:
         flows = self.model._flows
         parts = [self.solver, *self.priors, *self.priors.values(), *self.targets]
-        parts += [*flows.stores.values(), *flows.transfers, *self.model._outputs.values()]
-        if list(map(id, parts)) != list(map(id, self._built_from)):
+        return [*parts, *flows.stores.values(), *flows.transfers, *self.model._outputs.values()]
+
+    @property
+    def _problem(self) -> Problem:
+        """Built again if the model, priors, targets or solver have changed, as in a notebook."""
+        parts = self._parts
+        if not _same(parts, self._built_from):
             self._checked = Problem(
                 self.model, self.priors, self.targets, self.solver, self._cutoff
             )
@@ -259,6 +268,11 @@ class Study:
             chosen = replace(chosen, draws=settings["draws"])
         study = self
         if self._with_likelihood and not isinstance(chosen, ABC):
+            if not _same(self._parts, self._as_written):
+                raise ModelError(
+                    f"{chosen.name!r} fits another form of this study, which would lack your edits. "
+                    "Load the form with a likelihood and edit that, or fit this one by ABC."
+                )
             study = self._with_likelihood()
             study.name, study.variant = self.name, self.variant
             study.options = self.options | study.options
@@ -339,7 +353,9 @@ class Study:
         settings |= {"max_draws": max_draws, "max_minutes": max_minutes, "progress": progress}
         given = {key: value for key, value in settings.items() if value is not None}
         if out is not None:
-            fit = fit_into(Path(out), self, sampler, seed, given, resume=resume, overwrite=overwrite)
+            fit = fit_into(
+                Path(out), self, sampler, seed, given, resume=resume, overwrite=overwrite
+            )
         elif resume:
             raise ModelError("Say which fit to resume: give its run folder as out=.")
         else:
@@ -363,7 +379,7 @@ class Study:
         """Fit to the data up to each cut-off, forecast ``days`` on, and score the forecasts.
 
         ``cutoffs`` are the last days of data that each fit sees; or how many to spread over the
-        second half of the data. Further keywords are those of `fit`.
+        second half of the data. Further keywords are those of `fit`, except for the folder's.
         """
         study, plan = self._plan(sampler, seed, **settings)
 
@@ -388,7 +404,7 @@ class Study:
         """Draw from the priors, simulate data and fit them, to see if the intervals hold the truth.
 
         ``truth`` is another study to simulate from, which shows what a wrong assumption would do.
-        Further keywords are those of `fit`.
+        Further keywords are those of `fit`, except for the folder's.
         """
         study, plan = self._plan(sampler, seed, **settings)
         source = study if truth is None else truth._plan(plan.sampler, seed)[0]

@@ -62,3 +62,18 @@ def test_a_fit_can_stop_with_its_data_and_a_forecast_go_on(tmp_path):
     forecast = calib.open_run(fit.save(tmp_path)).forecast(study.model.dates[29], study=study)
     assert forecast.outputs.sizes["date"] == 30
     assert study.simulate({"a": 1}).sizes["date"] == 60
+
+
+def test_edits_are_not_dropped_when_a_sampler_takes_the_form_with_a_likelihood():
+    def with_likelihood():
+        m = model(20)
+        m.output("level", m.parameter("a") + 0 * m.time)
+        target = LogError("level", pd.Series(2.0, m.dates), 0.1)
+        return calib.Study(m, {"a": pm.Uniform.dist(1, 9)}, [target])
+
+    study = level_study(with_likelihood=with_likelihood)
+    fit = study.fit("demetropolisz", **QUIET)
+    assert fit.idata.posterior["a"].median() == pytest.approx(2, abs=0.02)
+    study.priors["a"] = pm.Uniform.dist(3, 9)
+    with pytest.raises(calib.ModelError, match="would lack your edits"):
+        study.fit("demetropolisz", **QUIET)

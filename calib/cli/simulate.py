@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from calib.cli import shared
+from calib.errors import listing
 
 _FILES = ("outputs.csv", "loglik.json", "errors.json", "quantiles.csv")
 
@@ -62,7 +63,9 @@ def command(
             else:
                 (out / name).unlink(missing_ok=True)
         label_synthetic(out, loaded.synthetic)
-    shared.print_notes(loaded.notes + [f"The seed is {seed}."] * (seed is not None))
+    unset = [name for name in loaded._given(None) if name not in values]
+    notes = [f"These take the study's default values: {listing(unset)}."] * bool(unset)
+    shared.print_notes(loaded.notes + notes + [f"The seed is {seed}."] * (seed is not None))
     for name, contribution in contributions.items():
         print(f"Log-likelihood of {name}: {contribution:.6g}")
     print(f"{'SYNTHETIC ' * loaded.synthetic}Outputs: {out / _FILES[0]}")

@@ -24,9 +24,7 @@ from calib.inference.proposals import Proposal, enough, importance
 from calib.inference.samplers import require_count
 
 _BATCH = 2000
-_FROM_THE_PRIOR = (
-    0.1  # Of each generation. It keeps every weight within a factor of 10 of the prior's.
-)
+_FROM_THE_PRIOR = 0.1  # Of each generation. It keeps every weight within 10 times the prior's.
 _MOST_GENERATIONS = 25
 _SPARE = 3
 _RECORD = b"abc".ljust(32)

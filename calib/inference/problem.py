@@ -123,9 +123,7 @@ class Problem:
         for parameter in self.used:
             symbol = self.model._parameters[parameter.name].symbol
             tensor = pt.as_tensor_variable(given[parameter.name]).astype("float64")
-            if (
-                symbol is not parameter.symbol
-            ):  # A shortened walk, whose later steps have no effect.
+            if symbol is not parameter.symbol:  # A shortened walk. Its later steps have no effect.
                 tensor = pt.zeros(symbol.type.shape)[: parameter.symbol.type.shape[0]].set(tensor)
             tensors[symbol] = tensor
         return substitute(expressions, tensors)

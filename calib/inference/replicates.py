@@ -55,9 +55,7 @@ def replicate(
         truths = _truths(source, density, count, is_abc, job.for_draws)
         bar.stage(f"Fitting {count} simulated data sets", count)
         rows: list[Any] = [None] * count
-        if (
-            is_abc
-        ):  # Its draws from the prior are made here, so its simulations are what is shared out.
+        if is_abc:  # It draws from the prior here, so its simulations are what is shared out.
             for i, truth in enumerate(truths):
                 rows[i] = _ranked(job, truth)
                 bar.advance(1)

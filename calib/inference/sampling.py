@@ -19,9 +19,8 @@ from calib.inference.journal import Journal
 from calib.inference.progress import Progress
 from calib.inference.samplers import Sampler
 
-_WINDOWS = np.array(
-    [0.05, 0.07, 0.1, 0.15, 0.2, 0.25, 0.18]
-)  # The last tunes the step's length alone.
+# Shares of warm-up. The last tunes the step's length alone.
+_WINDOWS = np.array([0.05, 0.07, 0.1, 0.15, 0.2, 0.25, 0.18])
 _FIRST_DRAWS = 1000  # In all chains together, before convergence is first judged.
 _HISTORY = 2000  # The most past draws that DEMetropolisZ starts a window with.
 _MOST_VISITED = 12_000  # The most points that coordinates are learnt from.
