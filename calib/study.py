@@ -270,8 +270,8 @@ class Study:
         if self._with_likelihood and not isinstance(chosen, ABC):
             if not _same(self._parts, self._as_written):
                 raise ModelError(
-                    f"{chosen.name!r} fits another form of this study, which would lack your edits. "
-                    "Load the form with a likelihood and edit that, or fit this one by ABC."
+                    f"{chosen.name!r} fits another form of this study, which would lack your "
+                    "edits. Load the form with a likelihood and edit that, or fit this one by ABC."
                 )
             study = self._with_likelihood()
             study.name, study.variant = self.name, self.variant

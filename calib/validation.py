@@ -67,11 +67,12 @@ class Validation:
     def verdict(self) -> str:
         table, count = self.summary(), len(self._fits)
         if self.passed:
-            return f"Passed: in {count} replicates, the ranks of all {len(table)} quantities are uniform."
-        if table["uniform"].all():
+            return f"Passed: in {count} replicates, all {len(table)} quantities have uniform ranks."
+        uneven = table.index[~table["uniform"]]
+        if uneven.empty:
             return f"FAILED: {len(self._lost)} of {count} replicates could not be fitted."
         return (
-            f"FAILED: in {count} replicates, the ranks of {listing(table.index[~table['uniform']])} are "
+            f"FAILED: in {count} replicates, the ranks of {listing(uneven)} are "
             "not uniform. Ranks piled at both ends mean intervals that are too narrow, in the "
             "middle too wide, and at one end biased."
         )
@@ -85,9 +86,8 @@ class Validation:
             (self._lost, "could not be fitted, and are left out"),
         ):
             if len(rows):
-                found.append(
-                    f"{len(rows)} of {count} replicates {what}. The first: {rows['problem'].iloc[0]}"
-                )
+                first = rows["problem"].iloc[0]
+                found.append(f"{len(rows)} of {count} replicates {what}. The first: {first}")
         if count < _FEW:
             found.append(
                 f"With {count} replicates, only a gross fault would show. Use 200 or more."
@@ -107,7 +107,8 @@ class Validation:
             "in 95% interval": table["coverage_95"].map("{:.1%}".format),
             "p of rank test": table["p_value"].map("{:.2g}".format),
         }
-        hint = f"A quantity fails if p is below {_FALSE_ALARMS / len(table):.2g}, so a sound study fails 1 time in 100."
+        least = _FALSE_ALARMS / len(table)
+        hint = f"A quantity fails if p is below {least:.2g}, so a sound study fails 1 time in 100."
         sections = [Section("Coverage", table=pd.DataFrame(shown), hint=hint)]
         sections += [Section("Ranks", figure=self.plot())] if with_plot else []
         title = f"Simulation-based calibration of {record['study']}, by {record['sampler']}"
@@ -135,8 +136,8 @@ def validate(study: "Study", source: "Study", plan: Plan, replicates: int) -> Va
     is_abc = plan.sampler.name.startswith("abc")
     tempered = [t.name for t in study._problem.terms if t.weight != 1 and not t.is_constraint]
     warnings = [
-        f"{listing(tempered)} count for other than 1 an observation, so the fit is not the posterior "
-        "of data simulated from the likelihood, and cannot be expected to pass."
+        f"{listing(tempered)} count for other than 1 an observation, so the fit is not the "
+        "posterior of data simulated from the likelihood, and cannot be expected to pass."
     ] * (bool(tempered) and not is_abc)
     notes = [] if source is study else [f"The data were simulated from {source._title}."]
     notes += ["ABC's intervals are too wide unless its threshold is small."] * is_abc

@@ -79,7 +79,8 @@ m.output("level", m.compartment("X", initial=m.parameter("a")))
 def logp(seen, level):
     return -50 * (seen - level) ** 2
 target = calib.likelihoods.Custom("level", {"2020-01-01": 5}, logp)
-fit = calib.Study(m, {"a": pm.HalfNormal.dist(9)}, [target]).fit(seed=1, cores=2, chains=2, draws=150)
+study = calib.Study(m, {"a": pm.HalfNormal.dist(9)}, [target])
+fit = study.fit(seed=1, cores=2, chains=2, draws=150)
 fit.info["sampler"]["cores"], round(float(fit.summary().loc["a", "mean"]), 1)
 """
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell)])

@@ -67,7 +67,7 @@ def test_a_fit_can_stop_with_its_data_and_a_forecast_go_on(tmp_path):
 def test_edits_are_not_dropped_when_a_sampler_takes_the_form_with_a_likelihood():
     def with_likelihood():
         m = model(20)
-        m.output("level", m.parameter("a") + 0 * m.time)
+        m.output("level", m.compartment("X", initial=m.parameter("a")))
         target = LogError("level", pd.Series(2.0, m.dates), 0.1)
         return calib.Study(m, {"a": pm.Uniform.dist(1, 9)}, [target])
 

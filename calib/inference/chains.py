@@ -140,7 +140,7 @@ def advance(
         history, step._history = np.array(step._history), []
     pace = sampler._pace(step) if phase.tuning else chain.pace
     if sampler.uses_gradient:
-        step.step_adapt._tuned_stats = []  # Every acceptance rate so far, which only PyMC's log uses.
+        step.step_adapt._tuned_stats = []  # It only grows, and only PyMC's log uses it.
     state = _as_data(step.sampling_state)
     return replace(chain, z=z, pace=pace, history=history, state=state, iteration=iteration), draws
 

@@ -78,8 +78,9 @@ def _require_alike(problem: Problem, source: Problem) -> None:
     ]
     if shapes[0] != shapes[1]:
         raise ModelError(
-            f"The study that simulates has other targets or dates: {listing(t.name for t in source.terms)} "
-            f"against {listing(t.name for t in problem.terms)}. Give both the same."
+            "The study that simulates has other targets or dates: "
+            f"{listing(t.name for t in source.terms)} against "
+            f"{listing(t.name for t in problem.terms)}. Give both the same."
         )
     if not set(problem.priors.names) & set(source.priors.names):
         raise ModelError("The two studies share no fitted parameter, so there is nothing to rank.")
