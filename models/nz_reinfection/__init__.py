@@ -34,6 +34,10 @@ _ASSUMED = (
     "The rise in transmission from 9 March 2022 and the waning of immunity are assumed, not "
     "fitted. There is no new variant (BA.5 took over in June 2022), and no booster after 4 May."
 )
+_TOO_LOW = (
+    "Scenarios A and B fall far below the cases that New Zealand reported in May and June 2022, "
+    "7,600 and 5,800 a day. C.1 comes closest."
+)
 _SYNTHETIC = "SYNTHETIC: invented vaccination and simulated cases, not New Zealand's."
 
 
@@ -84,15 +88,17 @@ def study(
         cases = surveillance("07-Jul-2022")["cases"]
     # Whole weeks, because reporting follows the day of the week and the model does not.
     weekly = cases.loc[dates].resample("7D").sum()
+    notes = [_SEVERITY, _ASSUMED]
+    notes += [_SYNTHETIC] if synthetic else [_TOO_LOW] * (variant in ("A", "B"))
     return calib.Study(
         m,
         values | fitted,
         [LogError("cases", weekly, offset=70, period="week", aggregate="sum", reduction="mean")],
-        notes=[_SEVERITY, _ASSUMED] + [_SYNTHETIC] * synthetic,
+        notes=notes,
         synthetic=synthetic,
         sources=dict.fromkeys(values, "Vattiato et al. 2022, as in their program")
         | dict.fromkeys(fitted, "calib's choice, around the value of Vattiato et al. 2022"),
-        defaults={name: values[name] for name in fitted},
+        defaults=values,
         stop_at_data=True,
         sampler=calib.ABCSMC(draws=2000, keep=100),
     )

@@ -43,7 +43,7 @@ class Epidemic:
                 f"R_EI ({values['R_EI']:g}), rise ({values['rise']:g}) or the number of seeds, or "
                 "narrow their priors."
             )
-        results = {}
+        results: dict[str, np.ndarray] = {}
         for dim, table in (("age", by_age), ("immunity", by_source)):
             counts = dict(zip(branching.EVENTS, table, strict=True))
             counts["occupancy"] = np.cumsum(counts["admissions"] - counts.pop("discharges"), axis=0)
