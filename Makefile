@@ -33,6 +33,7 @@ benchmark: setup .venv-summer/ready .venv-jax/ready
 	$(BIN)/python benchmarks/australia.py .venv-summer/bin/python .venv-jax/bin/python
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/nz_ba5.py
+	$(BIN)/python benchmarks/nz_reinfection.py
 
 setup: $(VENV)/ready
 

@@ -77,3 +77,19 @@ def test_edits_are_not_dropped_when_a_sampler_takes_the_form_with_a_likelihood()
     study.priors["a"] = pm.Uniform.dist(3, 9)
     with pytest.raises(calib.ModelError, match="would lack your edits"):
         study.fit("demetropolisz", **QUIET)
+
+
+def test_a_simulators_counts_have_totals_in_a_forecast():
+    def run(values, days, rng):
+        return {"events": np.full(days, values["a"]), "level": np.full(days, values["a"])}
+
+    m = model(10)
+    results = {"events": [], "level": []}
+    with pytest.raises(calib.ModelError, match="Did you mean 'events'"):
+        m.simulator(run, ["a"], results, counts=["event"])
+    for name, result in m.simulator(run, ["a"], results, counts=["events"]).items():
+        m.output(name, result)
+    target = LogError("level", pd.Series(2.0, m.dates))
+    fit = calib.Study(m, {"a": pm.Uniform.dist(1, 9)}, [target]).fit("abc", draws=400, **QUIET)
+    medians = fit.forecast(m.dates[-1] + pd.Timedelta(days=5)).contrasts()["q50"]["baseline"]
+    assert medians["events", "total"] == pytest.approx(5 * medians["level", "last"])

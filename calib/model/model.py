@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from calib.errors import ModelError, listing
+from calib.errors import ModelError, listing, unknown
 from calib.model import time_functions
 from calib.model.calendar import Calendar, DateLike, as_date
 from calib.model.compartment import Compartment, Slot, Store
@@ -260,7 +260,12 @@ class Model:
         return self._input(value, "pulse", name, at=at, days=days, shape=shape)
 
     def simulator(
-        self, run: Run, parameters: Sequence[str], results: Mapping[str, Sequence[str]]
+        self,
+        run: Run,
+        parameters: Sequence[str],
+        results: Mapping[str, Sequence[str]],
+        *,
+        counts: Sequence[str] = (),
     ) -> dict[str, Quantity]:
         """A stochastic simulator of your own, whose results are quantities like any others.
 
@@ -276,7 +281,12 @@ class Model:
             The names of those that it reads. Declare any that has dimensions beforehand.
         results
             The name of each array, with its dimensions after the day: ``{"cases": ["age"]}``.
+        counts
+            The results that are events a day, so that forecasts give their totals.
         """
+        for name in several(counts):
+            if name not in results:
+                raise ModelError(f"counts: {unknown('result', name, results)}")
         scope = self._scope
         dims = {n: scope.dimensions.check(several(d), f"{n!r}") for n, d in results.items()}
         for name in parameters:
@@ -288,6 +298,7 @@ class Model:
             axes = scope.dimensions.stored(own)
             meaning = Drawn(simulation, index, (0, *(1 + own.index(dim) for dim in axes)))
             found[name] = Quantity(scope, scope.symbol(axes, meaning, name), axes)
+        scope.flows.update(found[name]._tensor for name in several(counts))
         return found
 
     # Compartments and flows

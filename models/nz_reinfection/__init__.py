@@ -110,7 +110,8 @@ def _model(epidemic: Epidemic, days: int) -> calib.Model:
         m.parameter(name, description=about.description)
     dims: dict[str, list[str]] = {name: [] for name in _OUTPUTS}
     dims |= {f"{name}_by_{dim}": [dim] for dim in ("age", "immunity") for name in _OUTPUTS}
-    for name, result in m.simulator(epidemic, list(PARAMETERS), dims).items():
+    counts = [name for name in dims if not name.startswith("occupancy")]
+    for name, result in m.simulator(epidemic, list(PARAMETERS), dims, counts=counts).items():
         counted, _, dim = name.partition("_by_")
         m.output(name, result, _OUTPUTS[counted] + f", by {dim}" * bool(dim))
     return m

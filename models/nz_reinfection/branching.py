@@ -13,12 +13,13 @@ No draw depends on the length of the run. Numba's cache does not notice changes 
 whatever comes from them is an argument.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numba
 import numpy as np
+
+from calib.cache import compiled_once
 
 EVENTS = ("infections", "cases", "admissions", "deaths", "discharges")
 _INFECTION, _CASE, _ADMISSION, _DEATH, _DISCHARGE = range(5)
@@ -82,12 +83,6 @@ class _State(NamedTuple):
 _inner = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-def _compile(function: Callable[..., Any]) -> Any:
-    with suppress(RuntimeError):  # Neither the package's folder nor the user's cache is writable.
-        return numba.njit(cache=True, error_model="numpy")(function)
-    return numba.njit(error_model="numpy")(function)
-
-
 def run(
     population: Population,
     disease: Disease,
@@ -114,7 +109,7 @@ def run(
     return state.by_age, state.by_source, completed
 
 
-@_compile
+@partial(compiled_once, error_model="numpy")
 def _advance(
     population: Population,
     disease: Disease,
