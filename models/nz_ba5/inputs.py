@@ -93,6 +93,8 @@ def surveillance(known_on: str) -> pd.DataFrame:
     table = table.set_index(dates)[list(_COLUMNS)].rename(columns=_COLUMNS)
     table["infections_per_capita"] /= 1e5
     occupancy = (table["admissions"] - table["discharges"]).cumsum()
+    # The file's last day has more discharges than there are patients.
+    occupancy = occupancy.where(occupancy >= 0)
     return table.drop(columns="discharges").assign(occupancy=occupancy)
 
 
