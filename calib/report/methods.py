@@ -22,6 +22,7 @@ _FAMILIES = {
     "StudentT": "Student's t",
     "Thinned": "Binomial, with the model's value as its size",
 }
+_OUTLIERS = "that share of the observations has a further variance of (mean / 2)^2"
 _PACES = {"mean_days": "After a mean of ", "rate": "At the rate ", "per_day": "A day: "}
 
 
@@ -205,6 +206,7 @@ def target_blocks(record: Record) -> Iterator[Block]:
         }
         how: list[Text] = [_FAMILIES.get(about["family"], about["family"])]
         how += [(f"{key} ", value) for key, value in arguments.items()]
+        how += [_OUTLIERS] * ("outliers" in arguments)
         if about["pointwise_weight"] != 1:
             how.append(f"each term weighted by {number(about['pointwise_weight'])}")
         rows.append([name, "; ".join(data), _joined(how)])
