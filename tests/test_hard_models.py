@@ -10,6 +10,7 @@ import sys
 
 import nbclient
 import nbformat
+import numba
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -18,6 +19,7 @@ from scipy import integrate, stats
 from small_models import model, sir
 
 import calib
+from calib.cache import compiled_once
 from calib.likelihoods import Poisson
 
 pytestmark = pytest.mark.filterwarnings("ignore::calib.CalibWarning")
@@ -139,3 +141,10 @@ print(round(calib.Study(m).simulate()["X"][1].item(), 4))
         timeout=280,
     )
     assert done.stdout == "0.3679\n", done.stderr
+
+
+def test_a_function_compiles_where_no_cache_can_be_written():
+    homeless = eval("lambda x: x + 1")  # With no file, it has no place for a cache.
+    with pytest.raises(RuntimeError):
+        numba.njit(cache=True)(homeless)
+    assert compiled_once(homeless)(1) == 2

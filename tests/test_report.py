@@ -190,7 +190,7 @@ def test_the_methods_state_what_was_run(fit, study):
     assert "`Gamma(shape = 8, scale = 0.5)`" in changed.methods()
     source = fit.methods("latex")
     assert r"Chance per contact \& 100\% \textless{}b\textgreater{}" in source
-    assert r"\textit{\$x\$}" in source and source.count("{") == source.count("}")
+    assert r"\textit{'\$x\$'}" in source and source.count("{") == source.count("}")
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,7 @@ from calib import cli, fit
 from calib.inference import journal
 
 how, nth, cores = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits SIG_IGN.
 add, records = journal.Journal.add, []
 
 def die(*_):

@@ -70,6 +70,8 @@ def _fit(sample: str, separator: str) -> float:
         if len(row) > 1:
             cells = [cell.strip() for cell in row[:12]]
             values = sum(not cell or kind(cell) in VALUES for cell in cells)
-            scores[len(row)] += 0.2 + values / len(cells)  # type: ignore[assignment]
+            # A wide table may have fewer rows than it has titles, so a long row counts for more.
+            weight = 5 if values >= 10 else 1
+            scores[len(row)] += weight * (0.2 + values / len(cells))  # type: ignore[assignment]
     # Spaces are common inside cells, so they are the last resort.
     return max(scores.values(), default=0) * (0.2 if separator == " " else 1)

@@ -81,7 +81,7 @@ class _Top:
         """How many cells are numbers that step like days or weeks."""
         texts = [text_of(cell) for cell in self.grid.row(self.rows[index])[:400]]
         numbers = [int(text) for text in texts if text.isdecimal() and 5 <= len(text) <= 8]
-        steps = np.isin(np.abs(np.diff(numbers)), (1, 7))
+        steps = np.isin(np.diff(sorted(numbers)), (1, 7))
         return len(numbers) if len(steps) and steps.mean() > 0.7 else 0
 
     def header(self, wanted: Sequence[str]) -> int | None:

@@ -4,7 +4,6 @@ import runpy
 import tracemalloc
 from pathlib import Path
 
-import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -216,13 +215,6 @@ def test_missing_files_are_asked_for_under_this_studys_name(tmp_path, monkeypatc
     monkeypatch.setenv("CALIB_DATA", str(tmp_path))
     with pytest.raises(calib.DataError, match=r"fetch nz_reinfection.*inputs=synthetic"):
         calib.load("nz_reinfection")
-
-
-def test_it_compiles_where_no_cache_can_be_written():
-    homeless = eval("lambda x: x + 1")  # With no file, it has no place for a cache.
-    with pytest.raises(RuntimeError):
-        numba.njit(cache=True)(homeless)
-    assert branching._compile(homeless)(1) == 2
 
 
 @pytest.mark.filterwarnings("ignore:With .* draws kept")
