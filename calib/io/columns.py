@@ -64,7 +64,7 @@ class Table:
 
     def cells(self, *columns: int) -> Cells:
         """The cells of these columns, row by row."""
-        codes = self.grid.codes[np.ix_(self.rows, columns)].ravel()
+        codes = self.grid.codes[np.ix_(self.rows, np.array(columns, int))].ravel()
         rows = np.repeat(self.rows, len(columns))
         return Cells(self, codes, rows, np.tile(columns, len(self.rows)))
 
@@ -85,7 +85,7 @@ class Table:
         ]
         for test in tests:
             found = [i for i in range(len(self.names)) if test(i)]
-            same = self.grid.codes[np.ix_(self.rows, found)]
+            same = self.grid.codes[np.ix_(self.rows, np.array(found, int))]
             if found and (same == same[:, :1]).all():
                 return found[0]
             if found:

@@ -100,7 +100,7 @@ def _excuse_undated(
     cells = rest.cells(dated[-1])
 
     def in_any(columns: list[int], test: Callable[[Cell], object]) -> np.ndarray:
-        return rest.cells(*columns).map(test).reshape(-1, len(columns)).any(axis=1)
+        return np.asarray(rest.cells(*columns).map(test).reshape(-1, len(columns)).any(axis=1))
 
     blank = ~in_any(dated, lambda cell: not numerals.is_missing(cell))
     total = in_any([0, *dated], names_a_total)

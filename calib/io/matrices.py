@@ -82,7 +82,7 @@ def _long(table: Table, columns: list[int], decimal: str | None, remarks: Remark
 def _square(
     table: Table, columns: list[int], decimal: str | None, remarks: Remarks
 ) -> pd.DataFrame:
-    block = table.grid.cells[table.grid.codes[np.ix_(table.rows, columns)]]
+    block = table.grid.cells[table.grid.codes[np.ix_(table.rows, np.array(columns, int))]]
     lengths = table.grid.lengths
     if (
         lengths is not None
