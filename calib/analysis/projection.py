@@ -18,7 +18,7 @@ from calib.errors import DataError, ModelError, SolverError
 from calib.inference.blueprint import Blueprint
 from calib.inference.executor import Executor, Shared
 from calib.inference.results import careful
-from calib.inference.run import Run
+from calib.inference.run import Run, evenly
 from calib.inference.samplers import require_count
 from calib.inference.simulation import failure
 from calib.model.assembly import assemble
@@ -177,7 +177,7 @@ def _kept(run: Run, blueprint: Blueprint, days: int, wanted: int | None) -> np.n
             f"This forecast has room for {room:,} draws. Ask for that many or fewer, or for fewer "
             "days or scenarios."
         )
-    return np.linspace(0, have - 1, min(wanted or have, have, room)).round().astype(int)
+    return evenly(have, min(wanted or have, room))
 
 
 def _values(

@@ -24,6 +24,7 @@ from calib.inference.job import Job, require_fittable
 from calib.inference.plan import Plan
 from calib.inference.problem import Problem
 from calib.inference.progress import Progress
+from calib.inference.run import evenly
 from calib.inference.simulation import Simulator
 
 LOG_LIKELIHOOD = "log-likelihood"
@@ -150,7 +151,7 @@ def _ranked(compiled: Job, truth: Truth) -> list[dict[str, Any]]:
         return [{"quantity": None, "converged": False, "problem": str(error)}]
     density = job.density.value
     draws = dict(zip(names, density.constrain(points).T, strict=True))
-    thinned = np.linspace(0, len(points) - 1, min(RANKED_DRAWS, len(points))).round().astype(int)
+    thinned = evenly(len(points), RANKED_DRAWS)
     compared = {
         n: (truth.values[n], draws[n], draws[n][thinned]) for n in names if n in truth.values
     }

@@ -10,7 +10,7 @@ from calib.engine.solver import Control
 from calib.inference.density import Density
 from calib.inference.executor import Executor, Shared
 from calib.inference.problem import Problem
-from calib.inference.run import Run
+from calib.inference.run import Run, evenly
 from calib.inference.shown_inputs import shown_inputs
 from calib.inference.simulation import (
     Simulator,
@@ -92,8 +92,8 @@ def collect(
         "sample_stats": xr.Dataset(statistics, steps),
     }
 
-    count = min(int(np.clip(_OUTPUT_VALUES / problem.values_per_run, *_OUTPUT_DRAWS)), len(points))
-    kept = np.linspace(0, len(points) - 1, count).round().astype(int)
+    most = int(np.clip(_OUTPUT_VALUES / problem.values_per_run, *_OUTPUT_DRAWS))
+    kept = evenly(len(points), most)
     where = {"chain": ("sample", kept // draws), "draw": ("sample", kept % draws)}
     fixed, unflatten = problem.priors.fixed, problem.priors.unflatten
     values = [({**fixed, **unflatten(parameters[i])}, seeds[i]) for i in kept]

@@ -14,6 +14,11 @@ from calib.inference.diagnostics import diagnose
 PERCENTS = (2.5, 25, 50, 75, 97.5)
 
 
+def evenly(size: int, most: int) -> np.ndarray:
+    """Up to ``most`` positions, spread from the first to the last of ``size``."""
+    return np.linspace(0, size - 1, min(most, size)).round().astype(int)
+
+
 def by_element(dataset: xr.Dataset, *whole: str) -> dict[str, np.ndarray]:
     """Each variable cut into strata, named as ``beta[0-4]``, with the dimensions ``whole`` kept."""
     elements = {}

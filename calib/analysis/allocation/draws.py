@@ -8,7 +8,7 @@ from pytensor.graph.traversal import ancestors
 
 from calib.errors import ModelError, listing
 from calib.inference.problem import Problem
-from calib.inference.run import Run
+from calib.inference.run import Run, evenly
 
 T = TypeVar("T")
 Values = Mapping[str, np.ndarray]
@@ -16,8 +16,7 @@ Values = Mapping[str, np.ndarray]
 
 def thinned(items: Sequence[T], most: int) -> list[T]:
     """An even sample."""
-    places = np.linspace(0, len(items) - 1, min(most, len(items)))
-    return [items[round(place)] for place in places]
+    return [items[place] for place in evenly(len(items), most)]
 
 
 def described(values: Values) -> str:
