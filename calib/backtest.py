@@ -3,7 +3,8 @@
 import json
 import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,18 +13,21 @@ import numpy as np
 import pandas as pd
 
 from calib.analysis import scoring
-from calib.errors import CalibWarning, DataError, ModelError, listing
-from calib.fit import Fit
+from calib.errors import CalibWarning, DataError, ModelError, listing, require_count
 from calib.inference.blueprint import Blueprint
-from calib.inference.plan import Plan
+from calib.inference.executor import available
+from calib.inference.plan import Plan, workers_of_use
 from calib.inference.problem import Problem
-from calib.inference.samplers import require_count
+from calib.inference.simulation import Simulator
+from calib.inference.turns import side_by_side
 from calib.io.writing import label_synthetic, write_json, write_table, write_text, writing_to
 from calib.model.calendar import as_date
 from calib.report.summary import Section, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from calib.study import Study
 
 FORMAT = 1
 FILES = ("comparison.csv", "backtest.csv", "backtest.json", "report.html")
@@ -124,7 +128,7 @@ def open_backtest(folder: Path) -> Backtest:
     raise DataError(f"{path} comes from a later calib. Upgrade calib.")
 
 
-def side_by_side(backtests: Mapping[str, Backtest]) -> Backtest:
+def ranked(backtests: Mapping[str, Backtest]) -> Backtest:
     if len(backtests) < 2 or any(b._scores["run"].nunique() > 1 for b in backtests.values()):
         raise DataError("A comparison needs two or more back-tests, each of one study.")
     (first, reference), *others = backtests.items()
@@ -147,15 +151,9 @@ def side_by_side(backtests: Mapping[str, Backtest]) -> Backtest:
     return Backtest(scores, reference._observed, {"synthetic": synthetic})
 
 
-def run_backtest(
-    title: str,
-    problem: Problem,
-    fit_until: Callable[[pd.Timestamp], Fit],
-    cutoffs: int | Sequence[Any],
-    days: int,
-    plan: Plan,
-) -> Backtest:
+def run_backtest(study: "Study", plan: Plan, cutoffs: int | Sequence[Any], days: int) -> Backtest:
     require_count("days", days, 1)
+    problem = study._problem
     schedules = Blueprint.of(problem).schedules
     terms = {term.name: term for term in problem.terms if term.name in schedules}
     if not terms:
@@ -164,23 +162,32 @@ def run_backtest(
     longest = max(schedule.length for schedule in schedules.values())
     if days < longest:
         raise ModelError(f"An observation covers {longest} days. Forecast at least that far.")
-    dates, tables = _cutoffs(cutoffs, days, pd.DatetimeIndex(observed["last_day"])), []
-    for i, cutoff in enumerate(dates, start=1):
+    dates = _cutoffs(cutoffs, days, pd.DatetimeIndex(observed["last_day"]))
+
+    def scored(cutoff: pd.Timestamp) -> pd.DataFrame:
         if plan.progress:
-            print(f"Cut-off {cutoff:%Y-%m-%d} ({i} of {len(dates)})", file=sys.stderr)
-        fit = fit_until(cutoff)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", CalibWarning)  # The back-test gives them together.
-            until = cutoff + pd.Timedelta(days=days)
-            forecast = fit.forecast(until, cores=plan.cores, scheduler=plan.scheduler)
-        tables.append(scoring.score(forecast._projection, observed, cutoff))
-    scores = pd.concat(tables, ignore_index=True)
+            place = f"{dates.index(cutoff) + 1} of {len(dates)}"
+            print(f"Cut-off {cutoff:%Y-%m-%d} ({place})", file=sys.stderr)
+        earlier = Problem(study.model, study.priors, study.targets, study.solver, cutoff)
+        fit = study._fitted(earlier, partial(Simulator, earlier), plan)
+        until = cutoff + pd.Timedelta(days=days)
+        forecast = fit.forecast(until, cores=plan.cores, scheduler=plan.scheduler)
+        return scoring.score(forecast._projection, observed, cutoff)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "NOT CONVERGED", CalibWarning)  # Given together, later.
+        tables = side_by_side(
+            {f"{cutoff:%Y-%m-%d}": partial(scored, cutoff) for cutoff in dates},
+            available(plan.cores, plan.scheduler),
+            workers_of_use(plan.sampler, plan.chains),
+        )
+    scores = pd.concat(tables.values(), ignore_index=True)
     if scores.empty:
         raise DataError(f"Nothing was observed within {days} days of a cut-off. Choose others.")
-    scores.insert(0, "run", title)
+    scores.insert(0, "run", study._title)
     record = {"seed": plan.seed, "sampler": plan.sampler.name, "days": days}
     return Backtest(
-        scores, observed.drop(columns="last_day"), record | {"synthetic": fit._run.synthetic}
+        scores, observed.drop(columns="last_day"), record | {"synthetic": study.synthetic}
     )
 
 

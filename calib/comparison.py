@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, overload
 import pandas as pd
 
 from calib.analysis.candidates import Candidates
-from calib.backtest import Backtest, open_backtest, side_by_side
+from calib.backtest import Backtest, open_backtest, ranked
 from calib.errors import CalibWarning, DataError, ModelError, listing, unknown
 from calib.fit import Fit, open_run
 from calib.io.writing import label_synthetic, write_table, write_text, writing_to
@@ -120,7 +120,7 @@ def compare(fits: Mapping[str, Any]) -> Comparison | Backtest:
         raise DataError(
             f"{listing(backtests)} holds a back-test and {listing(runs)} a fit. Compare one kind."
         )
-    comparison = side_by_side(backtests) if backtests else Comparison(Candidates(runs))
+    comparison = ranked(backtests) if backtests else Comparison(Candidates(runs))
     for message in comparison.warnings:
         warnings.warn(message, CalibWarning, stacklevel=2)
     return comparison

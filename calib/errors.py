@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral
 
 
 class CalibError(ValueError):
@@ -41,3 +42,9 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     near = get_close_matches(str(name), choices, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     return f"Unknown {kind} {str(name)!r}.{hint} Known: {listing(choices)}."
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    """None passes, as a setting that is left to calib."""
+    if value is not None and (not isinstance(value, Integral) or int(value) < least):
+        raise ModelError(f"{name} is {value!r}. Give a whole number, {least} or more.")

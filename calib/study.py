@@ -382,12 +382,7 @@ class Study:
         second half of the data. Further keywords are those of `fit`, except for the folder's.
         """
         study, plan = self._plan(sampler, seed, **settings)
-
-        def fit_until(cutoff: pd.Timestamp) -> Fit:
-            problem = Problem(study.model, study.priors, study.targets, study.solver, cutoff)
-            return study._fitted(problem, lambda: Simulator(problem), plan)
-
-        result = run_backtest(study._title, study._problem, fit_until, cutoffs, days, plan)
+        result = run_backtest(study, plan, cutoffs, days)
         for message in result.warnings:
             warnings.warn(message, CalibWarning, stacklevel=2)
         return result

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from calib.analysis import uniformity
-from calib.errors import ModelError, listing
+from calib.errors import ModelError, listing, require_count
 from calib.inference.plan import Plan
 from calib.inference.replicates import replicate
-from calib.inference.samplers import require_count
 from calib.io.writing import write_json, write_table, write_text, writing_to
 from calib.report.summary import Section, Summary
 

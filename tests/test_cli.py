@@ -110,6 +110,15 @@ def test_bad_input_gets_one_message_and_status_2(calib, command, message):
     assert Path("used/run.json").read_text() == "mine"
 
 
+def test_candidates_that_share_the_workers_get_the_draws_that_they_would_alone(calib):
+    command = "fit mine.py --variant all --seed 1 --chains 1 --draws 100"
+    alone, together = (calib(f"{command} --cores {n} --out {n}")[2] for n in (1, 2))
+    assert "fast: Compiling" not in alone
+    assert together.index("fast: Compiling") < together.index("slow: Computing outputs")
+    for name in ("slow/summary.csv", "fast/outputs.csv", "comparison.csv"):
+        assert Path("1", name).read_text() == Path("2", name).read_text()
+
+
 def test_every_variant_is_fitted_and_compared(calib):
     status, out, _ = calib("fit mine.py --variant all --seed 1 --cores 1 --out both")
     assert status == 0 and "cannot be told apart" in out

@@ -14,12 +14,11 @@ from calib.analysis.observing import predicted
 from calib.analysis.scenarios import BASELINE, Scenarios
 from calib.engine.function import Function
 from calib.engine.solver import Control
-from calib.errors import DataError, ModelError, SolverError
+from calib.errors import DataError, ModelError, SolverError, require_count
 from calib.inference.blueprint import Blueprint
 from calib.inference.executor import Executor, Shared
 from calib.inference.results import careful
 from calib.inference.run import Run, evenly
-from calib.inference.samplers import require_count
 from calib.inference.simulation import failure
 from calib.model.assembly import assemble
 from calib.model.calendar import Calendar, as_date

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -48,6 +49,9 @@ def command(
     """
     from calib import comparison
     from calib.inference import run_folder
+    from calib.inference.executor import available
+    from calib.inference.plan import CHAINS, workers_of_use
+    from calib.inference.turns import side_by_side
     from calib.io.writing import check_folder
     from calib.loading import variants
 
@@ -61,25 +65,33 @@ def command(
     out = out or (_latest(*words) if resume else shared.new_folder(*words))
     settings: dict[str, Any] = {"seed": seed, "chains": chains, "draws": draws, "cores": cores}
     settings |= {"max_draws": max_draws, "max_minutes": max_minutes, "scheduler": scheduler}
-    fits: dict[str, calib.Fit] = {}
-    for loaded in studies:
-        folder = out / shared.safe(str(loaded.variant)) if several else out
+
+    def fit_one(loaded: calib.Study, folder: Path) -> calib.Fit:
         if several:
-            print(f"Fitting {loaded.variant} ({len(fits) + 1} of {len(names)})", file=sys.stderr)
+            place = f"{studies.index(loaded) + 1} of {len(names)}"
+            print(f"Fitting {loaded.variant} ({place})", file=sys.stderr)
         if resume and not (folder / run_folder.CHECKPOINT[0]).exists():
             shared.print_notes([f"{folder} has no checkpoint, so the fit starts afresh."])
         chosen = _sampler(loaded, sampler, draws, keep=keep, threshold=threshold)
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "NOT CONVERGED", calib.CalibWarning)  # See below.
-                fit = loaded.fit(chosen, out=folder, resume=resume, overwrite=overwrite, **settings)
-        except KeyboardInterrupt:
-            print(f"\nStopped. To continue, add: --out {out} --resume", file=sys.stderr)
-            raise typer.Exit(130) from None
-        fits[str(loaded.variant)] = fit
+        fit = loaded.fit(chosen, out=folder, resume=resume, overwrite=overwrite, **settings)
         if not several:
             _print_parameters(fit)
         print(f"{fit._run.title}\n{fit.verdict}\nReport: {folder / 'report.html'}" + "\n" * several)
+        return fit
+
+    jobs = {
+        str(one.variant): partial(fit_one, one, out / shared.safe(name) if several else out)
+        for name, one in zip(names, studies, strict=True)
+    }
+    each = max(workers_of_use(one._sampler(sampler), chains or CHAINS) for one in studies)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", calib.CalibWarning)  # Candidates may have the same.
+            warnings.filterwarnings("ignore", "NOT CONVERGED", calib.CalibWarning)  # It is printed.
+            fits = side_by_side(jobs, available(cores, scheduler) if several else 1, each)
+    except KeyboardInterrupt:
+        print(f"\nStopped. To continue, add: --out {out} --resume", file=sys.stderr)
+        raise typer.Exit(130) from None
     if several:
         compare.write_and_print(fits, out, overwrite or resume)
     raise typer.Exit(0 if all(fit.converged for fit in fits.values()) else 3)

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from calib.engine.solver import Control
-from calib.errors import ModelError
+from calib.errors import ModelError, require_count
 from calib.inference.density import Density
 from calib.inference.distance import Distance, Judge
 from calib.inference.executor import Executor, Shared
@@ -21,7 +21,6 @@ from calib.inference.journal import Journal
 from calib.inference.problem import Problem
 from calib.inference.progress import Progress
 from calib.inference.proposals import Proposal, enough, importance
-from calib.inference.samplers import require_count
 
 _BATCH = 2000
 _FROM_THE_PRIOR = 0.1  # Of each generation. It keeps every weight within 10 times the prior's.

@@ -13,7 +13,7 @@ from calib.inference.approximate import ABC, Approximation
 from calib.inference.diagnostics import LEAST_ESS, MOST_DIVERGING, MOST_FAILED, MOST_R_HAT
 from calib.inference.executor import Executor
 from calib.inference.job import Job, require_fittable
-from calib.inference.plan import Plan
+from calib.inference.plan import Plan, workers_of_use
 from calib.inference.problem import Problem
 from calib.inference.progress import Progress
 from calib.inference.run import Run
@@ -33,18 +33,18 @@ def calibrate(
     sampler = plan.sampler
     per_draw = len(problem.priors.names) + 3 * sum(term.observed.size for term in problem.terms)
     if isinstance(sampler, ABC):
-        workers = sampler.draws
         if sampler._kept * per_draw > _MOST_VALUES:
             raise ModelError(
                 f"There is room to keep {_MOST_VALUES // per_draw:,.0f} draws at most."
             )
     else:
-        workers, room = plan.chains, int(_MOST_VALUES / (plan.chains * per_draw))
+        room = int(_MOST_VALUES / (plan.chains * per_draw))
         if (plan.draws or 100) > room:
             raise ModelError(
                 f"{plan.chains} chains of this study have room for {room:,} draws. Ask for fewer."
             )
         plan = replace(plan, max_draws=min(plan.max_draws, room))
+    workers = workers_of_use(sampler, plan.chains)
     with Executor(plan.cores, workers, plan.scheduler) as executor, Progress(plan.progress) as bar:
         job = Job(problem, simulator, sources, plan, executor, bar)
         run = _approximate(job, sampler) if isinstance(sampler, ABC) else Chains(job, sampler).run()

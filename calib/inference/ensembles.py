@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from calib.errors import ModelError
+from calib.errors import ModelError, require_count
 from calib.inference.executor import Executor, Shared
 from calib.inference.problem import Problem
 from calib.inference.results import outputs_of
-from calib.inference.samplers import require_count
 from calib.inference.simulation import Simulator, as_dataset, values_for
 
 _MOST_VALUES = 5e8

@@ -9,7 +9,8 @@ import time
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import closing
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
@@ -19,13 +20,14 @@ from threadpoolctl import threadpool_limits
 
 from calib.errors import Interrupted, ModelError
 from calib.inference.cluster import Cluster
+from calib.inference.turns import COMPANY, MOST_AT_ONCE, first_done
 
 T = TypeVar("T")
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Without this, loky takes a long solve's tape for a leak, and restarts the worker.
 _ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _RECEIVED: OrderedDict[str, Any] = OrderedDict()
-_MOST_RECEIVED = 4
+_MOST_RECEIVED = MOST_AT_ONCE + 2
 _SECONDS_PER_BATCH = 1.0
 
 
@@ -47,6 +49,7 @@ def _receive(key: str, pickled: bytes) -> Shared[Any]:
         _RECEIVED[key] = Shared(pickle.loads(pickled))
         if len(_RECEIVED) > _MOST_RECEIVED:
             _RECEIVED.popitem(last=False)
+    _RECEIVED.move_to_end(key)
     return _RECEIVED[key]
 
 
@@ -61,6 +64,16 @@ def _start_worker(parent: int) -> None:
     importlib.import_module("calib.inference.chains")
 
 
+def available(cores: int | None, scheduler: Any = None) -> int:
+    """How many workers there are."""
+    if cores is not None and cores < 1:
+        raise ModelError(f"cores is {cores}. Give 1 or more.")
+    if scheduler is None:
+        return cores or loky.cpu_count()
+    with closing(Cluster(scheduler)) as cluster:
+        return cluster.workers
+
+
 class Executor:
     """A context in which tasks run on up to ``cores`` processes, each with one BLAS thread.
 
@@ -70,19 +83,18 @@ class Executor:
     """
 
     def __init__(self, cores: int | None, most_useful: int, scheduler: Any = None) -> None:
-        if cores is not None and cores < 1:
-            raise ModelError(f"cores is {cores}. Give 1 or more.")
-        self.cores = min(cores or loky.cpu_count(), most_useful)
+        self.cores = min(available(cores), most_useful)
         self._most_useful, self._scheduler = most_useful, scheduler
         self._pool: Any = None
 
     def __enter__(self) -> "Executor":
+        company = COMPANY.get()
         if self._scheduler is not None:
             self._pool = Cluster(self._scheduler)
             self.cores = min(self._pool.workers, self._most_useful)
-        elif self.cores > 1:
+        elif company or self.cores > 1:
             self._pool = loky.get_reusable_executor(
-                self.cores,
+                company.workers if company else self.cores,
                 timeout=120,
                 initializer=_start_worker,
                 initargs=(os.getpid(),),
@@ -110,7 +122,8 @@ class Executor:
 
     def map(self, function: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
         """``function(item, *common)`` for each item, in order."""
-        return [f.result() for f in [self.submit(function, item, *common) for item in items]]
+        futures = [self.submit(function, item, *common) for item in items]
+        return [first_done([future]).pop().result() for future in futures]
 
     def batches(
         self, function: Callable[..., T], items: Sequence[Any], *common: Any
@@ -126,7 +139,7 @@ class Executor:
                 rows = slice(start, start + min(size, -(-(len(items) - start) // self.cores)))
                 running[self.submit(_timed, function, items[rows], *common)] = rows
                 start = rows.stop
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            for future in first_done(running):
                 (result, seconds), rows = future.result(), running.pop(future)
                 count = rows.stop - rows.start
                 size = max(1, min(8 * count, int(count * _SECONDS_PER_BATCH / max(seconds, 1e-6))))

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from calib.errors import ModelError, unknown
+from calib.errors import ModelError, require_count, unknown
 from calib.inference.approximate import ABC, ABCSMC
-from calib.inference.samplers import NUTS, DEMetropolisZ, require_count
+from calib.inference.samplers import NUTS, DEMetropolisZ
 
 if TYPE_CHECKING:
     from calib.inference.checkpoint import Checkpoint
 
+CHAINS = 4
 AnySampler = NUTS | DEMetropolisZ | ABC
 SAMPLERS: dict[str, Callable[..., AnySampler]] = {
     kind.name: kind for kind in (NUTS, DEMetropolisZ, ABC, ABCSMC)
@@ -26,6 +27,11 @@ def as_sampler(sampler: "str | AnySampler") -> AnySampler:
     return SAMPLERS[str(sampler).lower()]()
 
 
+def workers_of_use(sampler: AnySampler, chains: int) -> int:
+    """How many workers one fit can keep busy."""
+    return sampler.draws if isinstance(sampler, ABC) else chains
+
+
 def chosen_seed(seed: int | None) -> int:
     require_count("seed", seed, 0)
     return secrets.randbelow(2**31) if seed is None else int(seed)
@@ -35,7 +41,7 @@ def chosen_seed(seed: int | None) -> int:
 class Plan:
     sampler: AnySampler
     seed: int
-    chains: int = 4
+    chains: int = CHAINS
     draws: int | None = None
     max_draws: int = 10_000
     max_minutes: float = 60

@@ -12,7 +12,7 @@ from calib.inference.approximate import ABC
 from calib.inference.chains import Chain, Phase, advance
 from calib.inference.executor import Executor
 from calib.inference.job import Job, require_fittable
-from calib.inference.plan import Plan
+from calib.inference.plan import Plan, workers_of_use
 from calib.inference.problem import Problem
 from calib.inference.progress import Progress
 from calib.inference.run import Run
@@ -42,7 +42,7 @@ def preview(
 ) -> Preview:
     require_fittable(problem, plan)
     sampler = plan.sampler
-    useful = sampler.draws if isinstance(sampler, ABC) else plan.chains
+    useful = workers_of_use(sampler, plan.chains)
     with Executor(plan.cores, useful, plan.scheduler) as executor, Progress(plan.progress) as bar:
         job = Job(problem, simulator, sources, plan, executor, bar)
         job.compile(with_gradient=not isinstance(sampler, ABC))

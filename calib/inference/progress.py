@@ -1,4 +1,4 @@
-"""A progress bar on standard error; plain lines where that is not a terminal."""
+"""A progress bar on standard error; plain lines where that is no terminal, or fits share it."""
 
 import time
 from typing import Any
@@ -6,13 +6,18 @@ from typing import Any
 from rich import progress
 from rich.console import Console
 
+from calib.inference.turns import COMPANY
+
 _SECONDS_BETWEEN_LINES = 15
 
 
 class Progress:
     def __init__(self, visible: bool) -> None:
         self._console = Console(stderr=True, quiet=not visible, markup=False, highlight=False)
-        self._live = visible and (self._console.is_terminal or self._console.is_jupyter)
+        company = COMPANY.get()
+        self._prefix = f"{company.name}: " if company else ""
+        interactive = self._console.is_terminal or self._console.is_jupyter
+        self._live = visible and interactive and not company
         self._bar = progress.Progress(
             progress.SpinnerColumn(),
             progress.TextColumn("{task.description}", markup=False),
@@ -59,4 +64,4 @@ class Progress:
             self.note(f"{self._label}: {share:.0%}, {left}")
 
     def note(self, text: str) -> None:
-        self._console.print(text, soft_wrap=True)
+        self._console.print(self._prefix + text, soft_wrap=True)

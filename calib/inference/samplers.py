@@ -7,7 +7,6 @@ large is compiled twice.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from numbers import Integral
 from threading import get_ident
 from typing import Any, ClassVar
 
@@ -20,15 +19,10 @@ from pytensor.graph.basic import Variable
 from calib.compat import without_compilers
 from calib.engine.lowering.ir import Shape
 from calib.engine.numpy_op import NumPyOp
-from calib.errors import ModelError
+from calib.errors import ModelError, require_count
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 TARGET_ACCEPT = 0.9
-
-
-def require_count(name: str, value: Any, least: int) -> None:
-    if value is not None and (not isinstance(value, Integral) or int(value) < least):
-        raise ModelError(f"{name} is {value!r}. Give a whole number, {least} or more.")
 
 
 class _Plug(NumPyOp):

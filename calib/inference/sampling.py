@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from calib.inference.executor import Executor, Shared
 from calib.inference.journal import Journal
 from calib.inference.progress import Progress
 from calib.inference.samplers import Sampler
+from calib.inference.turns import first_done
 
 # Shares of warm-up. The last tunes the step's length alone.
 _WINDOWS = np.array([0.05, 0.07, 0.1, 0.15, 0.2, 0.25, 0.18])
@@ -86,7 +87,7 @@ class Ensemble:
         for i in np.flatnonzero(left).tolist():
             submit(i)
         while running:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            for future in first_done(running):
                 i = running.pop(future)
                 stretches.keep(self.journal, self.phase, self.chains[i], *future.result())
                 take(i, *future.result())

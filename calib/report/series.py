@@ -10,9 +10,8 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from scipy import stats
 
-from calib.errors import ModelError, listing, unknown
+from calib.errors import ModelError, listing, require_count, unknown
 from calib.inference.run import Run
-from calib.inference.samplers import require_count
 from calib.report import inputs, panels, style
 from calib.report.panels import Panel
 

@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 
+import pandas as pd
 import pytest
 import xarray as xr
 from small_models import sir_study
@@ -45,14 +46,21 @@ def test_a_fit_that_loses_a_worker_equals_the_local_fit(cluster):
     def kill_one_at_work():
         while not finished.is_set():
             states = list(own.scheduler.workers.values())
-            if own.scheduler.n_tasks > 50 and all(state.processing for state in states):
+            if own.scheduler.n_tasks > before + 50 and all(state.processing for state in states):
                 interrupted.append(own.scheduler.n_tasks)
                 workers[0].kill()
                 return
             time.sleep(0.002)
 
-    threading.Thread(target=kill_one_at_work, daemon=True).start()
     address = own.scheduler_address
+    here, there = (
+        study.backtest(2, 3, chains=1, draws=30, **SETTINGS, **place)
+        for place in ({"cores": 1}, {"scheduler": address})
+    )
+    pd.testing.assert_frame_equal(here.scores, there.scores)
+
+    before = own.scheduler.n_tasks
+    threading.Thread(target=kill_one_at_work, daemon=True).start()
     try:
         remote = study.fit(draws=100, scheduler=address, **SETTINGS)
     finally:
