@@ -1,6 +1,5 @@
 """Vaccine allocation: ``allocate``, and what it returns."""
 
-import secrets
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from calib.analysis.allocation.remarks import Remarks, review_fit, review_plan
 from calib.analysis.allocation.strategies import NAMED, Planner
 from calib.errors import CalibWarning, ModelError, listing
 from calib.fit import Fit, open_run
+from calib.inference.plan import chosen_seed
 from calib.inference.run import Run, quantiles
 from calib.io.writing import label_synthetic, write_json, writing_to
 from calib.study import Study
@@ -152,7 +152,7 @@ def allocate(
     found = found_parameters(reading, solve_for, [*params, *priors])
 
     remarks = Remarks(list(study.notes), synthetic=study.synthetic)
-    seed = secrets.randbelow(2**31) if seed is None else seed
+    seed = chosen_seed(seed)
     run = None if fit is None else (fit if isinstance(fit, Fit) else open_run(fit))._run
     values = _draws(study, params | found, priors, run, draws, seed, remarks)
     planner, solved = Planner(reading, values, probability), None

@@ -27,7 +27,7 @@ class Comparison:
         self._candidates = candidates
 
     def __repr__(self) -> str:
-        return f"<Comparison of {', '.join(self._candidates.runs)}. {self.verdict}>"
+        return f"<{self._candidates.title}. {self.verdict}>"
 
     def _repr_html_(self) -> str:
         from calib.report.summary import Section, Summary
@@ -42,9 +42,8 @@ class Comparison:
             ),
             Section(f"Leave-one-out{valid}", table=score_table(candidates)),
         ]
-        title = f"{'SYNTHETIC: ' * candidates.synthetic}Comparison of {', '.join(candidates.runs)}"
         sound = bool(candidates.table["converged"].all())
-        return Summary(title, sections, self.verdict, sound, self.warnings).cell()
+        return Summary(candidates.title, sections, self.verdict, sound, self.warnings).cell()
 
     @property
     def verdict(self) -> str:

@@ -66,8 +66,8 @@ class Forecast:
         """
         from calib.report.panels import chosen_outputs
 
-        names = list(chosen_outputs(self.outputs, outputs, "scenario", "sample"))
-        return contrasts.contrasts(self._projection, names)
+        chosen = chosen_outputs(self.outputs, outputs, "scenario", "sample")
+        return contrasts.contrasts(self._projection, chosen)
 
     def to_hubverse(self, location: str | None = None, scenario: str | None = None) -> pd.DataFrame:
         """The 23 quantiles of each future observation, as a hub's model output."""

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from calib.errors import CalibWarning, ModelError, listing, unknown
 from calib.study import Study
-from calib.usercode import running
+from calib.usercode import defined_in
 
 if TYPE_CHECKING:
     from calib.studyfile.building import StudyFile
@@ -126,14 +126,8 @@ def _found(study: str | PathLike[str]) -> Iterator[tuple[Callable[..., Study], s
         )
     if not path.is_file():
         raise ModelError(f"There is no file {path}. Check the path.")
-    with running(path) as names:
-        found = names.get("study")
-        if not (isinstance(found, Study) or callable(found)):
-            raise ModelError(
-                f"{path} defines no study. End it with `study = calib.Study(...)`, or define a "
-                "function `study` that returns one."
-            )
-        yield (found if callable(found) else lambda: found), path.stem
+    with defined_in(path, "study", Study) as build:
+        yield build, path.stem
 
 
 def _build(

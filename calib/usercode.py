@@ -3,7 +3,7 @@
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,19 @@ from calib.errors import CalibError, ModelError
 
 
 @contextmanager
-def running(path: Path) -> Iterator[dict[str, Any]]:
-    """The file's names. Its functions should be called within the context."""
+def defined_in(path: Path, name: str, kind: type) -> Iterator[Callable[..., Any]]:
+    """A function for what the file calls ``name``, which is a ``kind`` or a function that gives
+    one. Call it within the context."""
     folder = str(path.absolute().parent)
     sys.path.insert(0, folder)  # As for a script, its neighbours can be imported.
     try:
-        yield runpy.run_path(str(path), run_name="calib_study")
+        found = runpy.run_path(str(path), run_name="calib_study").get(name)
+        if not (isinstance(found, kind) or callable(found)):
+            raise ModelError(
+                f"{path} defines no {name}. End it with `{name} = calib.{kind.__name__}(...)`, or "
+                f"define a function `{name}` that returns one."
+            )
+        yield found if callable(found) else lambda: found
     except Exception as error:
         raise _located(error, path) from error
     finally:

@@ -55,19 +55,21 @@ BY_AGE["IHR"] = 0.3 * (1 - (1 - BY_AGE.pop("base_IHR")) ** (2.26 * 0.33))
 BY_AGE["IFR"] = 0.8 * (1 - (1 - BY_AGE.pop("base_IFR")) ** 0.3)
 BY_AGE.loc["75+", "IFR"] *= 1.6
 
-_BANDS_PER_GROUP = (3, 2, 2, 3, 2, 4)  # 0-14, 15-24, 25-34, 35-49, 50-59 and 60+.
-EARLY_CONTACT_WEIGHTS = (
-    np.array(
-        [
-            [1.1, 0.7, 0.55, 0.45, 0.45, 0.5],
-            [0.7, 1.2, 0.7, 0.5, 0.5, 0.3],
-            [0.55, 0.7, 1.1, 0.5, 0.5, 0.5],
-            [0.45, 0.5, 0.5, 0.15, 0.15, 0.45],
-            [0.45, 0.5, 0.5, 0.15, 0.15, 0.45],
-            [0.5, 0.3, 0.5, 0.45, 0.45, 0.15],
-        ]
-    )
-    .repeat(_BANDS_PER_GROUP, axis=0)
-    .repeat(_BANDS_PER_GROUP, axis=1)
+
+def by_band(by_group: list[list[float]]) -> np.ndarray:
+    """A matrix over `AGES`, from one over 0-14, 15-24, 25-34, 35-49, 50-59 and 60+."""
+    groups = np.digitize(np.arange(0, 80, 5), [15, 25, 35, 50, 60])
+    return np.array(by_group)[np.ix_(groups, groups)]
+
+
+EARLY_CONTACT_WEIGHTS = by_band(
+    [
+        [1.1, 0.7, 0.55, 0.45, 0.45, 0.5],
+        [0.7, 1.2, 0.7, 0.5, 0.5, 0.3],
+        [0.55, 0.7, 1.1, 0.5, 0.5, 0.5],
+        [0.45, 0.5, 0.5, 0.15, 0.15, 0.45],
+        [0.45, 0.5, 0.5, 0.15, 0.15, 0.45],
+        [0.5, 0.3, 0.5, 0.45, 0.45, 0.15],
+    ]
 )
 """Contacts in the first Omicron wave, relative to those before the pandemic."""

@@ -41,8 +41,7 @@ BY_AGE = nz_ba5.BY_AGE[["u", "p_clin"]].assign(
 )
 """Tables S3 and S4, with the weight of each age among the seeds. Risks are of the non-immune."""
 
-_GROUPS = np.digitize(np.arange(0, 80, 5), [15, 25, 35, 50, 60])
-LATE_CONTACT_WEIGHTS = np.array(
+LATE_CONTACT_WEIGHTS = nz_ba5.by_band(
     [
         [1.1, 0.7, 0.6, 0.6, 0.5, 0.6],
         [0.7, 1.1, 0.7, 0.6, 0.5, 0.6],
@@ -51,7 +50,7 @@ LATE_CONTACT_WEIGHTS = np.array(
         [0.5, 0.5, 0.5, 0.5, 0.3, 0.6],
         [0.6, 0.6, 0.6, 0.6, 0.6, 0.9],
     ]
-)[np.ix_(_GROUPS, _GROUPS)]
+)
 """The right half of Table S2. The left half is `nz_ba5.EARLY_CONTACT_WEIGHTS`."""
 
 _AFTER_VACCINATION = {

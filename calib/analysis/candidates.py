@@ -44,6 +44,10 @@ class Candidates:
         self.synthetic = any(run.synthetic for run in self.runs.values())
         self.total = TOTAL if TOTAL not in self.targets else "all targets"
 
+    @property
+    def title(self) -> str:
+        return f"{'SYNTHETIC: ' * self.synthetic}Comparison of {', '.join(self.runs)}"
+
     @cached_property
     def draws(self) -> dict[str, pd.DataFrame]:
         """For each candidate, the total log-likelihood and each target's part, by draw."""

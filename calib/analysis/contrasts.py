@@ -1,12 +1,14 @@
 """Tables of a projection: quantiles, contrasts between scenarios, and the hubverse format."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from calib.analysis.projection import Projection
 from calib.analysis.scenarios import BASELINE
 from calib.errors import ModelError
-from calib.inference.run import PERCENTS, by_element, quantiles, quantiles_by_date
+from calib.inference.run import PERCENTS, quantiles, quantiles_by_date
 
 # The 23 levels that the forecast hubs ask for.
 HUB_LEVELS = np.round([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99], 3)
@@ -20,20 +22,19 @@ def output_quantiles(projection: Projection) -> pd.DataFrame:
     return pd.concat(tables, names=["scenario"]).reset_index(0).reset_index(drop=True)
 
 
-def contrast_draws(projection: Projection, name: str, is_count: bool) -> dict[str, pd.DataFrame]:
+def _measures(projection: Projection, draws: np.ndarray, is_count: bool) -> dict[str, pd.DataFrame]:
     """By scenario, an output's measures for each draw.
 
     All scenarios are measured over the same days: from the first change, or else after the data.
     """
     since = window(projection)[0]
-    series = by_element(projection.outputs[[name.partition("[")[0]]], "scenario", "sample", "date")
     dates = projection.outputs.indexes["date"]
-    values = series[name][:, :, dates >= since].astype(float)
+    values = draws[:, :, dates >= since].astype(float)
     measures = {"total": values.sum(axis=2)} if is_count else {"last": values[:, :, -1]}
     known = np.where(np.isnan(values), -np.inf, values)
     measures |= {"peak": known.max(axis=2), "peak_day": known.argmax(axis=2).astype(float)}
     return {
-        scenario: pd.DataFrame({key: draws[i] for key, draws in measures.items()})
+        scenario: pd.DataFrame({key: measure[i] for key, measure in measures.items()})
         for i, scenario in enumerate(projection.scenarios)
     }
 
@@ -43,12 +44,12 @@ def window(projection: Projection) -> tuple[pd.Timestamp, pd.Timestamp]:
     return min(projection.begins.values(), default=after), projection.outputs.indexes["date"][-1]
 
 
-def contrasts(projection: Projection, outputs: list[str]) -> pd.DataFrame:
-    """Differences are taken draw by draw."""
+def contrasts(projection: Projection, outputs: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Each output is by scenario, sample and date. Differences are taken draw by draw."""
     since, rows = window(projection)[0], {}
-    for name in outputs:
+    for name, series in outputs.items():
         is_count = name.partition("[")[0] in projection.counts
-        draws = contrast_draws(projection, name, is_count)
+        draws = _measures(projection, series, is_count)
         for scenario, table in draws.items():
             measures = {str(key): table[key] for key in table}
             if scenario != BASELINE:

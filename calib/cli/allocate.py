@@ -34,10 +34,8 @@ def command(
     ] = None,
     variant: shared.Variant = None,
     option: shared.Options = None,
-    params: Annotated[
-        Path | None, typer.Option(metavar="FILE.json", help="Values for parameters, by name.")
-    ] = None,
-    set_: Annotated[list[str] | None, _repeatable("--set", "NAME=VALUE", "One value.")] = None,
+    params: shared.Params = None,
+    set_: shared.Settings = None,
     lower: Annotated[
         list[str] | None, _repeatable("--lower", "GROUP=FRACTION", "A group's least coverage.")
     ] = None,
@@ -61,9 +59,7 @@ def command(
     probability: Annotated[
         float, typer.Option(help="With draws, how sure herd immunity must be at a threshold.")
     ] = 0.5,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="By default, a new folder under runs/.")
-    ] = None,
+    out: shared.Out = None,
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Share vaccine doses among a study's groups, and report what follows."""

@@ -8,7 +8,7 @@ import typer
 
 import calib
 from calib.cli.selection import with_selection
-from calib.cli.shared import print_notes
+from calib.cli.shared import print_notes, print_warnings
 
 if TYPE_CHECKING:
     from calib.io.observations import Observations
@@ -39,8 +39,7 @@ def show(
         writing.write_text(_as_csv(series), out)
     print(f"{series}.", file=sys.stderr)
     print_notes(series.notes)
-    for warning in series.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+    print_warnings(series.warnings)
 
 
 def _check_destination(out: Path, file: Path, overwrite: bool) -> None:

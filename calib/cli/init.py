@@ -4,7 +4,6 @@ import filecmp
 import os
 import re
 import shutil
-import sys
 from importlib import import_module
 from importlib.resources import files
 from pathlib import Path
@@ -94,8 +93,7 @@ def command(
         write_text(source.replace("def starter(", "def model("), folder / "model.py")
     write_text(text, folder / "study.toml")
     shared.print_notes(series.notes)
-    for warning in series.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+    shared.print_warnings(series.warnings)
     if "total" in selection:
         shared.print_notes(["The data are taken for a serosurvey: the share ever infected."])
     print(series if data else "The data are invented. Give --data FILE to use your own.")

@@ -29,6 +29,13 @@ Options = Annotated[
     list[str] | None,
     typer.Option("--option", metavar="KEY=VALUE", help="A setting of the study. Repeatable."),
 ]
+Params = Annotated[
+    Path | None, typer.Option(metavar="FILE.json", help="A flat JSON object of parameters' values.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="One value, overriding --params. Repeatable."),
+]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace earlier results in the folder.")
 ]
@@ -99,15 +106,19 @@ def print_table(table: "pd.DataFrame") -> None:
     print(table.rename_axis(index=None, columns=table.index.name).to_string())
 
 
-def print_notes(notes: list[str]) -> None:
+def print_notes(notes: Iterable[str]) -> None:
     for note in notes:
         print(f"Note: {note}", file=sys.stderr)
 
 
-def print_summary(summary: "Summary") -> None:
-    print_notes(list(summary.notes))
-    for warning in summary.warnings:
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
         print(f"Warning: {warning}", file=sys.stderr)
+
+
+def print_summary(summary: "Summary") -> None:
+    print_notes(summary.notes)
+    print_warnings(summary.warnings)
     print(summary.text())
 
 

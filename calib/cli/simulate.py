@@ -16,15 +16,8 @@ def command(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")],
     variant: shared.Variant = None,
     option: shared.Options = None,
-    params: Annotated[
-        Path | None, typer.Option(metavar="FILE.json", help="A flat JSON object of values.")
-    ] = None,
-    set_: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set", metavar="NAME=VALUE", help="One value, overriding --params. Repeatable."
-        ),
-    ] = None,
+    params: shared.Params = None,
+    set_: shared.Settings = None,
     seed: Annotated[int | None, typer.Option(help="For a stochastic model.")] = None,
     runs: Annotated[
         int | None,

@@ -12,16 +12,10 @@ from calib.analysis.candidates import Candidates
 from calib.report import style
 from calib.report.parameters import MOST_PANELS
 
-_DASHES = ("-", "--", "-.", ":")
-
 
 def _looks(candidates: Candidates) -> dict[str, dict[str, Any]]:
     return {
-        name: {
-            "color": style.COLOURS[i % len(style.COLOURS)],
-            "ls": _DASHES[i % 4],
-            "label": style.entry(name),
-        }
+        name: style.line_look(i) | {"label": style.entry(name)}
         for i, name in enumerate(candidates.runs)
     }
 

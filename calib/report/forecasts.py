@@ -12,7 +12,6 @@ from calib.analysis.projection import Projection
 from calib.report import panels, style
 
 _LEAST_HISTORY = pd.Timedelta(days=56)
-_DASHES = ("-", "--", "-.", ":")
 
 
 def _scenarios(
@@ -24,15 +23,10 @@ def _scenarios(
         shown = dates >= np.datetime64(
             projection.begins.get(name, dates[0]) - np.timedelta64(1, "D")
         )
-        colour = style.COLOURS[i % len(style.COLOURS)]
+        look: dict[str, Any] = style.line_look(i) | {"marker": "o" * (int(shown.sum()) == 1)}
         low, lower, median, upper, high = style.spread(own[:, shown], 0.025, 0.25, 0.5, 0.75, 0.975)
-        axes.fill_between(dates[shown], low, high, color=colour, alpha=0.15, lw=0)
-        axes.fill_between(dates[shown], lower, upper, color=colour, alpha=0.3, lw=0)
-        look: dict[str, Any] = {
-            "color": colour,
-            "ls": _DASHES[i % 4],
-            "marker": "o" * (int(shown.sum()) == 1),
-        }
+        axes.fill_between(dates[shown], low, high, color=look["color"], alpha=0.15, lw=0)
+        axes.fill_between(dates[shown], lower, upper, color=look["color"], alpha=0.3, lw=0)
         axes.plot(dates[shown], median, lw=1.3, label=style.entry(name), **look)
         tops.append(float(np.nanmax(upper, initial=0)))
     return tops

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from calib.errors import ModelError
-from calib.inference.run import Run, by_element
+from calib.inference.run import Run, by_element, evenly
 from calib.report import style
 
 _MOST_PANELS, _MOST_NAMED = 24, 6
@@ -31,7 +31,7 @@ def over_time(axes: Axes, name: str, variable: xr.DataArray) -> None:
     """Each stratum's median, with its 95% interval where it is fitted."""
     lines = by_element(variable.to_dataset(name=""), "quantile", "date")
     dates, colours = variable["date"].values, style.ordered_colours(len(lines))
-    named = np.unique(np.linspace(0, len(lines) - 1, _MOST_NAMED).round().astype(int))
+    named = evenly(len(lines), _MOST_NAMED)
     drawn = []
     for colour, (low, median, high) in zip(colours, lines.values(), strict=True):
         axes.fill_between(dates, low, high, color=colour, alpha=0.25, lw=0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from calib.inference.run import Run, by_element
+from calib.inference.run import Run, by_element, evenly
 from calib.report import parameters, style
 from calib.report.panels import Panel
 from calib.report.tables import number
@@ -45,7 +45,7 @@ def charts(run: Run, groups: dict[str, list[Panel]]) -> dict[str, Any]:
     """For each group its charts, and the parameters of the sampled runs that they all show."""
     sizes = sum(min(panel.dates.size, _MOST_DATES) for group in groups.values() for panel in group)
     count = int(np.clip(_MOST_VALUES / max(sizes, 1) - 10, 3, _RUNS))
-    rows = np.unique(np.linspace(0, run.outputs.sizes["sample"] - 1, count).astype(int))
+    rows = evenly(run.outputs.sizes["sample"], count)
     draws = by_element(run.sampled().isel(sample=rows), "sample")
     names = sorted(draws, key=lambda name: "[" in name)[:_MOST_PARAMETERS]
     return {

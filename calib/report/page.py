@@ -87,7 +87,7 @@ def render_comparison(candidates: Candidates) -> str:
     runs = candidates.runs
     return fill(
         "comparison.html",
-        title=f"{'SYNTHETIC: ' * candidates.synthetic}Comparison of {', '.join(runs)}",
+        title=candidates.title,
         runs=runs,
         best=candidates.best,
         valid=candidates.loo_is_valid,

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from calib.errors import ModelError, listing, require_count, unknown
-from calib.inference.run import Run
+from calib.inference.run import Run, evenly
 from calib.report import inputs, panels, style
 from calib.report.panels import Panel
 
@@ -29,8 +29,10 @@ def _framed(axes: Axes, panel: Panel, log: bool = False) -> Iterator[None]:
         axes.set_xlim(panel.dates.min() - margin, panel.dates.max() + margin)
     data = panel.data[panel.data > 0]
     if log and data.size:
-        top = min(axes.get_ylim()[1], 1e3 * data.max())
-        axes.set(yscale="log", ylim=(data.min() / 30, max(top, 2 * data.max())))
+        # As much of the bands as leaves the data room. A prior's can span many decades.
+        low, high = axes.dataLim.intervaly
+        limits = max(low, data.min() / 30) / 1.3, min(high, 1e3 * data.max()) * 1.3
+        axes.set(yscale="log", ylim=limits)
     style.date_axes(axes)
 
 
@@ -70,7 +72,7 @@ def samples(run: Run, names: Sequence[str] | None, count: int) -> Figure:
     figure, grid = style.panels(len(chosen), 2, 2.5)
     for axes, panel in zip(grid, chosen, strict=True):
         with _framed(axes, panel):
-            rows = np.unique(np.linspace(0, len(panel.model) - 1, count).astype(int))
+            rows = evenly(len(panel.model), count)
             lines = axes.plot(
                 panel.dates, panel.model[rows].T, color=style.BLUE, lw=0.6, alpha=0.45
             )

@@ -27,6 +27,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
     "#56B4E9",
 )
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY)
+_DASHES = ("-", "--", "-.", ":")
 GREY, INK = "#9a9a9a", "#222222"
 _SHOWN = "\N{ZERO WIDTH SPACE}"
 WIDTH = 10  # Inches.
@@ -94,6 +95,11 @@ def shared_legend(figure: Figure) -> None:
 def entry(label: str) -> str:
     """A user's text as a label for `shared_legend`."""
     return _SHOWN + shortened(label, 28)
+
+
+def line_look(i: int) -> dict[str, Any]:
+    """For the i-th of several lines, which must stay apart in black and white too."""
+    return {"color": COLOURS[i % len(COLOURS)], "ls": _DASHES[i % len(_DASHES)]}
 
 
 def date_axes(axes: Axes, most: int = 7) -> None:

@@ -10,13 +10,12 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from calib.errors import ModelError
 from calib.io.arrays import read_matrix, read_population
 from calib.io.observations import Observations
 from calib.io.series import read_series
 from calib.model.model import Model
 from calib.studyfile.document import Table, keywords_of, raise_all, toml_value
-from calib.usercode import running
+from calib.usercode import defined_in
 
 _RUN_IN_DAYS = 21  # Before the first observation, for delays to fill and the epidemic to settle.
 _DEMOGRAPHY = {"country": str, "ages": Sequence[int]}
@@ -168,13 +167,7 @@ def written_model(table: Table) -> Iterator[WrittenModel]:
     path = table.path()
     if path.suffix != ".py" or not path.is_file():
         table.refuse("file", f"There is no Python file {path}. Paths are relative to the study.")
-    with running(path) as names:
-        found = names.get("model")
-        if not (isinstance(found, Model) or callable(found)):
-            raise ModelError(
-                f"{path} defines no `model`. Give that name to a calib.Model, or to a function "
-                "that returns one."
-            )
-        written = WrittenModel(table, found if callable(found) else lambda: found)
+    with defined_in(path, "model", Model) as build:
+        written = WrittenModel(table, build)
         written.hashes[path.name] = hashlib.sha256(path.read_bytes()).hexdigest()
         yield written

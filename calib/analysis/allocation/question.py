@@ -1,14 +1,14 @@
 """Checks that what is asked of an allocation can be answered."""
 
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from calib.analysis.allocation.reading import Reading
 from calib.analysis.allocation.strategies import NAMED
-from calib.errors import ModelError, listing, unknown
+from calib.errors import ModelError, listing, require_count, unknown
 
 
 def check_question(
@@ -36,8 +36,7 @@ def check_question(
         )
     if uptake is not None and not isinstance(uptake, Real):
         raise ModelError(f"The uptake is {uptake!r}. Give a percentage as a number, such as 80.")
-    if not isinstance(draws, Integral) or int(draws) < 2:
-        raise ModelError(f"draws is {draws!r}. Give a whole number from 2 up.")
+    require_count("draws", draws or 0, 2)
     if not isinstance(probability, Real) or not 0 < float(probability) < 1:
         raise ModelError(f"The probability is {probability!r}. Give one between 0 and 1.")
 
