@@ -54,7 +54,8 @@ def starter(
         Between the age bands. Without them everyone mixes evenly.
     transmission
         How it drifts from ``varies_from`` on, with a step every ``step_days``: as a spline, as a
-        random walk, or not at all. Change points and mobility multiply this.
+        random walk, or not at all. Change points and mobility multiply this. Their product is
+        the input ``transmission``, which starts at 1.
     change_points
         Dates from which transmission is multiplied by the parameter ``change``.
     mobility
@@ -96,17 +97,18 @@ def starter(
     R = m.compartment("R", *ages, initial=immune * people)
 
     r0 = m.parameter("r0", description="R at the start, if nobody were immune")
-    rate = r0 / infectious
+    relative: Any = 1
     if transmission != "constant":
         walk = m.random_walk(
             "transmission", every=step_days, start=varies_from, smooth=transmission == "smooth"
         )
-        rate = rate * np.exp(walk)
+        relative = np.exp(walk)
     for date in change_points:
         change = m.parameter("change", "change_on", description="Multiplier of transmission")
-        rate = rate * m.step(date, 1, change.sel(change_on=str(date)), name=f"change_{date}")
+        relative *= m.step(date, 1, change.sel(change_on=str(date)), name=f"change_{date}")
     if mobility is not None:
-        rate = rate * _mobility_factor(m, mobility)
+        relative *= _mobility_factor(m, mobility)
+    rate = r0 / infectious * m.array(relative, name="transmission")
     mixing = (
         _mixing(m, population, contacts, profiles.pop("susceptibility", None)) if ages else None
     )

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ def draining(tap=(1, 2)):
     out = m.exit(X, rate=m.parameter("rate") * opening * m.parameter("relative", "age")).daily
     m.output("left", X.sum())
     m.output("out_by_age", out)
-    m.output("out", m.parameter("seen") * out.sum())
+    m.output("out", m.parameter("seen", unit="share") * out.sum())
     m.output("late", out.sum().delayed(calib.GammaDelay(m.parameter("delay"), shape=1)))
     weekly = pd.Series([340, 310, 360, 550], m.dates[::7])
     priors = {"rate": pm.LogNormal.dist(-4.6, 0.5), "relative": 1, "seen": 0.5, "delay": 2}
@@ -180,6 +181,7 @@ def test_a_moved_run_gives_the_same_forecast_and_plots_in_a_new_process(fit, tmp
         (END, ["x: rate * two"], "is not a change"),
         (END, ["rate * 2 from 2021-01-01"], "covers no day"),
         (END, ["relative[older] = 2"], "Did you mean 'old'"),
+        (END, ["seen * 3"], "changes 'seen' too far: 1.5 is not a share"),
         (END, {"baseline": Change("rate", by=2)}, "name of its own"),
         (END, {"x": Change("rate", to=pd.Series({START: 1}))}, "only an input"),
     ],
@@ -187,6 +189,45 @@ def test_a_moved_run_gives_the_same_forecast_and_plots_in_a_new_process(fit, tmp
 def test_mistakes_are_named(fit, until, scenarios, message):
     with pytest.raises(calib.ModelError, match=message):
         fit.forecast(until, scenarios)
+
+
+def test_a_scenario_that_drives_an_output_below_zero_is_flagged(fit):
+    with pytest.warns(
+        calib.CalibWarning, match="'tap \\* -1' makes 'out_by_age', 'out'.* negative"
+    ):
+        fit.forecast(END, ["tap * -1"], draws=2)
+
+
+def test_the_initial_state_changes_only_from_the_first_day():
+    def study(people, seeds):
+        m = model(20)
+        S = m.compartment("S", initial=m.parameter("people"))
+        I = m.compartment("I", initial=m.array(seeds, name="seeds"))
+        m.output("cases", m.infection(S, I, by=I, rate=m.parameter("beta")).daily)
+        m.flow(I, m.compartment("R"), mean_days=3)
+        priors = {"people": people, "beta": pm.LogNormal.dist(-0.5, 0.1)}
+        return calib.Study(m, priors, [Poisson("cases", {"2020-01-05": 15})])
+
+    fit = study(1000, 10).fit(draws=10, chains=1, **QUIET)
+    scenarios = [
+        "late: people * 2; seeds * 5",
+        f"early: people * 2 from {START}; seeds = 3 from {START}",
+    ]
+    with pytest.warns(calib.CalibWarning, match="'late' changes no output"):
+        cases = fit.forecast("2020-01-20", scenarios).outputs["cases"].isel(sample=0)
+    expected = study(2000, 3).simulate({"beta": fit._run.sampled()["beta"].values[0]})
+    np.testing.assert_allclose(cases.sel(scenario="early"), expected["cases"], rtol=1e-4)
+
+
+def test_a_starters_transmission_is_a_multiplier_and_its_walk_cannot_be_scaled():
+    fit = calib.open_run(Path(__file__).parent / "fixtures/version-1/run")
+    scenarios = ["one: transmission * 0.5", "other: r0 * 0.5"]
+    rt = fit.forecast("2024-04-30", scenarios, draws=5).outputs["rt"]
+    np.testing.assert_allclose(rt.sel(scenario="one"), rt.sel(scenario="other"), rtol=1e-5)
+    first = rt.sel(date=fit._run.last_day_of_data + pd.Timedelta(days=1))
+    np.testing.assert_allclose(first.sel(scenario="one"), first.sel(scenario="baseline") / 2, 1e-5)
+    with pytest.raises(calib.ModelError, match="multiplying it does not scale a rate"):
+        fit.forecast("2024-04-30", ["transmission_walk * 0.5"])
 
 
 def drifting(data, **priors):

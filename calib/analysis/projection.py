@@ -14,7 +14,7 @@ from calib.analysis.observing import predicted
 from calib.analysis.scenarios import BASELINE, Scenarios
 from calib.engine.function import Function
 from calib.engine.solver import Control
-from calib.errors import DataError, ModelError, SolverError, require_count
+from calib.errors import DataError, ModelError, SolverError, listing, require_count
 from calib.inference.blueprint import Blueprint
 from calib.inference.executor import Executor, Shared
 from calib.inference.results import careful
@@ -25,10 +25,12 @@ from calib.model.calendar import Calendar, as_date
 from calib.model.changes import is_data, lengthened
 from calib.model.inputs import Knots
 from calib.model.system import System
+from calib.model.units import impossible
 
 _MOST_VALUES = 1e8  # Of all scenarios, draws, dates and strata.
 _SECONDS_WORTH_WORKERS = 10
 _MISMATCH = 2e-3  # Of an output's peak, between the fit's own run and the forecast's.
+_ROUNDING = 1e-6  # Relative, of outputs in single precision.
 _UNSETTLED_DAYS = 30  # A centred mean changes near the end when the run is lengthened.
 
 
@@ -106,10 +108,12 @@ def project(
     def arguments(scenario: str) -> tuple[list[tuple[Any, ...]], list[np.ndarray]]:
         inputs, maps = scenarios.linear_maps(scenario)
         by_name = dict(zip(system.parameters, values, strict=False))
-        phases = [by_name[name][:, None] * factor + shift for name, (factor, shift) in maps.items()]
-        return list(zip(controls, *values, *phases, strict=True)), inputs
+        phases = {n: by_name[n][:, None] * factor + shift for n, (factor, shift) in maps.items()}
+        _require_possible(run, scenario, phases, by_name)
+        return list(zip(controls, *values, *phases.values(), strict=True)), inputs
 
-    rows, inputs = arguments(BASELINE)
+    calls = {scenario: arguments(scenario) for scenario in scenarios.changes}
+    rows, inputs = calls[BASELINE]
     _solved(rows[:1], function, inputs)
     began = time.monotonic()
     _solved(rows[1:2], function, inputs)
@@ -117,10 +121,9 @@ def project(
     with Executor(
         cores or (1 if seconds < _SECONDS_WORTH_WORKERS else None), len(rows), scheduler
     ) as executor:
-        results = []
-        for scenario in scenarios.changes:
-            rows, inputs = arguments(scenario)
-            results.append(executor.in_batches(_solved, rows, function, inputs))
+        results = [
+            executor.in_batches(_solved, rows, function, inputs) for rows, inputs in calls.values()
+        ]
     *tables, reports = (np.stack(column) for column in zip(*results, strict=True))
     if reports[..., 0].any():
         which, draw = np.argwhere(reports[..., 0])[0]
@@ -210,6 +213,17 @@ def _values(
     return [*values, *steps.values()]
 
 
+def _require_possible(
+    run: Run, scenario: str, changed: Mapping[str, np.ndarray], fitted: Mapping[str, np.ndarray]
+) -> None:
+    """A change may not take a parameter out of its unit's range, in any draw."""
+    about = run.record.get("methods", {}).get("parameters", {})
+    for name, values in changed.items():
+        unit = about.get(name, {}).get("unit", "")
+        if (fault := impossible(values, unit)) and not impossible(fitted[name], unit):
+            raise ModelError(f"The scenario {scenario!r} changes {name!r} too far: {fault}")
+
+
 def _require_same(run: Run, outputs: xr.Dataset, fitted_days: int) -> None:
     """The baseline must retrace the fit, or else this is not the model that was fitted."""
     days = slice(max(fitted_days - _UNSETTLED_DAYS, fitted_days // 2, 1))
@@ -250,12 +264,23 @@ def _assumptions(system: System, dates: pd.DatetimeIndex, has_walk: bool) -> lis
 
 def _doubts(run: Run, outputs: xr.Dataset) -> list[str]:
     found = [] if run.record["converged"] else [run.verdict()]
-    for scenario in outputs["scenario"].values[1:].tolist():
-        if outputs.sel(scenario=scenario, drop=True).equals(
-            outputs.sel(scenario=BASELINE, drop=True)
-        ):
+    for i, scenario in enumerate(outputs["scenario"].values[1:].tolist(), start=1):
+        moved, negative = False, []
+        for name, variable in outputs.data_vars.items():
+            baseline, own = (np.nan_to_num(variable.values[j], posinf=0, neginf=0) for j in (0, i))
+            rounding = _ROUNDING * np.abs(baseline).max()
+            moved |= not np.allclose(own, baseline, rtol=_ROUNDING, atol=_ROUNDING * rounding)
+            if baseline.min() >= -rounding and own.min() < -100 * rounding:
+                negative.append(name)
+        if not moved:
             found.append(
-                f"The scenario {scenario!r} changes no output. What it changes acts only at the "
-                "start, or only on the likelihood, or after the forecast's end."
+                f"The scenario {scenario!r} changes no output. What it changes acts only on the "
+                f"model's first day, {outputs.indexes['date'][0]:%Y-%m-%d}, or only on the "
+                "likelihood, or after the forecast's end."
+            )
+        if negative:
+            found.append(
+                f"The scenario {scenario!r} makes {listing(negative, 4)} negative, which the "
+                "baseline never is. Check that its values are possible."
             )
     return found

@@ -35,7 +35,7 @@ class Change:
     ----------
     start
         The first day of the change; by default, the day after the data. An earlier date asks
-        what would have happened.
+        what would have happened. Only a change from the model's first day alters its start.
     until
         Its last day; by default it lasts.
     """
@@ -171,6 +171,11 @@ class Scenarios:
         name, bracket, rest = change.name.partition("[")
         if name not in known:
             raise ModelError(unknown("parameter or input", name, known))
+        if change.to is None and named.get(re.sub("_walk$", "_steps", name)) in walks:
+            raise ModelError(
+                f"{name!r} is a random walk around zero, so multiplying it does not scale a rate. "
+                "Multiply the rate's own parameter instead."
+            )
         index = self._index(name, rest.removesuffix("]").split(","), what) if bracket else ()
         first = (
             self.unseen

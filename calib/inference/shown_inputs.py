@@ -29,7 +29,7 @@ def shown_inputs(problem: Problem, rows: np.ndarray) -> xr.Dataset:
         tensor: label
         for tensor, label in scope.labels.items()
         if label.name in system.inputs
-        and label.kind != "array"
+        and (label.kind != "array" or scope.varies(tensor))
         and not (label.kind == "matrix" and scope.varies(tensor))
         and all(symbol in known for symbol, _ in scope.roots([tensor]))
     }

@@ -58,6 +58,7 @@ def with_changing_inputs(
     """Each named input times a factor and plus a shift. By name, the symbols for those by day."""
     symbols, defined = {}, dict(system.defined)
     changed: dict[Variable, Variable] = {}
+    at_start: dict[Variable, Variable] = {}
     for name in names:  # `System.inputs` has each after those that it is made of.
         tensor = system.inputs[name]
         symbols[name] = (_symbol(days, tensor.type.shape), _symbol(days, tensor.type.shape))
@@ -65,7 +66,9 @@ def with_changing_inputs(
         for today, rows in zip((factor, shift), symbols[name], strict=True):
             defined[today] = Knots(np.arange(days), rows, "held")
         changed[tensor] = substitute([tensor], changed)[0] * factor + shift
-    return replace(system, defined=defined).substituted(changed), symbols
+        first_factor, first_shift = (rows[0] for rows in symbols[name])
+        at_start[tensor] = substitute([tensor], at_start)[0] * first_factor + first_shift
+    return replace(system, defined=defined).substituted(changed, at_start), symbols
 
 
 def with_changing_parameters(
@@ -73,7 +76,7 @@ def with_changing_parameters(
 ) -> tuple[System, dict[str, Variable]]:
     """Each named parameter with a new value from each of ``times``, the first of which is zero.
 
-    By name, the symbols for those values. The initial state keeps the parameter itself.
+    By name, the symbols for those values. The initial state takes the first.
     """
     old = {name: system.parameters[name] for name in names}
     phases = {name: _symbol(times.size, symbol.type.shape) for name, symbol in old.items()}
@@ -94,4 +97,5 @@ def with_changing_parameters(
             )
     today = {symbol: symbol.type() for symbol in old.values()}
     defined |= {today[old[name]]: Knots(times, phases[name], "held") for name in names}
-    return replace(system, defined=defined).substituted(today), phases
+    at_start = {old[name]: phases[name][0] for name in names}
+    return replace(system, defined=defined).substituted(today, at_start), phases

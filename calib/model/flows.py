@@ -55,7 +55,7 @@ class Flows:
         self.stores: dict[str, Store] = {}
         self.transfers: list[Transfer] = []
         self.passed_through: set[Store] = set()
-        self._populations: dict[Dims, Quantity] = {}
+        self.populations: dict[Dims, Quantity] = {}
 
     def compartment(self, value: Any, what: str) -> Compartment:
         if not isinstance(value, Compartment):
@@ -79,10 +79,10 @@ class Flows:
     def population(self, dims: Dims) -> Quantity:
         """Everyone in a counted compartment, by ``dims``, including those declared later."""
         axes = self.scope.dimensions.stored(dims)
-        if axes not in self._populations:
+        if axes not in self.populations:
             meaning = Deferred("The population", lambda: self._count(axes)._tensor)
-            self._populations[axes] = Quantity(self.scope, self.scope.symbol(axes, meaning), axes)
-        return self._populations[axes]
+            self.populations[axes] = Quantity(self.scope, self.scope.symbol(axes, meaning), axes)
+        return self.populations[axes]
 
     def _count(self, axes: Dims) -> Quantity:
         counted = [store for store in self.stores.values() if store.counted]

@@ -210,7 +210,8 @@ class Model:
 
         It takes a step ``every`` so many days from ``start``, independently in each stratum. The
         steps are the parameter ``<name>_steps``, and are normal with an SD of ``<name>_sd``. Give
-        that a prior or a value; the steps need none. A forecast draws further steps.
+        that a prior or a value; the steps need none. A forecast draws further steps. The curve is
+        the input ``<name>_walk``.
 
         Parameters
         ----------
@@ -224,7 +225,7 @@ class Model:
         walk, steps = time_functions.random_walk(self._scope, name, dims, every, start, smooth)
         self.parameter(f"{name}_sd", description=f"SD of each {every}-day step of {name}")
         self._parameters[steps.name] = steps
-        return self._input(walk, "random_walk", name, every=every, smooth=smooth)
+        return self._input(walk, "random_walk", f"{name}_walk", every=every, smooth=smooth)
 
     def step(
         self, at: Any, before: Any = 0, after: Any = 1, *, name: str | None = None

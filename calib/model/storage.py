@@ -49,6 +49,7 @@ def system_to_data(system: System) -> dict[str, Any]:
             for symbol, m in system.defined.items()
         ],
         "inputs": {name: plain(tensor) for name, tensor in system.inputs.items()},
+        "populations": [plain(people) for people in system.populations],
         "nodes": writer.nodes,
     }
 
@@ -75,4 +76,5 @@ def system_from_data(data: Mapping[str, Any]) -> System:
             for symbol, kind, fields in data["defined"]
         },
         {name: read(tensor) for name, tensor in data["inputs"].items()},
+        [read(people) for people in data["populations"]],
     )

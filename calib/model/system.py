@@ -34,6 +34,7 @@ class System:
     parameters: dict[str, Variable]
     defined: dict[Variable, Defined]
     inputs: dict[str, Variable]  # The expressions that a scenario may change, by name.
+    populations: list[Variable]  # Those that no flow changes, written as the initial state's sum.
 
     @property
     def is_stochastic(self) -> bool:
@@ -46,13 +47,21 @@ class System:
         inner = [e for meaning in self.defined.values() for e in meaning.expressions()]
         return [*self.initial.values(), *self.rates.values(), *self.values, *inner]
 
-    def substituted(self, values: Mapping[Variable, Variable]) -> "System":
-        """With replacements in all that changes with time: not in inputs, delays or the start."""
+    def substituted(
+        self, values: Mapping[Variable, Variable], at_start: Mapping[Variable, Variable]
+    ) -> "System":
+        """With ``values`` in all that changes with time but inputs and delays, and ``at_start`` in
+        the initial state."""
+        populations = substitute(self.populations, at_start)
+        values = {**values, **dict(zip(self.populations, populations, strict=True))}
+        initial = substitute(list(self.initial.values()), at_start)
         daily = {symbol: m for symbol, m in self.defined.items() if isinstance(m, Daily)}
         old = [*self.rates.values(), *self.values, *(m.source for m in daily.values())]
         new = dict(zip(old, substitute(old, values), strict=True))
         return replace(
             self,
+            initial=dict(zip(self.initial, initial, strict=True)),
+            populations=populations,
             rates={state: new[rate] for state, rate in self.rates.items()},
             values=[new[value] for value in self.values],
             defined=self.defined | {s: replace(m, source=new[m.source]) for s, m in daily.items()},
@@ -95,11 +104,19 @@ def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True)
         {m.name: symbol for symbol, m in found.items() if isinstance(m, Parameter)},
         {symbol: m for symbol, m in found.items() if isinstance(m, Defined)},
         {},
+        [],
     )
     if complete:
         _require_complete(flows, system)
     used = set(ancestors(system.expressions()))
-    return replace(system, inputs={n.name: t for t, n in scope.labels.items() if t in used})
+    populations = expand([people._tensor for people in flows.populations.values()])
+    return replace(
+        system,
+        inputs={label.name: tensor for tensor, label in scope.labels.items() if tensor in used},
+        populations=[
+            people for people in populations if people in used and not scope.varies(people)
+        ],
+    )
 
 
 def _require_complete(flows: Flows, system: System) -> None:

@@ -152,7 +152,7 @@ def _input(about: Record) -> Text:
         shape = "a quadratic spline" if given["smooth"][1] else "straight lines"
         return (
             "The sum of ",
-            _name(f"{about['name']}_steps"),
+            _name(f"{about['name'].removesuffix('_walk')}_steps"),
             ", one every ",
             given["every"],
             f" days, joined by {shape}",

@@ -12,6 +12,7 @@ from calib.errors import ModelError, listing, unknown
 from calib.inference.priors import read_value, sized
 from calib.inference.problem import Problem
 from calib.model.model import Model
+from calib.model.units import impossible
 from calib.study import Study
 from calib.studyfile.document import (
     FORMAT,
@@ -19,7 +20,6 @@ from calib.studyfile.document import (
     Table,
     keywords_of,
     raise_all,
-    toml_value,
     typed,
 )
 from calib.studyfile.models import written_model
@@ -154,13 +154,8 @@ class StudyFile:
                         sized(found[name], parameter, dimensions)
                     else:
                         found[name] = value = read_value(written, parameter, dimensions)
-                        if (
-                            parameter.unit in _RANGES
-                            and not _RANGES[parameter.unit][0](value).all()
-                        ):
-                            raise ModelError(
-                                f"{toml_value(written)} is not {_RANGES[parameter.unit][1]}."
-                            )
+                        if fault := impossible(value, parameter.unit):
+                            raise ModelError(fault)
                 except ModelError as error:
                     mistakes.append(f"{table.place(name)}: {error}")
         written_names = {*priors.entries, *fixed.entries, *defaults}
@@ -200,11 +195,3 @@ def _short_run_ins(problem: Problem) -> list[str]:
                 f"{mean + 3 * sd:.0f} days before them, or leave them out with since."
             )
     return found
-
-
-# What a value in a unit must be.
-_RANGES: dict[str, tuple[Any, str]] = {
-    "share": (lambda value: (value >= 0) & (value <= 1), "a share. Give one from 0 to 1"),
-    "days": (lambda value: value > 0, "a duration. Give days above zero"),
-    "people": (lambda value: value >= 0, "a number of people. Give zero or more"),
-}
