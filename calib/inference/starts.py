@@ -68,7 +68,8 @@ def find_starts(
             "although the density is. Look for the root, power or logarithm of something that is "
             "zero, such as an empty compartment; or use the sampler 'demetropolisz'."
         )
-    peaks = _best_first(executor.map(climb, peaks[:_FINISHED], landscape, 60 + 4 * size))
+    # Most climbs end far sooner. Chains started short of the top of a long walk never recover.
+    peaks = _best_first(executor.map(climb, peaks[:_FINISHED], landscape, 60 + 40 * size))
     modes = [curvature(peaks[0], landscape)]
     for peak in peaks[1:]:
         if peak.logp > modes[0].logp - 20 and all(_apart(peak, mode, landscape) for mode in modes):
