@@ -93,3 +93,10 @@ def test_a_simulators_counts_have_totals_in_a_forecast():
     fit = calib.Study(m, {"a": pm.Uniform.dist(1, 9)}, [target]).fit("abc", draws=400, **QUIET)
     medians = fit.forecast(m.dates[-1] + pd.Timedelta(days=5)).contrasts()["q50"]["baseline"]
     assert medians["events", "total"] == pytest.approx(5 * medians["level", "last"])
+
+
+def test_a_value_that_its_unit_rules_out_is_simulated_with_a_warning():
+    m = calib.Model("2020-01-01", "2020-01-02")
+    m.output("seen", m.parameter("detected", unit="share") * m.compartment("X", initial=2))
+    with pytest.warns(calib.CalibWarning, match="For 'detected', 30 is not a share"):
+        assert calib.Study(m).simulate({"detected": 30})["seen"][0] == 60

@@ -8,6 +8,7 @@ from calib.errors import listing
 from calib.inference.density import Density
 from calib.inference.problem import Problem
 from calib.inference.run import Run
+from calib.model.units import impossible
 
 _FEWEST_DRAWS = 200
 _SAME = 0.1  # The Kolmogorov distance below which a posterior repeats its prior.
@@ -35,10 +36,20 @@ def scrutinise(run: Run, problem: Problem, density: Density) -> list[str]:
     joint = {n for n, d in problem.priors.distributions.items() if d.owner.op.ndim_supp}
     single = [name for name in names if name.partition("[")[0] not in joint]
     return [
+        *_out_of_range(run, problem),
         *_repeating(after, before),
         *_pressing(after[single], before, _bounds(problem, density)),
         *_trading_off(after[single]),
         *(text for name in run.record["targets"] if (text := _misfit(run, name))),
+    ]
+
+
+def _out_of_range(run: Run, problem: Problem) -> list[str]:
+    return [
+        f"The prior of {parameter.name!r} allows impossible values, and some draws have them: "
+        f"{fault} Choose a prior that stays in that range."
+        for parameter in problem.priors.free
+        if (fault := impossible(run.groups["posterior"][parameter.name].values, parameter.unit))
     ]
 
 

@@ -14,6 +14,7 @@ from calib.errors import CalibWarning, ModelError, SolverError, listing
 from calib.inference.problem import Problem
 from calib.model.calendar import Calendar
 from calib.model.scope import Expansion
+from calib.model.units import impossible
 
 _REAL_NEGATIVE = 1e-4  # A compartment below minus this share of its own peak, and of one person.
 
@@ -86,6 +87,9 @@ def values_for(problem: Problem, given: Mapping[str, Any]) -> dict[str, np.ndarr
         raise ModelError(
             f"No value for {listing(missing)}. Give one for each parameter that is not fixed."
         )
+    for parameter in problem.used:
+        if fault := impossible(values[parameter.name], parameter.unit):
+            warnings.warn(f"For {parameter.name!r}, {fault}", CalibWarning, stacklevel=4)
     return values
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 _LIMITS = {
-    "share": (lambda value: (value >= 0) & (value <= 1), "a share. Give one from 0 to 1"),
-    "days": (lambda value: value > 0, "a duration. Give days above zero"),
-    "people": (lambda value: value >= 0, "a number of people. Give zero or more"),
+    "share": (lambda value: (value >= 0) & (value <= 1), "a share, from 0 to 1"),
+    "days": (lambda value: value > 0, "a duration, in days above zero"),
+    "people": (lambda value: value >= 0, "a number of people, zero or more"),
 }
 
 

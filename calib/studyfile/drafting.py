@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from calib.errors import DataError
+from calib.errors import CalibWarning, DataError
 from calib.io.ages import age_band
 from calib.io.observations import Observations
 from calib.studyfile.document import FORMAT, toml_key, toml_value
@@ -22,6 +23,8 @@ COUNTS = {
 }
 _LATENT_DAYS, _INFECTIOUS_DAYS = 2.5, 3.5
 _MOST_STEPS, _LEAST_PER_STEP = 40, 3
+_LONGEST_STEP = 35  # Days. With longer ones, the curve cannot follow a wave.
+_PER = 100_000  # The usual denominator of rates.
 _MOST_INFECTED = 0.4  # The share of the population that the placeholder may imply.
 _WEEKDAY_SD = 0.03  # A weekly pattern smaller than this, in logarithms, is not worth fitting.
 
@@ -70,6 +73,9 @@ def draft(request: Request) -> str:
         start = first - datetime.timedelta(days=choices["delay"] + 3 * choices["delay_sd"])
         opening = max(values[: first + datetime.timedelta(days=6)].mean() / days, 0.2)
         seeds = opening / choices["share"] * (_LATENT_DAYS + _INFECTIOUS_DAYS)
+    choices["doubts"] = _doubts(request, choices)
+    for doubt in choices["doubts"]:
+        warnings.warn(doubt, CalibWarning, stacklevel=2)
     high = min(20 * seeds, 0.2 * request.population)
     choices["seeds"] = [_rounded(high / 2000), _rounded(high)]
     pages = jinja2.Environment(
@@ -90,6 +96,23 @@ def draft(request: Request) -> str:
         latent_days=_LATENT_DAYS,
         infectious_days=_INFECTIOUS_DAYS,
     )
+
+
+def _doubts(request: Request, choices: dict[str, Any]) -> list[str]:
+    """What the draft may have got badly wrong. Its notes repeat these with every result."""
+    found = []
+    if not choices.get("whole", True) and request.population != _PER:
+        found.append(
+            f"The values are not whole numbers, but are taken as {request.output} among "
+            f"{request.population:,.0f} people. If they are rates per {_PER:,}, make that the "
+            "population."
+        )
+    if choices["varies"] and choices["step_days"] > _LONGEST_STEP:
+        found.append(
+            f"Transmission takes a step only every {choices['step_days']} days, which is too "
+            "seldom to follow a wave. Fit fewer dates, with --since and --until, or denser data."
+        )
+    return found
 
 
 def _require_lasting(request: Request, positive: pd.Series, tested: pd.Series) -> None:

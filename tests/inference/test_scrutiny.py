@@ -21,8 +21,8 @@ def warnings():
     levels = {
         "sound": (p("sound_level") + 1e-9 * p("idle"), 3 + noise),
         "capped": (p("held_down"), 3 + noise),
-        "small": (p("small_share"), 0.01 + 0.002 * noise),
-        "surprising": (p("far_out"), 6 + noise),
+        "small": (p("small_share", unit="share"), 0.01 + 0.002 * noise),
+        "surprising": (p("far_out", unit="share"), 6 + noise),
         "product": (p("left") * p("right"), 2 + 0.02 * noise),
         "scattered": (p("scattered_level"), 3 * noise),
         "spiked": (p("spiked_level"), noise + 12 * (np.arange(40) == 20)),
@@ -58,6 +58,7 @@ def warnings():
         "only repeats the prior for 'idle':",
         "held_down presses on its prior's upper bound, 2.5",
         "lies in the far upper tail",
+        "The prior of 'far_out' allows impossible values",
         "'left', 'right' trade off",
         "observations of 'scattered_data' lie outside",
         "'spiked_data' lies far outside the predictive band on '2020-01-21'.",

@@ -95,7 +95,8 @@ WAVE = np.random.default_rng(0).poisson(1000 / np.cosh(np.arange(-42, 42) / 30))
 
 def test_init_picks_its_defaults_from_the_data(command_line):
     export(WAVE)
-    assert command_line("init plain --data export.csv --population 1,000,000")[0] == 0
+    status, _, errors = command_line("init plain --data export.csv --population 1,000,000")
+    assert status == 0 and "Warning" not in errors
     plain = written("plain")
     assert "weekday" not in plain["model"] and "incomplete" not in plain["targets"]["cases"]
     assert (
@@ -116,6 +117,17 @@ def test_init_picks_its_defaults_from_the_data(command_line):
     assert lumpy["fixed"]["detected"] > 0.5  # Or else most people would have been infected.
     Path("export.csv").unlink()
     assert len(calib.load(Path("lumpy").rename("moved")).targets) == 1
+
+
+@pytest.mark.parametrize(
+    ("values", "frequency", "doubt"),
+    [(WAVE / 7, "D", "rates per 100,000"), (np.tile(WAVE, 4), "7D", "only every 63 days")],
+)
+def test_init_doubts_rates_and_many_years_and_so_do_results(command_line, values, frequency, doubt):
+    export(values, frequency)
+    command = f"init new --data export.csv --population 9e6 --period {frequency[:-1] or 1}"
+    status, _, errors = command_line(command)
+    assert status == 0 and doubt in errors and doubt in written("new")["notes"][0]
 
 
 def test_init_refuses_what_cannot_be_fitted_and_overwrites_nothing(command_line):
