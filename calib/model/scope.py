@@ -193,18 +193,18 @@ class Expansion:
 
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
-        self._written: dict[Variable, Variable] = {}
+        self.written: dict[Variable, Variable] = {}
 
     def __call__(self, tensors: Sequence[Variable]) -> list[Variable]:
         found = {s: m for s, m in self.scope.roots(tensors) if isinstance(m, Deferred)}
         for symbol, meaning in found.items():
-            if symbol not in self._written:
+            if symbol not in self.written:
                 write, meaning.write = meaning.write, _circular(meaning.name)
                 try:
-                    (self._written[symbol],) = self([write()])
+                    (self.written[symbol],) = self([write()])
                 finally:
                     meaning.write = write
-        return substitute(tensors, {symbol: self._written[symbol] for symbol in found})
+        return substitute(tensors, {symbol: self.written[symbol] for symbol in found})
 
 
 def _circular(name: str) -> Callable[[], Variable]:

@@ -109,7 +109,7 @@ def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True)
     if complete:
         _require_complete(flows, system)
     used = set(ancestors(system.expressions()))
-    populations = expand([people._tensor for people in flows.populations.values()])
+    populations = [expand.written.get(people._tensor) for people in flows.populations.values()]
     return replace(
         system,
         inputs={label.name: tensor for tensor, label in scope.labels.items() if tensor in used},

@@ -18,7 +18,7 @@ _OPERATORS = {
     "mul": (2, " * ", r" \cdot \allowbreak "),
     "truediv": (2, " / ", r" / \allowbreak "),
 }
-_LONG_NAME = 16  # In LaTeX, a line may break after any underscore of a longer one.
+_LONG_NAME = 16  # In LaTeX, a line may break between the words of a longer one.
 _LATEX = {c: "\\" + c for c in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
@@ -50,7 +50,7 @@ def _written(formula: Formula, tex: bool, least: float) -> str:
     comma = r",\allowbreak\ " if tex else ", "
 
     def word(text: str, command: str = "textrm") -> str:
-        pieces = re.split(r"(?<=_)(?=.)", text) if len(text) > _LONG_NAME else [text]
+        pieces = re.split(r"(?<=[_ ])(?=.)", text) if len(text) > _LONG_NAME else [text]
         return (
             r"\allowbreak".join(f"\\{command}{{{latex_text(p)}}}" for p in pieces) if tex else text
         )
