@@ -2,8 +2,8 @@
 
 import datetime
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ import pandas as pd
 import calib
 
 Date = str | datetime.date
+Structure = Literal["sir", "seir", "seirs"]
+Drift = Literal["smooth", "random_walk", "constant"]
 Count = Literal["cases", "admissions", "deaths"]
 Share = Literal["detected", "admission_ratio", "fatality_ratio"]
 
@@ -20,6 +22,7 @@ _COUNTS = {
     "admissions": ("admission_ratio", "Share of infections admitted"),
     "deaths": ("fatality_ratio", "Share of infections that are fatal"),
 }
+_OTHER_OUTPUTS = ["seroprevalence", "infections", "infectious", "rt"]
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 
 
@@ -28,10 +31,10 @@ def starter(
     end: Date,
     population: Any,
     *,
-    structure: Literal["sir", "seir", "seirs"] = "seir",
+    structure: Structure = "seir",
     stages: int = 2,
     contacts: Any = None,
-    transmission: Literal["smooth", "random_walk", "constant"] = "smooth",
+    transmission: Drift = "smooth",
     step_days: int = 7,
     varies_from: Date | None = None,
     change_points: Sequence[Date] = (),
@@ -72,10 +75,17 @@ def starter(
     ages = ["age"] if isinstance(population, pd.Series) else []
     if not ages and (contacts is not None or by_age or profiles):
         raise calib.ModelError("contacts, by_age and age_profiles need a population by age.")
+    if not (ages or np.ndim(population) == 0):
+        raise calib.ModelError("Give the population as a number, or a pandas Series by age band.")
     if not np.all(np.asarray(population, dtype=float) >= 1):
         raise calib.ModelError("The population must be 1 or more, in every age band.")
-    if stray := [name for name in weekday if name not in outputs]:
-        raise calib.ModelError(f"weekday names {stray[0]!r}, which is not among the outputs.")
+    _require_among("structure", [structure], get_args(Structure))
+    _require_among("transmission", [transmission], get_args(Drift))
+    _require_among("outputs", outputs, [*_COUNTS, *_OTHER_OUTPUTS])
+    counts = [name for name in _COUNTS if name in outputs]
+    _require_among("weekday", weekday, counts)
+    _require_among("by_age", by_age, get_args(Share))
+    _require_among("age_profiles", profiles, [*get_args(Share), "susceptibility"])
     dimensions: dict[str, Any] = {"age": population.index} if ages else {}
     dimensions |= {"weekday": _WEEKDAYS} if weekday else {}
     dimensions |= {"change_on": [str(date) for date in change_points]} if change_points else {}
@@ -125,9 +135,8 @@ def starter(
         if ages:
             m.output(f"{name}_by_age", value, description)
 
-    for name, (share_name, meaning) in _COUNTS.items():
-        if name not in outputs:
-            continue
+    for name in counts:
+        share_name, meaning = _COUNTS[name]
         dims = ages if share_name in by_age else []
         share = m.parameter(share_name, *dims, description=meaning, unit="share")
         if share_name in profiles:
@@ -149,6 +158,13 @@ def starter(
     m.output("infectious", I.sum(), "People infectious")
     m.output("rt", m.rt(), "Effective reproduction number")
     return m
+
+
+def _require_among(keyword: str, given: Iterable[str], choices: Sequence[str]) -> None:
+    if isinstance(given, str):
+        raise calib.ModelError(f"{keyword} is {given!r}. Give a list, such as [{given!r}].")
+    if stray := [name for name in given if name not in choices]:
+        raise calib.ModelError(f"{keyword} names {stray[0]!r}. Choose among {list(choices)}.")
 
 
 def _mixing(m: calib.Model, population: pd.Series, contacts: Any, susceptibility: Any) -> Any:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from small_models import model
 
 import calib
@@ -100,3 +101,15 @@ def test_a_value_that_its_unit_rules_out_is_simulated_with_a_warning():
     m.output("seen", m.parameter("detected", unit="share") * m.compartment("X", initial=2))
     with pytest.warns(calib.CalibWarning, match="For 'detected', 30 is not a share"):
         assert calib.Study(m).simulate({"detected": 30})["seen"][0] == 60
+
+
+def test_an_xarray_value_is_matched_by_the_names_of_its_dimensions():
+    m = model(14, age=["young", "old"], place=["here", "there"])
+    m.output("level", m.compartment("X", "age", "place", initial=m.parameter("a", "age", "place")))
+    m.output("walk", m.random_walk("w", smooth=False))
+    steps = xr.DataArray([0.5, 7], {"w_from": ["2020-01-08", "2020-01-01"]})
+    turned = xr.DataArray([[1, 2], [3, 4]], dims=("place", "age"))
+    for given, expected in ((turned, [[1, 3], [2, 4]]), (turned[0], [[1, 1], [2, 2]])):
+        found = calib.Study(m).simulate({"a": given, "w_sd": 1, "w_steps": steps})
+        assert found["level"][0].values.tolist() == expected
+        assert found["walk"][7] == pytest.approx(7)

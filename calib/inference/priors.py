@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -35,8 +36,9 @@ def read_value(value: Any, parameter: Parameter, dimensions: Dimensions) -> np.n
         raise ModelError(f"{what} is {value!r}. Give a number.")
     if not parameter.dims and np.ndim(value):
         raise ModelError(f"{what} has shape {np.shape(value)}. Give a single number.")
-    array, _ = dimensions.read(value, parameter.dims, what)
-    return np.broadcast_to(array, dimensions.shape(parameter.dims)).copy()
+    array, dims = dimensions.read(value, parameter.dims, what)
+    sizes = dict(zip(parameter.dims, dimensions.shape(parameter.dims), strict=True))
+    return xr.Variable(dims, array).set_dims(sizes).values.copy()
 
 
 def is_distribution(value: Any) -> bool:

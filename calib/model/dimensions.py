@@ -109,7 +109,8 @@ class Dimensions:
         labels: list[Any] = []
         if isinstance(values, xr.DataArray):
             named = tuple(map(str, values.dims))
-            dims = self.check(named, what) if dims is None or set(named) <= set(dims) else dims
+            if dims is None or set(named) <= set(dims):
+                dims = self.check(named, what) if dims is None else named
             labels = [values.indexes.get(dim) for dim in named]
         elif isinstance(values, pd.Series | pd.DataFrame):
             labels = [None if isinstance(axis, pd.RangeIndex) else axis for axis in values.axes]

@@ -81,6 +81,25 @@ def test_a_countrys_contacts_are_reciprocal_and_survive_merging():
     np.testing.assert_allclose(meetings, meetings.T)
 
 
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"structure": "SIR"}, "structure names 'SIR'"),
+        ({"transmission": "spline"}, "Choose among .'smooth'"),
+        ({"outputs": ["death"]}, "outputs names 'death'"),
+        ({"outputs": "deaths"}, "Give a list"),
+        ({"weekday": ["deaths"]}, "Choose among .'cases'.\\."),
+        ({"by_age": ["cases"]}, "by_age names 'cases'"),
+        ({"age_profiles": {"fatality": [1, 2]}}, "age_profiles names 'fatality'"),
+        ({"population": [1e6, 2e6]}, "Series by age band"),
+    ],
+)
+def test_a_starter_refuses_a_choice_that_it_does_not_have(keywords, message):
+    people = {"population": pd.Series([1e6, 2e6], ["0-19", "20+"])}
+    with pytest.raises(calib.ModelError, match=message):
+        calib.starter("2020-01-01", "2020-03-01", **people | keywords)
+
+
 def written(folder):
     return tomllib.loads(Path(folder, "study.toml").read_text(encoding="utf-8"))
 
