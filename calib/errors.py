@@ -39,7 +39,8 @@ def listing(names: Iterable[object], most: int = 20) -> str:
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     """Say that ``name`` is not one of ``known``, and suggest the nearest."""
     choices = [str(choice) for choice in known]
-    near = get_close_matches(str(name), choices, n=1)
+    near = [choice for choice in choices if choice.casefold() == str(name).casefold()]
+    near = near or get_close_matches(str(name), choices, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     return f"Unknown {kind} {str(name)!r}.{hint} Known: {listing(choices)}."
 

@@ -22,7 +22,7 @@ _COUNTS = {
     "admissions": ("admission_ratio", "Share of infections admitted"),
     "deaths": ("fatality_ratio", "Share of infections that are fatal"),
 }
-_OTHER_OUTPUTS = ["seroprevalence", "infections", "infectious", "rt"]
+OUTPUTS = [*_COUNTS, "seroprevalence", "infections", "infectious", "rt"]
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 
 
@@ -81,7 +81,7 @@ def starter(
         raise calib.ModelError("The population must be 1 or more, in every age band.")
     _require_among("structure", [structure], get_args(Structure))
     _require_among("transmission", [transmission], get_args(Drift))
-    _require_among("outputs", outputs, [*_COUNTS, *_OTHER_OUTPUTS])
+    _require_among("outputs", outputs, OUTPUTS)
     counts = [name for name in _COUNTS if name in outputs]
     _require_among("weekday", weekday, counts)
     _require_among("by_age", by_age, get_args(Share))

@@ -2,11 +2,13 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from calib.analysis.scenarios import as_scenarios
 from calib.engine.solver import Solver
 from calib.errors import ModelError, listing, unknown
 from calib.inference.priors import read_value, sized
@@ -67,15 +69,17 @@ class StudyFile:
             for texts in (sources, scenarios):
                 mistakes += texts.mistakes(dict.fromkeys(texts.entries, str))
             raise_all(mistakes + [m for target in targets for m in target.mistakes()])
+            for target in targets:
+                if fault := written.lacking(target.output):
+                    target.table.refuse("output", fault)
             data = [target.read() for target in targets]
             model = written.build(data, [target.output for target in targets])
         defaults: dict[str, Any] = {}
         built = [t.build(model, d, defaults) for t, d in zip(targets, data, strict=True)]
         with solver.blamed():
             settings = Solver(**solver.entries)
-        priors, left = self._priors(
-            model, built, changes, defaults, bool(changes.entries or options)
-        )
+        altered = bool(changes.entries or options)
+        priors, left = self._priors(model, built, changes, defaults, altered)
         notes = [*self.top.entries.get("notes", []), *written.notes]
         notes += [f"This model has no use for {listing(left)}."] if left and options else []
         with sources.blamed():
@@ -90,6 +94,7 @@ class StudyFile:
                 scenarios=scenarios.entries,
                 sources={k: v for k, v in sources.entries.items() if k not in left},
             )
+        _check_scenarios(changes.table("scenarios") if altered else scenarios, study._problem)
         document = self.top.document
         study.variant = (variant or BASE) if self.variants else None
         study.options = {key: model_table.entries[key] for key in options}
@@ -168,6 +173,16 @@ class StudyFile:
                 )
         raise_all(mistakes)
         return found | {n: prior for n, prior in defaults.items() if n not in found}, left
+
+
+def _check_scenarios(table: Table, problem: Problem) -> None:
+    """Now, and not after the fit, which would keep the mistake."""
+    known = problem.system.inputs | problem.system.parameters
+    for name in table.entries:
+        with table.blamed(name):
+            for change in chain(*as_scenarios(name, table.entries).values()):
+                if (changed := change.name.partition("[")[0]) not in known:
+                    raise ModelError(unknown("parameter or input", changed, known))
 
 
 def _short_run_ins(problem: Problem) -> list[str]:

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from calib.errors import unknown
 from calib.io.arrays import read_matrix, read_population
 from calib.io.observations import Observations
 from calib.io.series import read_series
@@ -52,6 +53,13 @@ class WrittenModel:
             kinds.pop("source")
             found += self.table.table(key).mistakes({"file": str} | kinds)
         return found
+
+    def lacking(self, output: str) -> str | None:
+        """What to say if a starter has no such output. A model file's are known only once built."""
+        if "starter" not in self.table.entries:
+            return None
+        known = import_module("calib.models.starter").OUTPUTS
+        return None if output.partition("_by_")[0] in known else unknown("output", output, known)
 
     def build(self, data: Sequence[Observations], outputs: Sequence[str]) -> Model:
         given = {k: v for k, v in self.table.entries.items() if k in self.kinds}

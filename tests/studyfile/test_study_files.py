@@ -181,7 +181,9 @@ def test_a_python_model_takes_its_keywords_from_the_file(load, tmp_path):
         ),
         ('"n"', '"n"\nlikelihood = "binomial"', "line 22, targets.cases.likelihood: .*totals"),
         ('"n"', '"n"\nexclude = [2020-01-01]', "line 22, targets.cases.exclude"),
-        ("targets.cases", "targets.illness", "illness"),
+        ("targets.cases", "targets.case", "line 19, targets.case.output: .*Did you mean 'cases'"),
+        ('"n"', '"n"\n[scenarios]\nx = "R0 * 2"', "line 23, scenarios.x: .*Did you mean 'r0'"),
+        ('"n"', '"n"\n[scenarios]\nx = "halve it"', "line 23, scenarios.x: .*is not a change"),
     ],
 )
 def test_each_mistake_has_its_line_and_key(load, old, new, message):
