@@ -1,5 +1,7 @@
 """ABC against posteriors that are known in closed form."""
 
+import gc
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -11,6 +13,7 @@ from scipy import stats
 from small_models import START, decay, model, sir_study
 
 import calib
+from calib.inference.approximate import _BATCH
 from calib.likelihoods import Bound, LogError, Normal, Poisson
 
 pytestmark = pytest.mark.filterwarnings("ignore:With .* draws kept")
@@ -113,13 +116,22 @@ def test_the_draws_do_not_depend_on_the_workers_and_the_run_is_marked(tmp_path):
 
 
 def test_memory_does_not_grow_with_the_draws():
-    study, peaks = counting(), []
-    for draws in (100, 4000, 8000):
-        tracemalloc.start()
-        study.fit(calib.ABC(draws=draws, keep=20), **QUIET)
-        peaks.append(tracemalloc.get_traced_memory()[1])
+    calls, held = itertools.count(), []
+
+    def distance(simulated, observed):
+        """Weighs what is alive as each batch begins. A peak would vary with garbage and timing."""
+        if next(calls) % _BATCH == 0:
+            gc.collect()
+            held.append(tracemalloc.get_traced_memory()[0])
+        return abs(simulated["events"] - observed["events"]).sum()
+
+    tracemalloc.start()
+    try:
+        counting().fit(calib.ABC(draws=5 * _BATCH, keep=20, distance=distance), **QUIET)
+    finally:
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < 4000 * 8 * 4  # Less than the four numbers of each further draw.
+    assert len(held) == 5
+    assert held[4] - held[1] < 3 * _BATCH * 8  # Less than one number for each further draw.
 
 
 @pytest.mark.filterwarnings("ignore:In some draws")
