@@ -110,18 +110,14 @@ def test_bad_input_gets_one_message_and_status_2(calib, command, message):
     assert Path("used/run.json").read_text() == "mine"
 
 
-def test_candidates_that_share_the_workers_get_the_draws_that_they_would_alone(calib):
-    command = "fit mine.py --variant all --seed 1 --chains 1 --draws 100"
-    alone, together = (calib(f"{command} --cores {n} --out {n}")[2] for n in (1, 2))
-    assert "fast: Compiling" not in alone
+def test_every_variant_is_fitted_and_compared_alike_in_turn_and_side_by_side(calib):
+    command = "fit mine.py --variant all --seed 1 --chains 1"
+    status, out, alone = calib(f"{command} --cores 1 --out both")
+    assert status == 0 and "cannot be told apart" in out and "fast: Compiling" not in alone
+    together = calib(f"{command} --cores 2 --out shared")[2]
     assert together.index("fast: Compiling") < together.index("slow: Computing outputs")
     for name in ("slow/summary.csv", "fast/outputs.csv", "comparison.csv"):
-        assert Path("1", name).read_text() == Path("2", name).read_text()
-
-
-def test_every_variant_is_fitted_and_compared(calib):
-    status, out, _ = calib("fit mine.py --variant all --seed 1 --cores 1 --out both")
-    assert status == 0 and "cannot be told apart" in out
+        assert Path("both", name).read_text() == Path("shared", name).read_text()
     assert calib("compare both/slow both/fast --out again")[0] == 0
     assert Path("again/comparison.csv").read_text() == Path("both/comparison.csv").read_text()
     assert list(pd.read_csv("again/comparison.csv").run) == ["slow", "slow", "fast", "fast"]

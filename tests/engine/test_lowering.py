@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
 
+from calib.compat import without_compilers
 from calib.engine.function import Function
 from calib.engine.kernel import Block, Kernel
 from calib.engine.lowering.translate import shape_of
@@ -112,8 +113,9 @@ def random_graph(seed):
 
 
 def by_pytensor(inputs, outputs, values):
-    mode = Mode(linker="py", optimizer="minimum_compile")
-    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")(*values)
+    with without_compilers():  # For the operations that have a graph inside them.
+        mode = Mode(linker="py", optimizer="minimum_compile")
+        return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")(*values)
 
 
 def run_kernel(inputs, outputs, values):

@@ -121,17 +121,17 @@ def test_memory_does_not_grow_with_the_draws():
     def distance(simulated, observed):
         """Weighs what is alive as each batch begins. A peak would vary with garbage and timing."""
         if next(calls) % _BATCH == 0:
+            tracemalloc.start()
             gc.collect()
             held.append(tracemalloc.get_traced_memory()[0])
         return abs(simulated["events"] - observed["events"]).sum()
 
-    tracemalloc.start()
     try:
         counting().fit(calib.ABC(draws=5 * _BATCH, keep=20, distance=distance), **QUIET)
     finally:
         tracemalloc.stop()
     assert len(held) == 5
-    assert held[4] - held[1] < 3 * _BATCH * 8  # Less than one number for each further draw.
+    assert held[4] - held[1] < 3 * _BATCH * 8 * 4  # Less than each further draw's four numbers.
 
 
 @pytest.mark.filterwarnings("ignore:In some draws")

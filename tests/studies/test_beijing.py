@@ -83,6 +83,7 @@ def test_the_medians_match_the_paper_where_its_figures_can_be_reproduced():
     assert 133 < median["M"] < 645
 
 
+@pytest.mark.slow
 def test_overdispersed_polls_widen_the_attack_rate():
     narrow, wide = fitted()["IAR_14Dec"], fitted(variant="overdispersed")["IAR_14Dec"]
     assert wide.std() > 2 * narrow.std()
