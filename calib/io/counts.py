@@ -95,21 +95,6 @@ def suspect_rolling_sum(cells: Cells, remarks: Remarks) -> None:
         )
 
 
-def suspect_weekly_batches(frame: pd.DataFrame, cells: Cells, remarks: Remarks) -> None:
-    """Object to daily rows that hold a week's count on one day, and zero on the other six."""
-    reports = frame[frame["value"] != 0]
-    gaps = reports.groupby("stratum")["date"].diff().dt.days
-    batch = (gaps == 7) & (reports["value"] >= 10)
-    if (run := batch & batch.shift(-1, fill_value=False)).any():
-        first = reports[run].iloc[0]
-        remarks.object(
-            f"{cells.place(first['entry'])} gives {first['value']:.10g} on "
-            f"{first['date']:%Y-%m-%d}, and from then on only one day in seven has a count, as if "
-            "reports became weekly. End the series earlier with --until, use weekly data, or give "
-            f"{option('period', 'day')} if each is really one day's."
-        )
-
-
 def settle_negatives(
     frame: pd.DataFrame, rule: str | None, asked: pd.Series, cells: Cells, remarks: Remarks
 ) -> pd.DataFrame:

@@ -33,6 +33,13 @@ class Records:
     date_name: str
     others: list[int]  # The columns that could tell rows of the same date apart.
 
+    def stratum_numbers(self) -> np.ndarray:
+        """Each entry's stratum, numbered in the order that they come."""
+        numbers = np.zeros(len(self.dates), np.int64)
+        for labels in self.strata.values():
+            numbers = pd.factorize(numbers * len(numbers) + pd.factorize(labels)[0])[0]
+        return numbers
+
 
 def long_records(table: Table, request: Request, remarks: Remarks) -> Records:
     values, totals, by = (

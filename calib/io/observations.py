@@ -38,6 +38,7 @@ class Observations:
     source: str
     digest: str
     _objections: tuple[str, ...] = field(default=())
+    _reordered: bool = False  # The rows of ``values`` are not in the source's order.
 
     def require_counts(self) -> None:
         """Raise a `DataError` if the values cannot be fitted as counts of new events.
@@ -96,8 +97,16 @@ class Observations:
                 "the file leaves out zeros, these are the small counts: add the zeros to it."
             )
         totals = None if self.totals is None else added(self.totals)[0]
+        places = {old: place for place, olds in enumerate(parts.values()) for old in olds}
+        dates, olds = (self.values.index.get_level_values(level) for level in (0, 1))
+        rows = pd.MultiIndex.from_arrays([dates, olds.map(places)]).dropna().unique()
         return replace(
-            self, values=values, totals=totals, notes=remarks.notes, warnings=remarks.warnings
+            self,
+            values=values,
+            totals=totals,
+            notes=remarks.notes,
+            warnings=remarks.warnings,
+            _reordered=self._reordered or not rows.is_monotonic_increasing,
         )
 
     def __str__(self) -> str:

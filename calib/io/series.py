@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import DataError
-from calib.io import counts, layouts, numerals, summing
+from calib.io import counts, layouts, numerals, periods, summing
 from calib.io.columns import Cells
 from calib.io.layouts import Records
 from calib.io.observations import Observations
@@ -116,29 +116,32 @@ def read_series(
     table = find_table(grid, remarks, request.columns, wide)
     records = (layouts.wide_records if wide else layouts.long_records)(table, request, remarks)
     covered = find_period(records, request, remarks)
-    frame = _series(records, covered, request, remarks)
+    frame, days = _series(records, covered, request, remarks)
+    # A line list has no rows of values, and so no order of its own.
+    reordered = not (frame.pop("entry").is_monotonic_increasing or count)
     if digest is None:
         digest = hashlib.sha256(frame.to_csv(lineterminator="\n").encode()).hexdigest()
     return Observations(
         frame["value"],
         frame.get("total"),
-        covered.days,
+        days,
         list(dict.fromkeys(remarks.notes)),
         list(dict.fromkeys(remarks.warnings)),
         name,
         digest,
         tuple(remarks.objections),
+        reordered,
     )
 
 
-def _series(records: Records, period: Period, request: Request, remarks: Remarks) -> pd.DataFrame:
-    """Values, and totals if there are any, indexed by date and strata."""
+def _series(
+    records: Records, period: Period, request: Request, remarks: Remarks
+) -> tuple[pd.DataFrame, int | None]:
+    """Values, entries and any totals, indexed by date and strata; and the days that each covers."""
     cells, days = records.values, period.days or 1
     dates = records.dates - np.timedelta64(period.shift, "D")
     needed = _needed(dates, period, request, cells.table.name, remarks)
-    strata = np.zeros(len(dates), np.int64)
-    for labels in records.strata.values():
-        strata = pd.factorize(strata * len(dates) + pd.factorize(labels)[0])[0]
+    strata = records.stratum_numbers()
     frame = _one_row_a_date(records, dates, strata, needed, request, remarks)
     asked = pd.Series(within(frame["date"].to_numpy(), days, request), frame.index)
 
@@ -148,6 +151,12 @@ def _series(records: Records, period: Period, request: Request, remarks: Remarks
     frame, asked = frame[~blank], asked[~blank]
     if not request.total:
         _refuse_overlap(frame[asked], days, cells)
+    presumed = period.days == 1 and request.period is None and not request.total
+    in_doubt = (
+        presumed
+        and not (request.count or request.cumulative or periods.own_days(records))
+        and not periods.stays_daily(frame, asked, cells, remarks)
+    )
     if request.count:
         frame = _with_zeros(frame, period.step, cells, remarks)
         asked = pd.Series(within(frame["date"].to_numpy(), days, request), frame.index)
@@ -159,8 +168,8 @@ def _series(records: Records, period: Period, request: Request, remarks: Remarks
         counts.suspect_rolling_sum(cells, remarks)
     frame = counts.settle_negatives(frame, request.negative, asked[frame.index], cells, remarks)
     frame = frame[asked[frame.index]]
-    if period.days == 1 and request.period is None and not request.total:
-        counts.suspect_weekly_batches(frame, cells, remarks)
+    if presumed and not in_doubt:
+        periods.suspect_batches(frame, cells, remarks)
     if request.total:
         frame = _tested(frame, cells, remarks)
     if frame.empty:
@@ -174,7 +183,8 @@ def _series(records: Records, period: Period, request: Request, remarks: Remarks
     if records.strata:
         levels = [labels[frame["entry"]] for labels in records.strata.values()]
         index = pd.MultiIndex.from_arrays([index, *levels], names=["date", *records.strata])
-    return frame.filter(["value", "total"]).set_axis(index) + 0.0  # Adding turns -0 into 0.
+    numbers = frame.filter(["value", "total"]) + 0.0  # Adding turns -0 into 0.
+    return numbers.assign(entry=frame["entry"]).set_axis(index), None if in_doubt else period.days
 
 
 def _needed(
