@@ -39,8 +39,9 @@ _MONTHS = {
     if name[:size] != "jui"  # juin or juillet
 }
 TIME = re.compile(
-    r"(?:T|,? +(?:at +)?|(?<=\d{4}):)(\d{1,2}):\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]\.?M\.?)?"
-    r" ?(Z|UTC|GMT|[A-Z]{1,3}[SDE]T|Uhr)? ?([+-]\d\d(?::?\d\d)?)?(?![\d:])",
+    r"(?:T|,? +(?:at +)?|(?<=\d{4}):)(?P<hour>\d{1,2}):(?P<minute>\d\d)"
+    r"(?::(?P<second>\d\d)(?:[.,]\d+)?)?(?: ?(?P<half>[AP])\.?M\.?)?"
+    r" ?(?P<zone>Z|UTC|GMT|[A-Z]{1,3}[SDE]T|Uhr)? ?(?P<offset>[+-]\d\d(?::?\d\d)?)?(?![\d:])",
     re.IGNORECASE,
 )
 _EPOCH = dt.date(1899, 12, 30)
@@ -102,6 +103,20 @@ def from_serial(text: str) -> dt.date | None:
     """A spreadsheet's day number, from 1954 to 2119."""
     found = re.fullmatch(r"([2-7]\d{4})(?:[.,]\d+)?", text)
     return _EPOCH + dt.timedelta(int(found[1])) if found else None
+
+
+def clock(text: str) -> tuple[int, bool]:
+    """The seconds since midnight of a date's time, if it has one, and whether that is in UTC."""
+    if from_serial(text):
+        return round(float(text.replace(",", ".")) % 1 * 86_400) % 86_400, False
+    if not (found := TIME.search(text)):
+        return 0, False
+    hour = int(found["hour"])
+    if found["half"]:
+        hour = hour % 12 + 12 * (found["half"].upper() == "P")
+    zone, offset = (found["zone"] or "").upper(), found["offset"]
+    in_utc = not offset.strip("+-0:") if offset else zone in ("Z", "UTC", "GMT")
+    return hour % 24 * 3600 + int(found["minute"]) * 60 + int(found["second"] or 0), in_utc
 
 
 def is_month(text: str) -> bool:

@@ -12,12 +12,14 @@ from calib.errors import DataError
 from calib.io import date_spellings as spellings
 from calib.io import numerals, weeks
 from calib.io.columns import Cells
-from calib.io.grid import text_of
+from calib.io.grid import Cell, text_of
 from calib.io.remarks import Remarks, option
+from calib.model.calendar import A_DAY_EARLY, is_utc, shifted_midnights
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _WEEK_NAME = re.compile(r"week|woche|semaine|semana|settimana|\b[kw]w\b|wk", re.IGNORECASE)
 _MONTH_NAME = re.compile(r"month|monat|mois|\bmes|maand", re.IGNORECASE)
+_TIMES_JUDGED = 2000
 _MONTHLY = (
     "Monthly data is not supported, because months differ in length. Use daily or weekly data."
 )
@@ -38,18 +40,22 @@ def read_dates(
         if date_format:
             raise DataError("--date-format describes one column of dates. Give --date once.")
         return _from_several(columns, week, remarks)
-    cells = columns[0]
+    dates = _from_one(columns[0], week, date_format, remarks)
+    _warn_of_utc(columns[0], dates.days, remarks)
+    return dates
+
+
+def _from_one(cells: Cells, week: str | None, date_format: str | None, remarks: Remarks) -> Dates:
     places, distinct = cells.distinct()
     texts = [text_of(cell) for cell in distinct]
     if date_format:
         pattern = _strptime_pattern(date_format)
         days = [
-            cell if isinstance(cell, dt.date) else _by_format(text, pattern)
+            _by_format(text, "%Y-%m-%d" if isinstance(cell, dt.date) else pattern)
             for cell, text in zip(distinct, texts, strict=True)
         ]
         advice = f"It does not fit {option('date_format', date_format)}. Correct one of them."
         return Dates(_array(days)[places], advice=advice)
-    _warn_of_utc(texts, cells, remarks)
     # Without their times, a million timestamps are a few hundred dates.
     bare = [spellings.TIME.sub(" ", text).strip() if ":" in text else text for text in texts]
     merged, unique = pd.factorize(np.array(bare, dtype=object))
@@ -174,16 +180,26 @@ def _by_format(text: str, pattern: str) -> dt.date | None:
     return None
 
 
-def _warn_of_utc(texts: list[str], cells: Cells, remarks: Remarks) -> None:
+def _warn_of_utc(cells: Cells, days: np.ndarray, remarks: Remarks) -> None:
     """Midnight east of Greenwich, exported in UTC, falls on the day before."""
-    times = [found for text in texts[:500] if (found := spellings.TIME.search(text))]
-    in_utc = all(t[2] in ("Z", "UTC") or t[3] in ("+00:00", "+0000", "+00") for t in times)
-    hours = {int(time[1]) for time in times}
-    if times and in_utc and len(hours) <= 2 and min(hours) > 12:
+    dated = np.flatnonzero(~np.isnat(days))
+    entries = dated[~pd.Index(cells.codes[dated]).duplicated()][:_TIMES_JUDGED]
+    written = cells.table.grid.cells[cells.codes[entries]]
+    clocks = [_clock(cell) for cell in written]
+    times = pd.DatetimeIndex(days[entries] + np.array([s for s, _ in clocks], "timedelta64[s]"))
+    in_utc = all(said for seconds, said in clocks if seconds)
+    if (shifted := shifted_midnights(times, in_utc)).any():
+        first = int(shifted.argmax())
         remarks.warnings.append(
-            f"{cells.quote(cells.map(lambda cell: ':' in str(cell)))}. Dates are taken as "
-            "written. If these times are local midnight in UTC, each date is one day early."
+            f"{cells.place(entries[first])} has {str(written[first])[:80]!r}. {A_DAY_EARLY}"
         )
+
+
+def _clock(cell: Cell) -> tuple[int, bool]:
+    """Seconds since the midnight of a date as it is written, and whether it is said to be UTC."""
+    if isinstance(cell, dt.datetime):
+        return 3600 * cell.hour + 60 * cell.minute + cell.second, is_utc(cell.tzinfo)
+    return spellings.clock(text_of(cell))
 
 
 def _from_labels(

@@ -9,6 +9,7 @@ import pandas as pd
 from calib.errors import DataError
 from calib.io import limits
 from calib.io.grid import Grid, Pool, as_cell, text_of
+from calib.model.calendar import is_utc, shifted_midnights
 
 
 def from_parquet(content: bytes, name: str) -> Grid:
@@ -44,7 +45,7 @@ def from_object(source: Any, name: str) -> Grid:
             if spans.nunique() == 1 and spans.iloc[0] < 28:
                 column, days = column.dt.start_time, int(spans.iloc[0])
         if pd.api.types.is_datetime64_any_dtype(column):
-            column = column.dt.tz_localize(None).dt.normalize()
+            column = _without_plain_times(pd.DatetimeIndex(column))
         try:
             codes[:, place] = pool.add(column)
         except (TypeError, NotImplementedError):  # Lists and the like cannot be hashed.
@@ -56,6 +57,13 @@ def from_object(source: Any, name: str) -> Grid:
         for label in frame.columns
     ]
     return Grid(name, codes, pool.cells(), header=header, days=days)
+
+
+def _without_plain_times(moments: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Without their times, a million timestamps are a few hundred dates. Doubtful times stay."""
+    times = moments.tz_localize(None)
+    is_doubtful = shifted_midnights(times.dropna(), is_utc(moments.tz)).any()
+    return moments if is_doubtful else times.normalize()
 
 
 def _flat(source: Any) -> pd.DataFrame:

@@ -17,8 +17,10 @@ import numpy as np
 import pandas as pd
 
 from calib.io import limits
+from calib.model.calendar import is_utc
 
 # A float is a number that the source stored as one, so its decimal mark is in no doubt.
+# A date keeps its time if that may be in UTC, for `dates` to judge. Its text has none.
 Cell = str | float | dt.date
 BLANK = 0
 
@@ -40,7 +42,7 @@ class Grid:
 def text_of(cell: Cell) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e18 else repr(cell)
-    return str(cell)
+    return str(cell.date() if isinstance(cell, dt.datetime) else cell)
 
 
 def as_cell(value: Any) -> Cell:
@@ -57,7 +59,8 @@ def as_cell(value: Any) -> Cell:
     if isinstance(value, np.datetime64):
         return as_cell(pd.Timestamp(value))
     if isinstance(value, dt.datetime):
-        return value.date()
+        may_be_utc = is_utc(value.tzinfo) or (value.tzinfo is None and value.time() != dt.time())
+        return value if may_be_utc else value.date()
     if isinstance(value, bytes):
         return as_cell(value.decode(errors="replace"))
     return value if isinstance(value, dt.date) else str(value)

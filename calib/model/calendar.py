@@ -2,36 +2,85 @@
 
 import datetime
 import re
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calib.errors import ModelError
+from calib.errors import CalibWarning, ModelError
 
 DateLike = str | datetime.date | np.datetime64
 _MOST_DAYS = 100 * 366
+A_DAY_EARLY = (
+    "Dates are taken as written. If such times are local midnight in UTC, their dates are one day "
+    "early: convert them to the local time zone. Otherwise drop the times."
+)
 
 
 def as_date(value: Any, what: str) -> pd.Timestamp:
     """Text must be ISO 8601, because 01/02/2022 means different days to different people."""
-    is_iso = isinstance(value, str) and re.match(r"\d{4}-\d\d?-\d\d?($|[T ])", value.strip())
-    if is_iso or isinstance(value, datetime.date | np.datetime64):
-        try:
-            date = pd.Timestamp(value)
-        except ValueError:
-            date = pd.NaT
-        if date is not pd.NaT:
-            return date.tz_localize(None).normalize()
-    raise ModelError(f"{what} is {value!r}, which is not a date. Write it as '2022-11-01'.")
+    moment = _moment(value, what)
+    if is_utc(moment.tzinfo):
+        _warn_of_utc(pd.DatetimeIndex([moment.tz_localize(None)]), True, what)
+    return moment.tz_localize(None).normalize()
 
 
 def as_dates(values: Any, what: str) -> pd.DatetimeIndex:
     if isinstance(values, pd.DatetimeIndex) and not values.hasnans:
-        return values.tz_localize(None).normalize()
-    return pd.DatetimeIndex(
-        [as_date(value, f"An entry in the dates of {what}") for value in values]
-    )
+        times, in_utc = values.tz_localize(None), is_utc(values.tz)
+    else:
+        moments = [_moment(value, f"An entry in the dates of {what}") for value in values]
+        times = pd.DatetimeIndex([moment.tz_localize(None) for moment in moments])
+        in_utc = all(is_utc(moment.tzinfo) for moment in moments if moment.hour)
+    _warn_of_utc(times, in_utc, f"A date of {what}")
+    return times.normalize()
+
+
+def _moment(value: Any, what: str) -> pd.Timestamp:
+    is_iso = isinstance(value, str) and re.match(r"\d{4}-\d\d?-\d\d?($|[T ])", value.strip())
+    if is_iso or isinstance(value, datetime.date | np.datetime64):
+        try:
+            moment = pd.Timestamp(value)
+        except ValueError:
+            moment = pd.NaT
+        if moment is not pd.NaT:
+            return moment
+    raise ModelError(f"{what} is {value!r}, which is not a date. Write it as '2022-11-01'.")
+
+
+def is_utc(zone: datetime.tzinfo | None) -> bool:
+    """London in winter is not: its times are local, though they equal UTC's."""
+    return zone is not None and zone.utcoffset(None) == datetime.timedelta(0)
+
+
+def shifted_midnights(times: pd.DatetimeIndex, in_utc: bool) -> np.ndarray:
+    """Which times look like midnight east of Greenwich, put into UTC and so on the day before.
+
+    ``times`` are as written, with no zone. ``in_utc`` is whether their source says they are UTC.
+    """
+    hours = np.asarray((times - times.normalize()) / pd.Timedelta(hours=1))
+    late = hours > 0
+    hours = np.where(late, hours, 24)
+    clocks = np.unique(hours)
+    # A place has one offset, or two with summer time, in quarters of an hour.
+    if not late.any() or len(clocks) > 2 or (clocks % 0.25).any() or np.ptp(clocks) > 1:
+        return np.zeros(len(times), bool)
+    if not in_utc:
+        # Reports are often timed in the evening. Only UTC's hour moves with Europe's summer time.
+        summer = np.asarray(times.month)[hours == clocks[0]]
+        winter = np.asarray(times.month)[hours == clocks[0] + 1]
+        moves = len(winter) and ((summer >= 3) & (summer <= 10)).all()
+        return late & bool(clocks[0] >= 21 and moves and ((winter <= 3) | (winter >= 10)).all())
+    if clocks[0] == 11:  # New Zealand's summer, as against noon in Europe's.
+        return late & (not np.isin(times.month[hours == 11], (5, 6, 7, 8)).any())
+    return late & bool(clocks[0] > 12)
+
+
+def _warn_of_utc(times: pd.DatetimeIndex, in_utc: bool, what: str) -> None:
+    if (shifted := shifted_midnights(times, in_utc)).any():
+        written = f"{times[shifted][0]:%Y-%m-%d %H:%M}{' UTC' * in_utc}"
+        warnings.warn(f"{what} is {written}. {A_DAY_EARLY}", CalibWarning, stacklevel=3)
 
 
 class Calendar:
