@@ -3,6 +3,7 @@
 The names in ``__all__`` here and in ``likelihoods``, ``blocks`` and ``data`` are the public API.
 """
 
+import sys as _sys
 from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from calib.cache import spare_a_read_only_home as _spare_a_read_only_home
 from calib.errors import CalibError, CalibWarning, DataError, Interrupted, ModelError, SolverError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _spare_a_read_only_home()
 
@@ -18,6 +19,9 @@ _spare_a_read_only_home()
 _here = _Path(__file__).parent
 if not (_here / "likelihoods").is_dir():
     __path__.append(str(_here.parent))
+
+if "pymc" in _sys.modules:  # Priors may be written before anything else of calib is used.
+    _import_module("calib.labelled")
 
 if TYPE_CHECKING:
     from calib.allocation import Allocation, allocate

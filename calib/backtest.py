@@ -33,8 +33,8 @@ FORMAT = 1
 FILES = ("comparison.csv", "backtest.csv", "backtest.json", "report.html")
 _KEYS = ["cutoff", "target", "stratum", "date"]
 _HINDSIGHT = (
-    "The fits saw no later observation or dated input. They did see the data as revised since, "
-    "and priors and change points that were chosen with hindsight."
+    "The fits and forecasts saw no later observation, series value, step, ramp or pulse. They did "
+    "see the data as revised since, and a model and priors that were chosen with hindsight."
 )
 
 
@@ -168,7 +168,9 @@ def run_backtest(study: "Study", plan: Plan, cutoffs: int | Sequence[Any], days:
         if plan.progress:
             place = f"{dates.index(cutoff) + 1} of {len(dates)}"
             print(f"Cut-off {cutoff:%Y-%m-%d} ({place})", file=sys.stderr)
-        earlier = Problem(study.model, study.priors, study.targets, study.solver, cutoff)
+        earlier = Problem(
+            study.model, study.priors, study.targets, study.solver, cutoff, blind=True
+        )
         fit = study._fitted(earlier, partial(Simulator, earlier), plan)
         until = cutoff + pd.Timedelta(days=days)
         forecast = fit.forecast(until, cores=plan.cores, scheduler=plan.scheduler)

@@ -13,6 +13,10 @@ class ModelError(CalibError):
     """A mistake in a model, its priors or its parameter values."""
 
 
+class NoGradient(ModelError, NotImplementedError):
+    """The gradient would be wrong. PyMC takes this as a reason to choose another step method."""
+
+
 class DataError(CalibError):
     """A mistake in observations or input files."""
 

@@ -151,6 +151,7 @@ class Fit:
             The study that was fitted, for a run that does not hold its model.
         """
         from calib.analysis.projection import project
+        from calib.analysis.retracing import require_same_study
         from calib.analysis.scenarios import as_scenarios
         from calib.forecast import Forecast
         from calib.inference.blueprint import Blueprint
@@ -158,8 +159,9 @@ class Fit:
 
         run, blueprint = self._run, self._blueprint
         if study is not None:
-            sampler = run.record["sampler"]["name"]
-            blueprint = Blueprint.of(study._plan(sampler, 0)[0]._problem)
+            study = study._plan(run.record["sampler"]["name"], 0)[0]
+            require_same_study(run, study._problem, study._simulator())
+            blueprint = Blueprint.of(study._problem)
         elif blueprint is None:
             if run.model is None:
                 obstacle = run.record.get("model_not_stored")

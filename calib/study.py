@@ -20,6 +20,7 @@ from calib.backtest import Backtest, run_backtest
 from calib.check import Check
 from calib.engine.solver import Solver
 from calib.errors import CalibWarning, ModelError, unknown
+from calib.fingerprint import fingerprint
 from calib.fit import Fit
 from calib.inference.approximate import ABC
 from calib.inference.blueprint import Blueprint
@@ -28,6 +29,7 @@ from calib.inference.description import record_of
 from calib.inference.ensembles import ensemble
 from calib.inference.plan import AnySampler, Plan, as_sampler, chosen_seed
 from calib.inference.preview import preview
+from calib.inference.priors import is_distribution, numbers_in
 from calib.inference.problem import Problem
 from calib.inference.pymc_model import to_pymc
 from calib.inference.run import Run
@@ -35,14 +37,11 @@ from calib.inference.simulation import Result, Simulator, as_dataset, simulate
 from calib.inference.terms import Likelihood
 from calib.model.graphs import NotStorable
 from calib.model.model import Model
+from calib.model.scope import days_ahead
 from calib.resuming import fit_into
 from calib.validation import Validation, validate
 
 _PACKAGES = ("pymc", "pytensor", "arviz", "numpy", "scipy", "pandas", "xarray", "numba", "llvmlite")
-
-
-def _same(these: list[Any], those: list[Any]) -> bool:
-    return list(map(id, these)) == list(map(id, those))
 
 
 class Study:
@@ -104,12 +103,12 @@ class Study:
         self.scenarios = dict(scenarios or {})
         self._with_likelihood = with_likelihood
         self.stop_at_data = stop_at_data
-        self._cutoff: pd.Timestamp | None = None
+        self._end: pd.Timestamp | None = None
         self.variant: str | None = None
         self.options: dict[str, Any] = {}
         self._warnings: list[str] = []
         self._input_hashes: dict[str, str] = {}
-        self._built_from: list[Any] = []
+        self._built_from = ""
         if self._problem.terms or priors is not None:
             self._problem.priors.require_complete()
         self.sources, self.defaults = dict(sources or {}), dict(defaults or {})
@@ -121,7 +120,7 @@ class Study:
                         f"A {kind} is for no parameter. {unknown('parameter', name, known)}"
                     )
         self._problem.priors.values(self.defaults)  # A bad one is refused where it was written.
-        self._as_written = self._built_from
+        self._as_written = self._built_from, self._kept
 
     def __repr__(self) -> str:
         variant = f" ({self.variant})" if self.variant else ""
@@ -130,21 +129,29 @@ class Study:
             f"{len(self._problem.priors.names)} fitted parameters, {len(self.targets)} targets>"
         )
 
-    @property
-    def _parts(self) -> list[Any]:
+    def _content(self) -> tuple[str, list[Any]]:
+        """A fingerprint of all that can be edited, and the objects that it knows by identity.
+
+        Those cannot change but for the arrays in a prior, and must be kept so that no other object
+        takes their place in memory.
+        """
         flows = self.model._flows
-        parts = [self.solver, *self.priors, *self.priors.values(), *self.targets]
-        return [*parts, *flows.stores.values(), *flows.transfers, *self.model._outputs.values()]
+        kept = [flows, *flows.stores.values(), *flows.transfers, *self.model._outputs.values()]
+        targets = [t for t in self.targets if isinstance(t, Likelihood)]
+        kept += [*self.targets, *(target.output for target in targets)]
+        kept += filter(is_distribution, self.priors.values())
+        priors = {n: numbers_in(p) if is_distribution(p) else p for n, p in self.priors.items()}
+        roles = [own and sorted(s.name for s in own) for own in (flows.infected, flows.susceptible)]
+        settings = [repr(self.solver), roles, [target._settings() for target in targets]]
+        return fingerprint(str(list(map(id, kept))), priors, settings), kept
 
     @property
     def _problem(self) -> Problem:
         """Built again if the model, priors, targets or solver have changed, as in a notebook."""
-        parts = self._parts
-        if not _same(parts, self._built_from):
-            self._checked = Problem(
-                self.model, self.priors, self.targets, self.solver, self._cutoff
-            )
-            self._built_from = parts
+        content, kept = self._content()
+        if content != self._built_from:
+            self._checked = Problem(self.model, self.priors, self.targets, self.solver, self._end)
+            self._built_from, self._kept = content, kept
             self._compiled: Simulator | None = None
         return self._checked
 
@@ -251,6 +258,8 @@ class Study:
         self._problem.priors.require_complete()
         if self._problem.system.is_stochastic:
             raise ModelError("A stochastic simulator has no density for PyMC. Fit it by 'abc-smc'.")
+        for message in self._problem.warnings:
+            warnings.warn(message, CalibWarning, stacklevel=2)
         return to_pymc(self._problem)
 
     def _sampler(self, sampler: Any) -> AnySampler:
@@ -268,7 +277,7 @@ class Study:
             chosen = replace(chosen, draws=settings["draws"])
         study = self
         if self._with_likelihood and not isinstance(chosen, ABC):
-            if not _same(self._parts, self._as_written):
+            if self._content()[0] != self._as_written[0]:
                 raise ModelError(
                     f"{chosen.name!r} fits another form of this study, which would lack your "
                     "edits. Load the form with a likelihood and edit that, or fit this one by ABC."
@@ -283,11 +292,10 @@ class Study:
     def _to_the_last_observation(self) -> "Study":
         problem, shorter = self._problem, copy(self)
         if problem.terms:
-            read = max(r.where[0].max() for term in problem.terms for r in term.readings.values())
-            ends = [t.first_days + pd.to_timedelta(t.lengths - 1, "D") for t in problem.terms]
-            last = max(problem.calendar.dates[read], *(days.max() for days in ends))
-            if last < problem.calendar.dates[-1]:
-                shorter._cutoff, shorter._built_from = last, []
+            ahead = days_ahead(problem.system.defined, problem.system.values)
+            days = max(int(term.last_days.max()) for term in problem.terms) + 1 + ahead
+            if days < problem.calendar.days:
+                shorter._end, shorter._built_from = problem.calendar.dates[days - 1], ""
         return shorter
 
     def check(

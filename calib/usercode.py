@@ -1,5 +1,6 @@
 """Runs a user's Python file, and gives errors the line of it that led to them."""
 
+import importlib
 import runpy
 import sys
 import traceback
@@ -17,6 +18,9 @@ def defined_in(path: Path, name: str, kind: type) -> Iterator[Callable[..., Any]
     one. Call it within the context."""
     folder = str(path.absolute().parent)
     sys.path.insert(0, folder)  # As for a script, its neighbours can be imported.
+    imported, writes = set(sys.modules), sys.dont_write_bytecode
+    sys.dont_write_bytecode = True  # Python would miss an edit within the same second.
+    importlib.invalidate_caches()
     try:
         found = runpy.run_path(str(path), run_name="calib_study").get(name)
         if not (isinstance(found, kind) or callable(found)):
@@ -29,6 +33,21 @@ def defined_in(path: Path, name: str, kind: type) -> Iterator[Callable[..., Any]
         raise _located(error, path) from error
     finally:
         sys.path.remove(folder)
+        sys.dont_write_bytecode = writes
+        _forget(set(sys.modules) - imported, Path(folder))
+
+
+def _forget(names: set[str], folder: Path) -> None:
+    """A file's neighbours are read afresh each time: they may be edited, or be another study's."""
+    for name in names:
+        top = name.partition(".")[0]
+        file = getattr(sys.modules[name], "__file__", None)
+        places = [file] if file else list(getattr(sys.modules[name], "__path__", []))
+        if top in names and any(
+            Path(place) == folder / f"{top}.py" or Path(place).is_relative_to(folder / top)
+            for place in places
+        ):
+            del sys.modules[name]
 
 
 def _located(error: Exception, path: Path) -> CalibError:

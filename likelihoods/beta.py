@@ -19,7 +19,7 @@ class Beta(Target):
     uncertainty, and the term is their density at the output. Predictions always use the first.
     """
 
-    is_survey = True
+    is_survey, discrete = True, False
     data_range = Range(0, 1, open=True)
     ranges: ClassVar[Mapping[str, Range]] = {"concentration": POSITIVE}
 
@@ -32,10 +32,13 @@ class Beta(Target):
         centre: str = "model",
         **options: Unpack[Options],
     ) -> None:
-        if centre not in ("model", "data"):
-            raise ModelError(unknown("centre", centre, ["model", "data"]))
         self.centre = centre
         super().__init__(output, data, {"concentration": concentration}, **options)
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        if self.centre not in ("model", "data"):
+            raise ModelError(unknown("centre", self.centre, ["model", "data"]))
 
     def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable:
         mean, value = proportion(model), observed

@@ -59,7 +59,8 @@ class Binomial(Target):
     effective sample size. It may be left out if ``positive`` was read with its totals.
     """
 
-    is_survey = True
+    is_survey = discrete = True
+    counted_arguments = ("tested",)
     data_range = NON_NEGATIVE
     ranges: ClassVar[Mapping[str, Range]] = {
         "tested": NON_NEGATIVE,
@@ -154,7 +155,8 @@ class BetaBinomial(Binomial):
 class Thinned(Target):
     """A binomial whose size is the output: each modelled event is reported with ``probability``."""
 
-    counts_events = True
+    counts_events = discrete = True
+    per_event_arguments = ("probability",)
     data_range = NON_NEGATIVE
     ranges: ClassVar[Mapping[str, Range]] = {"probability": SHARE}
 

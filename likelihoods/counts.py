@@ -29,7 +29,7 @@ def _poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
 class Poisson(Target):
     """Counts whose variance is their mean. Surveillance data nearly always vary more."""
 
-    counts_events = True
+    counts_events = discrete = True
     data_range = NON_NEGATIVE
 
     def __init__(self, output: Any, data: Any, **options: Unpack[Options]) -> None:
@@ -61,7 +61,7 @@ class NegativeBinomial(Target):
     further 50% or so. Allowing for a few keeps them from bending the fit and widening its band.
     """
 
-    counts_events = True
+    counts_events = discrete = True
     data_range = NON_NEGATIVE
     ranges: ClassVar[Mapping[str, Range]] = {"dispersion": POSITIVE, "outliers": SHARE}
 

@@ -22,6 +22,9 @@ class Custom(Target):
         Without it the target has no predictions.
     arguments
         Further values for both, by name, given as for any other family.
+    discrete
+        True if ``logp`` gives probabilities of counts, and False if it is a density. A comparison
+        ranks candidates only within one of those kinds.
     """
 
     def __init__(
@@ -31,10 +34,15 @@ class Custom(Target):
         logp: Callable[..., Variable],
         draw: Callable[..., Any] | None = None,
         arguments: Mapping[str, Any] | None = None,
+        *,
+        discrete: bool | None = None,
         **options: Unpack[Options],
     ) -> None:
-        self._logp, self._draw = logp, draw
+        self._logp, self._draw, self.discrete = logp, draw, discrete
         super().__init__(output, data, arguments or {}, **options)
+
+    def _settings(self) -> Any:
+        return super()._settings(), self._logp, self._draw
 
     def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable:
         return self._logp(observed, model, **arguments)

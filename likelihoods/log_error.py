@@ -15,9 +15,10 @@ class LogError(Target):
     """``log(observed + offset)`` is normal around ``log(model + offset)``, with SD ``scale``.
 
     The offset keeps small and zero values from dominating. The density is that of the observation
-    itself, so it can be compared with other families'.
+    itself, so it can be compared with other densities, though not with probabilities of counts.
     """
 
+    discrete = False
     ranges: ClassVar[Mapping[str, Range]] = {"scale": POSITIVE, "offset": NON_NEGATIVE}
 
     def __init__(

@@ -17,6 +17,7 @@ def log_normal_density(error: Variable, sd: Variable) -> Variable:
 class Normal(Target):
     """Normal errors with standard deviation ``sd``."""
 
+    discrete = False
     ranges: ClassVar[Mapping[str, Range]] = {"sd": POSITIVE}
 
     def __init__(self, output: Any, data: Any, sd: Any, **options: Unpack[Options]) -> None:
@@ -32,6 +33,7 @@ class Normal(Target):
 class StudentT(Target):
     """Errors with heavy tails, for data with outliers. ``df`` is the degrees of freedom."""
 
+    discrete = False
     ranges: ClassVar[Mapping[str, Range]] = {"scale": POSITIVE, "df": POSITIVE}
 
     def __init__(

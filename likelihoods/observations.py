@@ -10,6 +10,7 @@ import xarray as xr
 
 from calib.errors import DataError, ModelError
 from calib.io.observations import Observations
+from calib.io.periods import padded_with_zeros, regular_stretch
 from calib.model.calendar import as_dates
 
 UNNAMED = "the columns"  # Stands for a dimension that the data does not name.
@@ -79,18 +80,65 @@ def _dates(values: pd.Index, what: str) -> pd.DatetimeIndex:
         raise DataError(str(error)) from None
 
 
-def beside(data: pd.Series, values: Any, what: str) -> np.ndarray:
-    """One known number for each observation, matched by date and stratum where it has them."""
-    if isinstance(values, pd.Series | pd.DataFrame | xr.DataArray | Mapping):
-        series = as_series(values, what)
-        if not series.index.equals(data.index):
-            if series.index.has_duplicates or series.index.nlevels != data.index.nlevels:
-                raise DataError(
-                    f"{what} cannot be matched with the data. Give both the same index."
-                )
-            series = series.reindex(data.index)
-        return series.to_numpy()
-    array = np.asarray(values, dtype=float)
-    if array.ndim and array.size != len(data):
-        raise DataError(f"{what} has {array.size} values, for {len(data)} observations.")
-    return np.broadcast_to(array.ravel(), len(data))
+def daily_doubts(series: pd.Series, dates: pd.DatetimeIndex, what: str) -> list[str]:
+    """For counts with no stated period. Refuses them if they look like longer totals, or warns."""
+    remedy = (
+        "Say what each value covers: period='week' (dated by its first day), 'week_ending', a "
+        "number of days, or 'day'."
+    )
+    gaps = np.diff(dates.unique().sort_values()) / np.timedelta64(1, "D")
+    if gaps.size and np.median(gaps) > 1 and (gaps == 1).mean() < 0.25:
+        raise DataError(f"{what} has dates about {np.median(gaps):.0f} days apart. {remedy}")
+    levels = [series.index.get_level_values(i) for i in range(1, series.index.nlevels)]
+    found = []
+    for _, own in series.set_axis(dates).groupby(levels or np.zeros(len(series))):
+        own = own.dropna().groupby(level=0).sum()
+        if stretch := regular_stretch(own.index):
+            raise DataError(
+                f"{what} has values about {stretch[1]} days apart from {stretch[0]:%Y-%m-%d}. "
+                f"{remedy} If that changes, index the data by intervals, or make two targets."
+            )
+        if (since := padded_with_zeros(own)) is not None:
+            found.append(
+                f"{what} has one value a week between zeros from {since:%Y-%m-%d}, but is taken as "
+                f"daily. If those are weekly totals, drop the zeros. {remedy}"
+            )
+    return found[:1]
+
+
+def beside(data: Any, series: pd.Series, values: Any, what: str) -> np.ndarray:
+    """One known number for each observation, matched by date and stratum where it has them.
+
+    ``series`` is the ``data`` as a long table. A plain array is laid out as the data are.
+    """
+    if not isinstance(values, Observations | pd.Series | pd.DataFrame | xr.DataArray | Mapping):
+        array = np.asarray(values, dtype=float)
+        if not array.ndim:
+            return np.broadcast_to(array, len(series))
+        values = _like(data, series, array, what)
+    other = as_series(values, what)
+    if other.index.nlevels > 2 and set(other.index.names[1:]) == set(series.index.names[1:]):
+        order = [other.index.names.index(name) for name in series.index.names[1:]]
+        other = other.reorder_levels([0, *order]) if len(set(order)) == len(order) else other
+    if not other.index.equals(series.index):
+        if other.index.has_duplicates or other.index.nlevels != series.index.nlevels:
+            raise DataError(f"{what} cannot be matched with the data. Give both the same index.")
+        other = other.reindex(series.index)
+    return other.to_numpy()
+
+
+def _like(data: Any, series: pd.Series, array: np.ndarray, what: str) -> Any:
+    if array.size != len(series):
+        raise DataError(f"{what} has {array.size} values, for {len(series)} observations.")
+    shape = data.shape if isinstance(data, pd.DataFrame | xr.DataArray) else series.shape
+    if (
+        getattr(data, "_reordered", False)
+        or array.squeeze().shape != np.empty(shape).squeeze().shape
+    ):
+        raise DataError(
+            f"{what} is a plain array, and it is not clear which observation each number belongs "
+            "to. Give it with the same dates and strata as the data, as a pandas object."
+        )
+    if isinstance(data, xr.DataArray):
+        return data.copy(data=array.reshape(shape))
+    return pd.Series(array.ravel(), series.index)

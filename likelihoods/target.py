@@ -13,9 +13,11 @@ from pytensor.graph.basic import Variable
 from calib.errors import DataError, ModelError, listing, unknown
 from calib.inference.terms import Reading, Term
 from calib.io.observations import Observations
-from calib.likelihoods.observations import UNNAMED, as_series, beside, windows
+from calib.likelihoods.aggregation import argument_adds_up, output_adds_up
+from calib.likelihoods.observations import UNNAMED, as_series, beside, daily_doubts, windows
 from calib.model.model import Model
 from calib.model.quantity import Quantity, as_quantity
+from calib.model.reporting import has_weekly_cycle, is_of_time_alone, read_later
 
 # A mean between this and zero is the solver's rounding. One below it is a fault in the model.
 _REAL_NEGATIVE = -0.01
@@ -29,7 +31,7 @@ class Options(TypedDict, total=False):
     weight: float
     reduction: str
     period: str | int
-    aggregate: str
+    aggregate: str | Mapping[str, str]
     lag: int
 
 
@@ -87,14 +89,19 @@ class Target:
         What each observation covers: "day"; "week", dated by its first day; "week_ending"; or a
         number of days from its date. Counts that are not daily must say.
     aggregate
-        Whether the output is added ("sum") or averaged ("mean") over a period. Daily flows are
-        added and surveys averaged without being told.
+        Whether the output is added ("sum") or averaged ("mean") over a period. Counts are added,
+        and a survey's levels averaged, without being told. A dict says it for other arguments too,
+        as in ``{"output": "mean", "tested": "sum"}``.
     lag
-        Compare each observation with the model this many days earlier.
+        Compare each observation with the model this many days earlier. An argument that is a
+        function of time alone is still read on the observation's own dates.
     """
 
     is_survey: ClassVar[bool] = False  # Of a proportion: may be sparse, and may repeat a date.
     counts_events: ClassVar[bool] = False  # So running totals and corrections are mistakes.
+    discrete: bool | None = None  # Whether it gives probabilities of counts, or a density.
+    counted_arguments: ClassVar[tuple[str, ...]] = ()  # Numbers of people, whose days add up.
+    per_event_arguments: ClassVar[tuple[str, ...]] = ()  # Chances that apply to each event.
     data_range: ClassVar[Range] = Range()
     ranges: ClassVar[Mapping[str, Range]] = {}
 
@@ -108,8 +115,10 @@ class Target:
     _strata: dict[Any, pd.Index]
     # How they are compared with the model.
     _modelled: dict[str, Any]
-    _aggregate: str | None
+    _aggregate: dict[str, str]
     _lag: pd.Timedelta
+    _incomplete_from: pd.Timestamp | None = None
+    _unchangeable: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -121,22 +130,23 @@ class Target:
         weight: float = 1.0,
         reduction: str = "sum",
         period: str | int | None = None,
-        aggregate: str | None = None,
+        aggregate: str | Mapping[str, str] | None = None,
         lag: int = 0,
     ) -> None:
-        name = output if name is None else name
-        if not isinstance(name, str) or not name.strip() or set(name) & set("/[]\0"):
-            raise ModelError("A target needs a name without / [ or ]. Give it one with name=.")
-        self.name, self.output, self.weight, self.reduction = name, output, weight, reduction
-        self._what = what = f"Target {name!r}"
-        if not (isinstance(weight, Real) and 0 <= float(weight) < np.inf):
-            raise ModelError(f"{what} has weight {weight!r}. Give a number, zero or more.")
-        for option, value in (("reduction", reduction), ("aggregate", aggregate or "sum")):
-            if value not in ("sum", "mean"):
-                raise ModelError(f"{what}: {unknown(option, value, ['sum', 'mean'])}")
+        self.name = output if name is None else name
+        self.output, self.weight, self.reduction = output, weight, reduction
+        self._check_settings()
+        what = self._what
+        by_key = aggregate if isinstance(aggregate, Mapping) else {"output": aggregate}
+        self._aggregate = {key: how for key, how in by_key.items() if how}
+        for key, how in self._aggregate.items():
+            if key not in ("output", *arguments):
+                raise ModelError(f"{what}: {unknown('argument', key, ['output', *arguments])}")
+            if how not in ("sum", "mean"):
+                raise ModelError(f"{what}: {unknown('aggregate', how, ['sum', 'mean'])}")
         if not isinstance(lag, Integral):
             raise ModelError(f"{what} has lag {lag!r}. Give whole days, or use Quantity.delayed.")
-        self._aggregate, self._lag = aggregate, pd.Timedelta(days=int(lag))
+        self._lag = pd.Timedelta(days=int(lag))
         self._read = read = data if isinstance(data, Observations) else None
         if read:
             period = self._period_of(read, period)
@@ -145,14 +155,13 @@ class Target:
             k: v for k, v in arguments.items() if isinstance(v, str | Quantity | Variable)
         }
         known = {
-            key: beside(series, value, f"{what}: {key}")
+            key: beside(data, series, value, f"{what}: {key}")
             for key, value in arguments.items()
             if key not in self._modelled
         }
         dates, first, last = windows(series.index, period, what)
         stated = period is not None or not (first == last).all()
-        if not (stated or self.is_survey):
-            self._require_daily(dates)
+        self._warnings = [] if stated or self.is_survey else daily_doubts(series, dates, what)
         present = series.notna().to_numpy()
         if not present.any():
             raise DataError(f"{what} has no observations. Check the filter or dates that made it.")
@@ -164,6 +173,40 @@ class Target:
         levels = series.index.names[1:]
         self._strata = {n: series.index.get_level_values(i + 1)[kept] for i, n in enumerate(levels)}
         self._check_values()
+        self._unchangeable = ("data", "positive", "period", "aggregate", "lag", *arguments)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._unchangeable and type(self).__module__.startswith("calib."):
+            raise ModelError(
+                f"{self._what}: its {name} cannot be changed once it is made. Make a new target, "
+                "and put it in study.targets."
+            )
+        super().__setattr__(name, value)
+
+    @property
+    def _what(self) -> str:
+        return f"Target {self.name!r}"
+
+    def _check_settings(self) -> None:
+        """Of what may be edited, and so is checked again when it is used."""
+        name, weight = self.name, self.weight
+        if not isinstance(name, str) or not name.strip() or set(name) & set("/[]\0"):
+            raise ModelError("A target needs a name without / [ or ]. Give it one with name=.")
+        if not (isinstance(weight, Real) and 0 <= float(weight) < np.inf):
+            raise ModelError(f"{self._what} has weight {weight!r}. Give a number, zero or more.")
+        if self.reduction not in ("sum", "mean"):
+            known = ["sum", "mean"]
+            raise ModelError(f"{self._what}: {unknown('reduction', self.reduction, known)}")
+
+    def _settings(self) -> Any:
+        """All that can be edited in place. A quantity cannot, so it counts by identity."""
+        public = {key: value for key, value in vars(self).items() if not key.startswith("_")}
+        return {
+            key: id(v) if isinstance(v, Quantity | Variable) else v for key, v in public.items()
+        }
+
+    def _is_discrete(self, observed: np.ndarray) -> bool | None:
+        return False if self.discrete is None and (observed % 1).any() else self.discrete
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} target {self.name!r}: {self._observed.size} observations>"
@@ -218,15 +261,6 @@ class Target:
             )
         return read.days
 
-    def _require_daily(self, dates: pd.DatetimeIndex) -> None:
-        gaps = np.diff(dates.unique().sort_values()) / np.timedelta64(1, "D")
-        if gaps.size and np.median(gaps) > 1 and (gaps == 1).mean() < 0.25:
-            raise DataError(
-                f"{self._what} has dates about {np.median(gaps):.0f} days apart. Say what each "
-                "value covers: period='week' (dated by its first day), 'week_ending', a number of "
-                "days, or 'day'."
-            )
-
     def _refuse(self, bad: np.ndarray, values: np.ndarray, label: str, need: object) -> None:
         if bad.any():
             i = int(np.argmax(bad))
@@ -256,7 +290,8 @@ class Target:
 
     def bind(self, model: Model) -> Term:
         """Check the target against a model, and say what it reads from a run."""
-        calendar = model._scope.calendar
+        self._check_settings()
+        scope, calendar, lag = model._scope, model._scope.calendar, self._lag.days
         first, last = (calendar.days_to(days - self._lag) for days in (self._first, self._last))
         if first.min() < 0 or last.max() >= calendar.days:
             needs = [f"{day - self._lag:%Y-%m-%d}" for day in (self._first.min(), self._last.max())]
@@ -270,11 +305,12 @@ class Target:
             key: self._quantity(model, value, key)
             for key, value in {"model": self.output, **self._modelled}.items()
         }
-        strata = self._positions(model, quantities["model"])
+        output = quantities["model"]
+        strata = self._positions(model, output)
         lengths = last - first + 1
         days = first[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
         within = np.arange(lengths.max()) < lengths[:, None]
-        readings = {}
+        readings: dict[str, Reading] = {}
         for key, quantity in quantities.items():
             lacking = [dim for dim in quantity.dims if dim not in strata]
             if lacking:
@@ -283,10 +319,41 @@ class Target:
                     f"{listing(lacking)}, but the data is not. Compare the data with an output "
                     "that is summed over that, or give data for each stratum."
                 )
-            adds = key == "model" and lengths.max() > 1 and self._adds_up(model, quantity)
-            index = (days, *(strata[dim][:, None] for dim in quantity.dims))
-            readings[key] = Reading(quantity, index, within / (1 if adds else lengths[:, None]))
-        labels = model._scope.dimensions.labels
+            is_model, weighted = key == "model", None
+            of_reports = not is_model and is_of_time_alone(scope, quantity._tensor)
+            tensor = read_later(scope, quantity._tensor, lag, whole=of_reports)
+            read = Quantity(scope, tensor, quantity._axes)
+            if lengths.max() == 1:
+                adds = is_model
+            elif is_model:
+                adds = output_adds_up(self, quantity)
+            elif (
+                key in self.per_event_arguments
+                and key not in self._aggregate
+                and scope.varies(tensor)
+            ):
+                adds, weighted, read = (
+                    readings["model"].adds,
+                    read,
+                    read * readings["model"].quantity,
+                )
+            else:
+                adds = argument_adds_up(self, key, quantity, readings["model"].adds)
+            index = (days, *(strata[dim][:, None] for dim in read.dims))
+            shares = within / (1 if adds else lengths[:, None])
+            readings[key] = Reading(read, index, shares, adds, weighted)
+        warnings = list(self._warnings)
+        if lag % 7 and has_weekly_cycle(scope, output._tensor):
+            warnings.append(
+                f"{self._what} has a lag, so its output's weekday effect is read {lag} days before "
+                "each report. If it is an effect of reporting, write it as effect.by_report_date()."
+            )
+        if readings["model"].last_days.max() >= calendar.days:
+            warnings.append(
+                f"{self._what} reads a centred mean on days where the end of the run cuts its "
+                "window short. Lengthen the run, or drop those observations."
+            )
+        labels = scope.dimensions.labels
         return Term(
             target=self,
             dates=self._dates,
@@ -298,6 +365,8 @@ class Target:
             readings=readings,
             read=self._read,
             weight=self.weight / (self._observed.size if self.reduction == "mean" else 1),
+            warnings=warnings,
+            incomplete_from=self._incomplete_from,
         )
 
     def _quantity(self, model: Model, value: Any, key: str) -> Quantity:
@@ -322,13 +391,3 @@ class Target:
                 raise DataError(f"{self._what}: {error}") from None
             positions[dim] = np.array([where[label] for label in labels])
         return positions
-
-    def _adds_up(self, model: Model, output: Quantity) -> bool:
-        if self._aggregate or self.is_survey:
-            return self._aggregate == "sum"
-        if model._scope.is_daily_count(output._tensor):
-            return True
-        raise DataError(
-            f"{self._what} covers several days at a time, and its output is not plainly a daily "
-            "flow. Pass aggregate='sum' to add the days, or aggregate='mean' to average them."
-        )

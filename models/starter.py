@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
+from pytensor.compile.mode import Mode
 
 import calib
 
@@ -24,6 +25,7 @@ _COUNTS = {
 }
 OUTPUTS = [*_COUNTS, "seroprevalence", "infections", "infectious", "rt"]
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
+_IN_PYTHON = Mode("py", None)  # For known numbers, which are not worth compiling.
 
 
 def starter(
@@ -118,10 +120,10 @@ def starter(
         relative *= m.step(date, 1, change.sel(change_on=str(date)), name=f"change_{date}")
     if mobility is not None:
         relative *= _mobility_factor(m, mobility)
-    rate = r0 / infectious * m.array(relative, name="transmission")
-    mixing = (
-        _mixing(m, population, contacts, profiles.pop("susceptibility", None)) if ages else None
-    )
+    rate, mixing = r0 / infectious.at_start * m.array(relative, name="transmission"), None
+    if ages:
+        risk, mixing = _mixing(m, population, contacts, profiles.pop("susceptibility", None))
+        rate *= risk
     infections = m.infection(S, entered, by=I, rate=rate, contacts=mixing).daily
     if structure != "sir":
         m.flow(entered, I, mean_days=latent)
@@ -152,8 +154,8 @@ def starter(
         reported, total = (x.delayed(delay) * effect for x in (events, events.sum()))
         report(name, reported, f"{name.capitalize()} a day", total)
     if "seroprevalence" in outputs:
-        total = 1 - S.sum() / people.sum()
-        report("seroprevalence", 1 - S / people, "Share infected or immune", total)
+        total = 1 - S.sum() / m.population()
+        report("seroprevalence", 1 - S / m.population(*ages), "Share infected or immune", total)
     report("infections", infections, "Infections a day")
     m.output("infectious", I.sum(), "People infectious")
     m.output("rt", m.rt(), "Effective reproduction number")
@@ -168,17 +170,17 @@ def _require_among(keyword: str, given: Iterable[str], choices: Sequence[str]) -
 
 
 def _mixing(m: calib.Model, population: pd.Series, contacts: Any, susceptibility: Any) -> Any:
-    """Contacts times susceptibility, scaled so that ``r0`` is the reproduction number."""
-    size, labels = len(population), population.index.astype(str)
+    """Susceptibility and contacts, scaled so that ``r0`` is the reproduction number."""
+    size = len(population)
     if contacts is None:
         contacts = np.tile(population / population.sum(), (size, 1))
-    m.array(contacts, "age", "age'")  # Checks its size and labels.
-    if isinstance(contacts, pd.DataFrame) and not isinstance(contacts.index, pd.RangeIndex):
-        contacts = contacts.rename(index=str, columns=str).loc[labels, labels]
-    risk = np.ones(size) if susceptibility is None else np.asarray(susceptibility, dtype=float)
-    m.array(risk, "age")
-    matrix = risk[:, None] * np.asarray(contacts, dtype=float)
-    return m.matrix(matrix / np.abs(np.linalg.eigvals(matrix)).max(), "age", name="contacts")
+    risk = m.array(np.ones(size) if susceptibility is None else susceptibility, "age")
+    matrix = m.array(contacts, "age", "age'")
+    matrix, generation = (x.values.eval(mode=_IN_PYTHON) for x in (matrix, risk * matrix))
+    if generation.shape != (size, size):
+        raise calib.ModelError(f"contacts must be a matrix of {size} by {size} age bands.")
+    scaled = matrix / np.abs(np.linalg.eigvals(generation)).max()
+    return 1 if susceptibility is None else risk, m.matrix(scaled, "age", name="contacts")
 
 
 def _mobility_factor(m: calib.Model, mobility: Any) -> calib.Quantity:
@@ -187,19 +189,23 @@ def _mobility_factor(m: calib.Model, mobility: Any) -> calib.Quantity:
         raise calib.ModelError(
             'mobility must be a dated series, or { file = "..." } in a study file.'
         )
-    level = m.series(series.dropna(), outside="hold", name="mobility")
-    dated = series.dropna().rename(pd.Timestamp).sort_index()
+    dated = series.dropna().rename(lambda day: pd.Timestamp(day).tz_localize(None)).sort_index()
     during = dated.reindex(m.dates, method="ffill").fillna(dated.iloc[0])
     if during.max() == during.min():
         raise calib.DataError("mobility does not change during the run. Check its dates.")
     if (m.dates[-1] - dated.index[-1]).days > 7:
         message = f"Mobility ends on {dated.index[-1]:%Y-%m-%d}, and is held from then on."
         warnings.warn(message, calib.CalibWarning, stacklevel=3)
+    if dated.index[0] > m.dates[0]:
+        dated = pd.concat([during[:1], dated])
+    level = m.series(dated, outside="hold", name="mobility")
     effect = m.parameter("mobility_effect", description="Log effect of mobility over its range")
-    return np.exp(effect * (level - during.iloc[0]) / (during.max() - during.min()))
+    extent = m.latest((during.cummax() - during.cummin()).replace(0, 1))
+    return np.exp(effect * (level - during.iloc[0]) / extent)
 
 
 def _weekday_effect(m: calib.Model, count: str) -> calib.Quantity:
     shares = m.parameter(f"{count}_weekday", "weekday", description=f"Share of a week's {count}")
     today = (m.time + m.dates[0].day_of_week) % 7
-    return 7 * (shares * (m.array(np.arange(7), "weekday") == np.floor(today))).sum()
+    effect = 7 * (shares * (m.array(np.arange(7), "weekday") == np.floor(today))).sum()
+    return effect.by_report_date()

@@ -15,10 +15,27 @@ TOTAL = "total"
 # (Sivula, Magnusson, Matamoros and Vehtari). Those in a median log-likelihood, below 2.
 _LEAST_ELPD, _LEAST_ERRORS, _LEAST_LOG_LIKELIHOOD = 4, 2, 2
 _FEWEST_DRAWS = 100
+_NOT_SAID = "not said"
+_DISCRETE = dict.fromkeys(
+    ("BetaBinomial", "Binomial", "NegativeBinomial", "Poisson", "Thinned"), True
+)
+_DISCRETE |= dict.fromkeys(("Beta", "LogError", "Normal", "StudentT"), False)
 
 
 def _observed(run: Run) -> list[str]:
     return [name for name, about in run.record["targets"].items() if not about["constraint"]]
+
+
+def _measure(run: Run, target: str) -> str:
+    """What a target's likelihood gives. Older runs record only its family."""
+    about = run.record["targets"][target]
+    arguments = (
+        run.record.get("methods", {}).get("targets", {}).get(target, {}).get("arguments", {})
+    )
+    if arguments.get("centre") == ["text", "data"]:
+        return "a density of the model's value"
+    discrete = about.get("discrete", _DISCRETE.get(about["family"]))
+    return {True: "a probability", False: "a density", None: _NOT_SAID}[discrete]
 
 
 class Candidates:
@@ -71,8 +88,18 @@ class Candidates:
                     o for r in self.runs.values() for o in leave_one_out.objections(r, target)
                 )
             )
+            + ["scored on different scales"] * (target in self._unlike)
             for target in self.targets
         }
+
+    @cached_property
+    def _measures(self) -> dict[str, dict[str, str]]:
+        return {t: {n: _measure(run, t) for n, run in self.runs.items()} for t in self.targets}
+
+    @cached_property
+    def _unlike(self) -> list[str]:
+        """Targets that have a density in one candidate and a probability in another."""
+        return [t for t, own in self._measures.items() if len(set(own.values()) - {_NOT_SAID}) > 1]
 
     @property
     def loo_is_valid(self) -> bool:
@@ -96,6 +123,8 @@ class Candidates:
                 targets = self.targets if column == self.total else [column]
                 elpd = self._elpd(name, targets)
                 difference = elpd - self._elpd(self.best, targets)
+                if set(targets) & set(self._unlike):
+                    difference = np.full(elpd.size, np.nan)
                 scores = [self.scores[name][target] for target in targets]
                 objections = dict.fromkeys(o for target in targets for o in self.objections[target])
                 rows[name, column] = quantiles(draws[column].to_numpy(), 2.5, 50, 97.5) | {
@@ -158,6 +187,20 @@ class Candidates:
                 f"The candidates weight {listing(unequal)} differently, so those contributions "
                 "and the totals are not comparable."
             )
+        for target, measures in self._measures.items():
+            if target in self._unlike:
+                kinds = [f"{measure} in {name!r}" for name, measure in measures.items()]
+                found.append(
+                    f"The likelihood of {target!r} is {_joined(kinds)}. A density changes with the "
+                    "data's unit and has no upper limit, so those contributions and the totals "
+                    "are not comparable. Use families of one kind, or compare back-tests."
+                )
+            elif unsaid := [name for name, measure in measures.items() if measure == _NOT_SAID]:
+                found.append(
+                    f"In {listing(unsaid)}, {target!r} does not say whether it gives a probability "
+                    "or a density, and the ranking holds only if all give the same. Say so with "
+                    "Custom(..., discrete=)."
+                )
         invalid = [f"{t!r} is {_joined(o)}" for t, o in self.objections.items() if o]
         if invalid:
             found.append(
@@ -179,6 +222,11 @@ class Candidates:
         others = totals.drop(self.best)
         if self._weighted_unequally():
             return "The candidates cannot be ranked, because they weight the data differently."
+        if self._unlike:
+            return (
+                "The candidates cannot be ranked, because a density cannot be compared with a "
+                f"probability, as for {listing(self._unlike)}."
+            )
         if any(run.approximate for run in self.runs.values()):
             return "The candidates cannot be ranked by likelihood, because ABC does not fit it."
         if self.loo_is_valid:

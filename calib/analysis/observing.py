@@ -8,6 +8,7 @@ import xarray as xr
 from calib import likelihoods
 from calib.errors import DataError
 from calib.inference.blueprint import Schedule
+from calib.inference.terms import per_event
 
 
 def predicted(
@@ -31,7 +32,9 @@ def predicted(
         total = np.stack(
             [column.values[:, :, read].sum(axis=-1, dtype=float) for column in columns], -1
         )
-        arguments[key] = total / (1 if key == "model" and schedule.adds else schedule.length)
+        adds = schedule.adds if key == "model" else key in schedule.summed
+        arguments[key] = total / (1 if adds else schedule.length)
+    arguments |= {key: per_event(arguments[key], arguments["model"]) for key in schedule.weighted}
     if schedule.family not in likelihoods.__all__:
         raise DataError(f"The run's likelihood {schedule.family!r} is unknown. Upgrade calib.")
     family = object.__new__(getattr(likelihoods, schedule.family))

@@ -11,10 +11,13 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from calib.analysis.observing import predicted
+from calib.analysis.retracing import require_same_outputs
 from calib.analysis.scenarios import BASELINE, Scenarios
+from calib.analysis.side_effects import side_effects
 from calib.engine.function import Function
 from calib.engine.solver import Control
 from calib.errors import DataError, ModelError, SolverError, listing, require_count
+from calib.inference import step_priors
 from calib.inference.blueprint import Blueprint
 from calib.inference.executor import Executor, Shared
 from calib.inference.results import careful
@@ -22,16 +25,15 @@ from calib.inference.run import Run, evenly
 from calib.inference.simulation import failure
 from calib.model.assembly import assemble
 from calib.model.calendar import Calendar, as_date
-from calib.model.changes import is_data, lengthened
+from calib.model.changes import lengthened
 from calib.model.inputs import Knots
+from calib.model.scope import days_ahead
 from calib.model.system import System
 from calib.model.units import impossible
 
 _MOST_VALUES = 1e8  # Of all scenarios, draws, dates and strata.
 _SECONDS_WORTH_WORKERS = 10
-_MISMATCH = 2e-3  # Of an output's peak, between the fit's own run and the forecast's.
 _ROUNDING = 1e-6  # Relative, of outputs in single precision.
-_UNSETTLED_DAYS = 30  # A centred mean changes near the end when the run is lengthened.
 
 
 @dataclass
@@ -83,7 +85,10 @@ def project(
     if end <= origin and not given:
         raise ModelError(f"The data run to {origin:%Y-%m-%d}. Forecast until a later date.")
     calendar = Calendar(blueprint.start, max(end, pd.Timestamp(blueprint.start)))
-    days, shown = max(calendar.days, blueprint.days), calendar.days
+    # The run goes on for as long as a centred mean, or a negative lag, looks ahead.
+    ahead = days_ahead(blueprint.system.defined, blueprint.system.values)
+    early = max([0, *(-schedule.lag for schedule in blueprint.schedules.values())])
+    days, shown = max(calendar.days + ahead + early, blueprint.days), calendar.days
     if given and blueprint.system.is_stochastic:
         raise ModelError(
             "A simulator's parameters cannot change part-way through its run. Give it a parameter "
@@ -93,7 +98,7 @@ def project(
     scenarios = Scenarios(blueprint, system, days, blueprint.day(origin) + 1, given)
     kept = _kept(run, blueprint, days * len(scenarios.changes), draws)
     for_steps, for_noise = np.random.default_rng(seed).spawn(2)
-    values = _values(run, kept, system, walks, for_steps)
+    values = _values(run, kept, system, walks, _step_priors(run, blueprint), for_steps)
 
     control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
     solve = assemble(scenarios.system, days, control)
@@ -147,7 +152,7 @@ def project(
         leading,
         run.outputs.attrs,
     )
-    _require_same(run, outputs, blueprint.days)
+    require_same_outputs(run, outputs, min(blueprint.days, run.outputs.sizes["date"]) - ahead)
     predictions = {}
     for name, schedule in blueprint.schedules.items():
         noiseless = run.approximate and run.record["targets"][name]["coverage"] is None
@@ -156,6 +161,14 @@ def project(
                 schedule, arrays, shown, for_noise.integers(2**52), noiseless
             )
     outputs = outputs.isel(date=slice(shown))
+    notes, warnings = (
+        _assumptions(blueprint.system, dates[:shown], bool(walks)),
+        _doubts(run, outputs),
+    )
+    for name, changes in scenarios.placed.items() if "methods" in run.record else ():
+        firsts = {c.name: min(o.first for o in changes if o.name == c.name) for c in changes}
+        more = side_effects(run.record["methods"], name, firsts)
+        warnings, notes = warnings + more[0], notes + more[1]
     return Projection(
         run,
         outputs,
@@ -165,8 +178,8 @@ def project(
         {name: dates[scenarios.first_day(name)] for name in map(str, given)},
         origin,
         seed,
-        _assumptions(blueprint.system, dates[:shown], bool(walks)),
-        _doubts(run, outputs),
+        notes,
+        warnings,
     )
 
 
@@ -182,8 +195,30 @@ def _kept(run: Run, blueprint: Blueprint, days: int, wanted: int | None) -> np.n
     return evenly(have, min(wanted or have, room))
 
 
+def _step_priors(run: Run, blueprint: Blueprint) -> Mapping[str, Any]:
+    """Version 1 stores none, but its run describes each prior."""
+    if blueprint.step_priors is not None:
+        return blueprint.step_priors
+    about, found = run.record.get("methods", {}).get("parameters", {}), {}
+    for name, own in about.items():
+        if own["steps"] and own["prior"]:
+            sd = name.removesuffix("_steps") + "_sd"
+            usual = [
+                ["number", 0],
+                ["number", *about[sd]["value"]] if about[sd]["value"] else ["name", sd],
+            ]
+            if [own["prior"][1], *(part[-1] for part in own["prior"][2:])] != ["Normal", *usual]:
+                found[name] = None
+    return found
+
+
 def _values(
-    run: Run, kept: np.ndarray, system: System, walks: Mapping[str, Any], rng: np.random.Generator
+    run: Run,
+    kept: np.ndarray,
+    system: System,
+    walks: Mapping[str, Any],
+    priors: Mapping[str, Any],
+    rng: np.random.Generator,
 ) -> list[np.ndarray]:
     """By draw: each parameter, and then each random walk's steps with new ones after them."""
     posterior, fixed = run.sampled().isel(sample=kept), run.record["fixed"]
@@ -199,10 +234,18 @@ def _values(
     for (name, (symbol, sd)), own in zip(walks.items(), rng.spawn(len(walks)), strict=True):
         (count, *rest), fitted = symbol.type.shape, drawn(name)
         # Step by step, so that a longer forecast begins as a shorter one does.
-        fresh = own.standard_normal((count - fitted.shape[1], kept.size, *rest)).swapaxes(0, 1)
-        steps[name] = np.concatenate(
-            [fitted, fresh * drawn(sd).reshape(-1, 1, *[1] * len(rest))], 1
-        )
+        shape = (count - fitted.shape[1], kept.size, *rest)
+        if name not in priors or not shape[0]:
+            fresh = own.standard_normal(shape) * drawn(sd).reshape(-1, *[1] * len(rest))
+        elif priors[name]:
+            fresh = step_priors.drawn(priors[name], drawn, shape, own)
+        else:
+            raise ModelError(
+                f"{name!r} has a prior of its own, from which this run cannot draw further steps. "
+                "That takes one of PyMC's plain families, the same for every step; and for a run "
+                "from calib 0.1, the study, with --study (study= in Python)."
+            )
+        steps[name] = np.concatenate([fitted, fresh.swapaxes(0, 1)], 1)
     values = [
         steps[name][:, : symbol.type.shape[0]] if name in steps else drawn(name)
         for name, symbol in system.parameters.items()
@@ -224,34 +267,13 @@ def _require_possible(
             raise ModelError(f"The scenario {scenario!r} changes {name!r} too far: {fault}")
 
 
-def _require_same(run: Run, outputs: xr.Dataset, fitted_days: int) -> None:
-    """The baseline must retrace the fit, or else this is not the model that was fitted."""
-    days = slice(max(fitted_days - _UNSETTLED_DAYS, fitted_days // 2, 1))
-    for name, variable in outputs.data_vars.items():
-        now = variable.isel(scenario=0, date=days).values
-        then = run.outputs[name].isel(sample=outputs["sample"].values, date=days).values
-        peak = np.nanmax(np.abs(np.nan_to_num(then, posinf=0, neginf=0)))
-        with np.errstate(invalid="ignore"):
-            if (
-                now.shape != then.shape
-                or (np.abs(now - then) > _MISMATCH * peak + 1e-9).mean() > 0.01
-            ):
-                raise DataError(
-                    f"The model does not give the {name!r} that the run holds, so it is not the "
-                    "one that was fitted. Restore the model and its inputs, or fit again."
-                )
-
-
 def _assumptions(system: System, dates: pd.DatetimeIndex, has_walk: bool) -> list[str]:
     found = []
     if has_walk:
         found.append("Each random walk goes on with new steps, of the size that was fitted.")
     for name, tensor in system.inputs.items():
         meanings = [meaning for _, meaning in system.roots([tensor]) if isinstance(meaning, Knots)]
-        last = max(
-            (int(meaning.times.max()) for meaning in meanings if is_data(meaning)),
-            default=len(dates),
-        )
+        last = max((int(meaning.times.max()) for meaning in meanings), default=len(dates))
         if last < len(dates) - 1:
             day = dates[0] + pd.Timedelta(days=last)
             found.append(f"The input {name!r} ends on {day:%Y-%m-%d}, and keeps its last value.")

@@ -1,8 +1,9 @@
 """Scenarios: changes to parameters and inputs from a date, and the system that takes them all."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,14 @@ from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError, unknown
 from calib.inference.blueprint import Blueprint
+from calib.inference.priors import read_value
 from calib.io.observations import Observations
+from calib.labelled import Labelled
 from calib.model.calendar import as_date, as_dates
-from calib.model.changes import with_changing_inputs, with_changing_parameters
+from calib.model.changes import with_changing
+from calib.model.dimensions import Dimensions, Dims, twin
 from calib.model.inputs import Walk
+from calib.model.scope import Parameter
 from calib.model.system import System
 
 BASELINE = "baseline"
@@ -29,7 +34,8 @@ class Change:
     """A parameter or a named input, set ``to`` a value or multiplied ``by`` one.
 
     ``beta[0-4]`` names one stratum. A change ``by`` a factor keeps each draw's uncertainty, and
-    one ``to`` a value does not. An input may be set to a dated series, whose values are held.
+    one ``to`` a value does not. Values for all strata are matched by label. An input may be
+    set to a dated series, whose values are held.
 
     Parameters
     ----------
@@ -53,7 +59,11 @@ class Change:
 
     def __str__(self) -> str:
         value = self.by if self.to is None else self.to
-        shown = "a dated series" if isinstance(value, pd.Series | Observations) else value
+        shown = value
+        if isinstance(value, Observations) or (isinstance(value, pd.Series) and _has_dates(value)):
+            shown = "a dated series"
+        elif isinstance(value, Labelled):
+            shown = "values by stratum"
         dates = {"from": self.start, "until": self.until}
         when = [f"{w} {as_date(date, w):%Y-%m-%d}" for w, date in dates.items() if date is not None]
         return " ".join([self.name, "*" if self.to is None else "=", str(shown), *when])
@@ -106,6 +116,52 @@ class _Placed(NamedTuple):
     shift: np.ndarray  # With a row for each day.
 
 
+def require_changeable(system: System, change: Change) -> None:
+    walks = [m for m in system.defined.values() if isinstance(m, Walk)]
+    steps, name = {walk.steps for walk in walks}, change.name.partition("[")[0]
+    known = {n: t for n, t in (system.inputs | system.parameters).items() if t not in steps}
+    if name in (walk.sd for walk in walks):
+        raise ModelError(
+            f"{name!r} is the size of a random walk's steps, which all scenarios share. Change the "
+            "rate that the walk scales instead."
+        )
+    if name not in known:
+        raise ModelError(unknown("parameter or input", name, known))
+    if name not in system.parameters | system.handles:
+        raise ModelError(
+            f"This run comes from calib 0.1, which did not keep the uses of {name!r} apart. Give "
+            "the study that was fitted, with --study (study= in Python)."
+        )
+    if change.to is None and system.parameters.get(re.sub("_walk$", "_steps", name)) in steps:
+        raise ModelError(
+            f"{name!r} is a random walk around zero, so multiplying it does not scale a rate. "
+            "Multiply the rate's own parameter instead."
+        )
+
+
+def _is_dated(value: Any, strata: Sequence[Sequence[Any]]) -> bool:
+    """Whether it is a Series by date, and not one by these strata, whose labels may be dates."""
+    if not isinstance(value, pd.Series):
+        return False
+    labels = sorted(map(str, value.index))
+    if any(labels == sorted(map(str, own)) for own in strata):
+        return False
+    return not strata or _has_dates(value)
+
+
+def _has_dates(series: pd.Series) -> bool:
+    try:
+        return as_date(series.index[0], "") is not None
+    except (ModelError, IndexError):
+        return False
+
+
+def _changing_on(maps: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The first day, and those on which any of these arrays by day takes new values."""
+    moves = [np.diff(a.reshape(len(a), -1), axis=0).any(axis=1) for pair in maps for a in pair]
+    return np.flatnonzero([True, *np.any(moves, axis=0)])
+
+
 class Scenarios:
     """One system serves all the scenarios, so that they agree exactly until they part."""
 
@@ -125,58 +181,46 @@ class Scenarios:
                 )
             self.changes[str(name)] = listed
         self.placed = {name: list(map(self._place, c)) for name, c in self.changes.items()}
-        every = [change for changes in self.placed.values() for change in changes]
-        of_parameters = [change for change in every if change.name in system.parameters]
-        edges = {0, *(day for change in of_parameters for day in (change.first, change.stop))}
-        self.times = np.array(sorted(edges - {days}))
-        inputs = [
-            n
-            for n in system.inputs
-            if n not in system.parameters and any(c.name == n for c in every)
-        ]
-        system, self._inputs = with_changing_inputs(system, inputs, days)
-        names = list(dict.fromkeys(change.name for change in of_parameters))
-        self.system, self._phases = with_changing_parameters(system, names, self.times)
-
-    @property
-    def symbols(self) -> list[Variable]:
-        """Each changing parameter's phases, and then each changing input's factor and shift."""
-        return [*self._phases.values(), *(s for pair in self._inputs.values() for s in pair)]
+        self._maps = {
+            name: {scenario: self._by_day(scenario, name) for scenario in self.changes}
+            for name in dict.fromkeys(c.name for changes in self.placed.values() for c in changes)
+        }
+        self._times = {name: _changing_on(maps.values()) for name, maps in self._maps.items()}
+        self._parameters = [name for name in self._maps if name in system.parameters]
+        self._inputs = [name for name in self._maps if name not in system.parameters]
+        times = {system.parameters[name]: self._times[name] for name in self._parameters}
+        times |= {h: self._times[name] for name in self._inputs for h in system.handles[name]}
+        self.system, phases = with_changing(system, times)
+        # Each changing parameter's values, and then each changing input's factors and shifts.
+        self.symbols: list[Variable] = list(phases.values())
 
     def first_day(self, scenario: str) -> int:
         return min(change.first for change in self.placed[scenario])
 
     def linear_maps(self, scenario: str) -> tuple[list[np.ndarray], dict[str, tuple[Any, Any]]]:
         """The values of the inputs' symbols; and each parameter's factor and shift by phase."""
-        maps = {}
-        for name in (*self._inputs, *self._phases):
-            shape = (self.days, *(self.original.inputs | self.original.parameters)[name].type.shape)
-            factor, shift = np.ones(shape), np.zeros(shape)
-            for change in self.placed[scenario]:
-                if change.name == name:
-                    where = (slice(change.first, change.stop), *change.stratum)
-                    factor[where] *= change.factor
-                    shift[where] = shift[where] * change.factor + change.shift[where[0]]
-            maps[name] = factor, shift
-        of_inputs = [array for name in self._inputs for array in maps[name]]
-        return of_inputs, {
-            n: (maps[n][0][self.times], maps[n][1][self.times]) for n in self._phases
+        maps = {
+            name: tuple(by_day[self._times[name]] for by_day in own[scenario])
+            for name, own in self._maps.items()
         }
+        of_inputs = [array for name in self._inputs for array in maps[name]]
+        return of_inputs, {name: (maps[name][0], maps[name][1]) for name in self._parameters}
+
+    def _by_day(self, scenario: str, name: str) -> tuple[np.ndarray, np.ndarray]:
+        shape = (self.days, *(self.original.inputs | self.original.parameters)[name].type.shape)
+        factor, shift = np.ones(shape), np.zeros(shape)
+        for change in self.placed[scenario]:
+            if change.name == name:
+                where = (slice(change.first, change.stop), *change.stratum)
+                factor[where] *= change.factor
+                shift[where] = shift[where] * change.factor + change.shift[where[0]]
+        return factor, shift
 
     def _place(self, change: Change) -> _Placed:
         blueprint, what = self.blueprint, f"The change of {change.name!r}"
-        walks = {m.steps for m in blueprint.system.defined.values() if isinstance(m, Walk)}
-        named = self.original.inputs | self.original.parameters
-        known = {name: tensor for name, tensor in named.items() if tensor not in walks}
         name, bracket, rest = change.name.partition("[")
-        if name not in known:
-            raise ModelError(unknown("parameter or input", name, known))
-        if change.to is None and named.get(re.sub("_walk$", "_steps", name)) in walks:
-            raise ModelError(
-                f"{name!r} is a random walk around zero, so multiplying it does not scale a rate. "
-                "Multiply the rate's own parameter instead."
-            )
-        index = self._index(name, rest.removesuffix("]").split(","), what) if bracket else ()
+        require_changeable(blueprint.system, change)
+        index = self._index(name, rest.removesuffix("]"), what) if bracket else ()
         first = (
             self.unseen
             if change.start is None
@@ -193,23 +237,30 @@ class Scenarios:
                 f"{what} covers no day from {dates[0]} to {dates[1]}, or starts before them. "
                 "Check its dates."
             )
-        shape = () if index else known[name].type.shape
+        shape = () if index else (self.original.inputs | self.original.parameters)[name].type.shape
         value = change.by if change.to is None else change.to
         value = value.values if isinstance(value, Observations) else value
-        if isinstance(value, pd.Series):
+        axes = () if index else tuple(blueprint.axes[name])
+        if _is_dated(value, [blueprint.labels[dim] for dim in axes]):
             if name in self.original.parameters or change.to is None:
                 raise ModelError(f"{what}: only an input can be set to a dated series.")
             rows = self._held(value, first, what).reshape(-1, *[1] * len(shape))
             return _Placed(name, index, first, min(stop, self.days), np.zeros(()), rows)
+        is_labelled = isinstance(value, Labelled | Mapping) and bool(axes)
+        if is_labelled:
+            dims = self._dims(name)
+            given = read_value(value, Parameter(name, dims, None), self._dimensions)
+            value = given.transpose([dims.index(dim) for dim in axes])
         try:
             numbers = np.asarray(value, dtype=float)
         except (TypeError, ValueError):
             numbers = np.array(np.nan)
         if not np.isfinite(numbers).all() or (
-            numbers.ndim and (numbers.shape != shape or len(shape) > 1)
+            numbers.ndim and not is_labelled and (numbers.shape != shape or len(shape) > 1)
         ):
             raise ModelError(
-                f"{what} is {value!r}. Give a number, or for one dimension a list in its order."
+                f"{what} is {value!r}. Give a number, values by label, or for one dimension a list "
+                "in its order."
             )
         factor, shift = (numbers, 0 * numbers) if change.to is None else (0 * numbers, numbers)
         return _Placed(
@@ -221,14 +272,22 @@ class Scenarios:
             np.broadcast_to(shift, (self.days, *shape)),
         )
 
-    def _index(self, name: str, labels: Sequence[str], what: str) -> tuple[int, ...]:
-        """Labels are in the order of the parameter's dimensions, or of the model's for an input."""
-        blueprint, axes = self.blueprint, self.blueprint.axes[name]
-        dims = (
-            axes
-            if name in self.original.parameters
-            else sorted(axes, key=list(blueprint.labels).index)
+    @cached_property
+    def _dimensions(self) -> Dimensions:
+        used = {dim.removesuffix("'") for axes in self.blueprint.axes.values() for dim in axes}
+        labels = self.blueprint.labels
+        return Dimensions(
+            {dim: labels[dim] for dim in labels if dim in used and twin(dim) in labels}
         )
+
+    def _dims(self, name: str) -> Dims:
+        """In the order of the parameter's dimensions, or of the model's for an input."""
+        axes, order = self.blueprint.axes[name], list(self.blueprint.labels)
+        return tuple(axes if name in self.original.parameters else sorted(axes, key=order.index))
+
+    def _index(self, name: str, text: str, what: str) -> tuple[int, ...]:
+        blueprint, axes, dims = self.blueprint, self.blueprint.axes[name], self._dims(name)
+        labels = [text] if len(dims) == 1 else text.split(",")
         if len(labels) != len(dims):
             raise ModelError(f"{what} needs a label for each of its {len(dims)} dimensions.")
         found = {}

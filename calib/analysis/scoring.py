@@ -40,7 +40,7 @@ def flat_baseline(history: pd.Series, date: pd.Timestamp, days: int) -> np.ndarr
 
 
 def observations(terms: Mapping[str, Term]) -> pd.DataFrame:
-    """A row for each observation of these targets, dated by its first day."""
+    """A row for each complete observation of these targets, dated by its first day."""
     tables = []
     for name, term in terms.items():
         labels = [values.astype(str) for values in term.strata.values()]
@@ -52,7 +52,9 @@ def observations(terms: Mapping[str, Term]) -> pd.DataFrame:
             "observed": term.observed,
         }
         last_days = term.first_days + pd.to_timedelta(term.lengths - 1, "D")
-        tables.append(pd.DataFrame(columns | {"last_day": last_days}))
+        table = pd.DataFrame(columns | {"last_day": last_days})
+        since = term.incomplete_from
+        tables.append(table if since is None else table[table["date"] < since])
     return pd.concat(tables, ignore_index=True)
 
 

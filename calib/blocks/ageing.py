@@ -1,9 +1,12 @@
 """Growing older, and dying of other causes."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from calib import Model, ModelError
 
@@ -28,7 +31,7 @@ def ageing(
     compartments
         All that hold people. Name tallies too, such as the vaccinated, so that they keep in step.
     years
-        The width of every band, or of each but the last.
+        The width of every band, or of each but the last: in their order, or by label.
     deaths_per_year
         The death rate per person, which may vary by age.
     """
@@ -37,7 +40,20 @@ def ageing(
         raise ModelError(
             f"Ageing needs a list of compartments that all have the dimension {dim!r}."
         )
-    closed_bands = groups[0].by(dim).values.type.shape[0] - 1
+    bands = list(m._scope.dimensions.labels[dim])
+    closed_bands = len(bands) - 1
+    starts = [re.match(r"\d+", str(band)) for band in bands]
+    if (
+        all(starts)
+        and (np.diff([int(start[0]) for start in starts if start]) < 0).all()
+        and bands[1:]
+    ):
+        raise ModelError(f"The bands of {dim!r} go from old to young. Declare them youngest first.")
+    if isinstance(years, Mapping | pd.Series | xr.DataArray):
+        given = years.to_series() if isinstance(years, xr.DataArray) else pd.Series(years)
+        by_band = given.rename(str).reindex([str(band) for band in bands[:-1]])
+        is_plain = given.index.equals(pd.RangeIndex(closed_bands)) and by_band.isna().any()
+        years = (given if is_plain else by_band).tolist()
     widths = np.asarray(years, dtype=float)
     if widths.shape not in ((), (closed_bands,)) or not (widths > 0).all():
         raise ModelError(

@@ -9,10 +9,11 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from calib.engine.equations import Equations, solve, substitute
+from calib.engine.jumps import WithoutGradient, explained, unlocated
 from calib.engine.lowering.translate import shape_of
 from calib.engine.numpy_op import allow_in_numba
 from calib.engine.solver import FAILURES, Control, Solver
-from calib.errors import CalibWarning, ModelError
+from calib.errors import CalibWarning, ModelError, NoGradient
 
 _FEWEST_STEPS = 32  # So that a state at rest does not hide what happens between two times.
 
@@ -82,6 +83,12 @@ class DifferentialEquation:
             self._failures,
         )
         self._states = solution.closing[0]
+        reasons = unlocated([rates], t, [y], [])
+        self._no_gradient = {
+            symbol: WithoutGradient(explained({symbol.name: reasons.get(y) or reasons[symbol]}))
+            for symbol in (self._y0, self._theta)
+            if y in reasons or symbol in reasons
+        }
         allow_in_numba()
 
     @property
@@ -112,8 +119,11 @@ class DifferentialEquation:
             self._y0: _vector("y0", y0, self._y0),
             self._theta: _vector("theta", theta, self._theta),
         }
+        given |= {symbol: refuse(given[symbol]) for symbol, refuse in self._no_gradient.items()}
         results = [self._states]
         if return_sens:
+            for refuse in self._no_gradient.values():
+                raise NoGradient(refuse.message)
             blocks = pt.jacobian(self._states.ravel(), list(given), disconnected_inputs="ignore")
             shape = (self.n_times, self.n_states, self.n_p)
             results.append(pt.concatenate(blocks, axis=1).reshape(shape))

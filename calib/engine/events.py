@@ -3,11 +3,15 @@
 A comparison, maximum, minimum, clip, absolute value or sign whose argument is linear in time
 changes branch at a moment that depends on parameters alone. Each is rewritten to read a flag that
 the solver raises at that moment. Between such moments the equations are smooth, even at the very
-ends of a step, and the gradient with respect to a jump's timing is the jump itself.
+ends of a step, and the gradient with respect to a jump's timing is the jump itself. A comparison
+may also be of several lines joined, as in ``abs(t - middle) < width``; each then has a flag.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
+from itertools import product
+from operator import and_
 from typing import Any
 
 import numpy as np
@@ -20,8 +24,11 @@ from calib.engine.lowering.arithmetic import scalar_name
 from calib.engine.lowering.translate import shape_of
 
 Line = tuple[Any, Any]  # Intercept and slope in time. The slope of a constant is None.
-_DISCONTINUOUS = {"sign", "mod", "intdiv", "floor", "ceil", "trunc"}
-_DISCONTINUOUS |= {"roundhalftoeven", "roundhalfawayfromzero"}
+Piece = tuple[Variable, Line]  # Where a line is the one that holds.
+COMPARISONS = {"gt", "ge", "lt", "le"}
+DISCONTINUOUS = {"sign", "mod", "intdiv", "floor", "ceil", "trunc"}
+DISCONTINUOUS |= {"roundhalftoeven", "roundhalfawayfromzero"}
+_MOST_PIECES = 16
 
 
 @dataclass
@@ -62,15 +69,85 @@ def find_events(outputs: Sequence[Variable], time: Variable, varying: Sequence[V
                 if name in ("maximum", "minimum", "abs", "clip"):
                     timed.add(result)
                 continue
+        elif name in (*COMPARISONS, "sign"):
+            branch = _piecewise_branch(node, name, _Pieces(lines, changing, rewritten), events)
+            if branch is not None:
+                rewritten[node.out] = node.out.type.filter_variable(branch.astype(node.out.dtype))
+                continue
         if timed.intersection(node.inputs) and type(node.op).__name__ != "Shape":
             timed.update(node.outputs)
             whole_numbers = getattr(node.outputs[0], "dtype", "") != "float64"
-            events.continuous &= not (whole_numbers or name in _DISCONTINUOUS)
+            events.continuous &= not (whole_numbers or name in DISCONTINUOUS)
         if any(v in rewritten for v in node.inputs):
             clone = node.clone_with_new_inputs([rewritten.get(v, v) for v in node.inputs])
             rewritten.update(zip(node.outputs, clone.outputs, strict=True))
     events.outputs = [rewritten.get(v, v) for v in outputs]
     return events
+
+
+@dataclass
+class _Pieces:
+    """Reads an expression as lines in time, of which one holds at any moment."""
+
+    lines: dict[Variable, Line]
+    changing: set[Variable]
+    rewritten: dict[Variable, Variable]
+
+    def of(self, variable: Variable) -> list[Piece]:
+        """Empty if it has no such reading."""
+        if variable in self.lines or variable not in self.changing:
+            always = pt.constant(np.ones([1] * variable.ndim, bool))
+            return [(always, self.lines.get(variable, (variable, None)))]
+        node = variable.owner
+        if node is None or not isinstance(node.op, Elemwise | DimShuffle):
+            return []
+        name = scalar_name(node.op.scalar_op) if isinstance(node.op, Elemwise) else ""
+        if choices := self._choices(node, name):
+            found = [(when & where, line) for when, own in choices for where, line in own]
+            return found if all(own for _, own in choices) and len(found) <= _MOST_PIECES else []
+        found = []
+        for where, operands in self.together(node.inputs):
+            is_flat = all(slope is None for _, slope in operands)
+            line = (
+                (node.op(*(a for a, _ in operands)), None)
+                if is_flat
+                else _line(node, name, operands)
+            )
+            if line is None:
+                return []
+            found.append((where if name else node.op(where), line))
+        return found
+
+    def together(self, variables: Sequence[Variable]) -> list[tuple[Variable, list[Line]]]:
+        combinations = list(product(*map(self.of, variables)))
+        return [
+            (reduce(and_, [where for where, _ in pieces]), [line for _, line in pieces])
+            for pieces in (combinations if len(combinations) <= _MOST_PIECES else [])
+        ]
+
+    def _choices(self, node: Apply, name: str) -> list[tuple[Variable, list[Piece]]]:
+        x, *rest = (self.rewritten.get(v, v) for v in node.inputs)
+        if name == "abs":
+            own = self.of(node.inputs[0])
+            return [(x >= 0, own), (x < 0, [(where, _negative(line)) for where, line in own])]
+        if name in ("maximum", "minimum"):
+            first = x >= rest[0] if name == "maximum" else x <= rest[0]
+            whens = [first, ~first]
+        elif name == "clip":
+            whens = [(x >= rest[0]) & (x <= rest[1]), x < rest[0], (x >= rest[0]) & (x > rest[1])]
+        elif name == "switch":
+            whens = [pt.neq(x, 0), pt.eq(x, 0)]
+        else:
+            return []
+        return list(zip(whens, map(self.of, node.inputs[-len(whens) :]), strict=True))
+
+
+def _piecewise_branch(node: Apply, name: str, pieces: _Pieces, events: Events) -> Variable | None:
+    result = None
+    for where, operands in pieces.together(node.inputs):
+        branch = _branch(node, name, operands, events)
+        result = branch if result is None else pt.switch(where, branch, result)
+    return result
 
 
 def _sum(terms: Sequence[Line]) -> Line:
@@ -114,7 +191,7 @@ def _branch(node: Apply, name: str, operands: list[Line], events: Events) -> Var
             return fixed
         flat = pt.eq(slope, 0)
         moment = pt.switch(flat, np.inf, -intercept / pt.switch(flat, 1, slope))
-        flag = pt.tensor(dtype="float64", shape=shape_of(moment))
+        flag = pt.tensor("flag", dtype="float64", shape=shape_of(moment))
         events.flags.append(flag)
         events.times.append(moment)
         return pt.switch(flat, fixed, pt.eq(flag, slope > 0))

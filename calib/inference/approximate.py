@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from calib.engine.solver import Control
-from calib.errors import ModelError, require_count
+from calib.errors import DataError, ModelError, require_count
 from calib.inference.density import Density
 from calib.inference.distance import Distance, Judge
 from calib.inference.executor import Executor, Shared
@@ -157,6 +157,13 @@ class Approximation:
         keys = [_key(point, seed) for point, seed in zip(points, seeds, strict=True)]
         new = [i for i, key in enumerate(keys) if key not in self.known]
         found = {key: self.known.pop(key) for key in keys if key in self.known}
+        self._require_same(
+            [
+                (p, int(s), found[k])
+                for p, s, k in zip(points, seeds, keys, strict=True)
+                if k in found
+            ]
+        )
         self.journal.recalled += len(found)
         self.progress.advance(len(found))
         draws = [(points[i], int(seeds[i])) for i in new]
@@ -170,6 +177,17 @@ class Approximation:
         self.failed += int(np.isnan(distance).sum())
         tried = Particles(points, seeds, distance, log_prior)
         return tried.picked(np.isfinite(distance) & np.isfinite(log_prior))
+
+    def _require_same(self, recalled: list[tuple[np.ndarray, int, np.ndarray]]) -> None:
+        """A user's code may have changed in a way that its fingerprint does not show."""
+        recalled.sort(key=lambda draw: np.nan_to_num(draw[2][0], nan=np.inf))
+        for point, seed, before in recalled[:1] + recalled[len(recalled) // 2 :][:1]:
+            now = self.judge.value(point, seed, self.control)
+            if not np.allclose(now, before, rtol=1e-6, atol=0, equal_nan=True):
+                raise DataError(
+                    "Cannot resume, because the distance, a simulator or a likelihood's draw gives "
+                    "other values than it did. Undo that, or fit into another folder."
+                )
 
     def _require(self, particles: Particles, keep: int) -> None:
         if len(particles.seed) < keep:

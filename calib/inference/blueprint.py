@@ -1,7 +1,7 @@
 """All that a forecast needs of a study, in a form that a run folder can hold as data."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,14 @@ import pandas as pd
 
 from calib.engine.solver import Solver
 from calib.errors import DataError
+from calib.inference import step_priors
 from calib.inference.problem import Problem
 from calib.inference.simulation import labels_of
 from calib.inference.terms import Term
 from calib.model.storage import system_from_data, system_to_data
 from calib.model.system import System
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass
@@ -25,6 +26,8 @@ class Schedule:
     From ``next_day``, each covers ``length`` days and reads the model ``lag`` days earlier.
     ``readings`` has the position of each argument among the system's values, and ``strata`` the
     labels of each stratum observed. Arguments that were ``known`` keep each stratum's last value.
+    The output ``adds`` up over the days, as do the arguments in ``summed``. Those that are
+    ``weighted`` are means with the output as their weights.
     """
 
     family: str
@@ -35,6 +38,8 @@ class Schedule:
     strata: dict[str, list[Any]]
     readings: dict[str, int]
     known: dict[str, list[float]]
+    summed: list[str] = field(default_factory=list)
+    weighted: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -42,7 +47,8 @@ class Blueprint:
     """``dims`` are those of each of the system's values, of which ``outputs`` names the first.
 
     ``axes`` are the dimensions of each parameter and input, as the system holds them.
-    ``counts`` are the outputs whose days add up.
+    ``counts`` are the outputs whose days add up. ``step_priors`` are those that a user gave for a
+    random walk's steps, or None for one that cannot go on; version 1 does not record them.
     """
 
     system: System
@@ -55,6 +61,7 @@ class Blueprint:
     counts: list[str]
     schedules: dict[str, Schedule]
     solver: Solver
+    step_priors: dict[str, dict[str, Any] | None] | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "Blueprint":
@@ -75,9 +82,14 @@ class Blueprint:
             [list(quantity.dims) for quantity in quantities],
             {name: list(dims) for name, dims in axes.items()},
             {name: output.attributes for name, output in problem.outputs.items()},
-            [n for n, o in problem.outputs.items() if scope.is_daily_count(o.quantity._tensor)],
+            [n for n, o in problem.outputs.items() if o.quantity.kind == "count"],
             {name: schedule for name, schedule in schedules.items() if schedule},
             problem.solver,
+            {
+                p.name: step_priors.to_data(problem.priors, p.name)
+                for p in problem.priors.free
+                if p.step_sd and p.name not in problem.priors.implied
+            },
         )
 
     def to_data(self) -> dict[str, Any]:
@@ -123,10 +135,12 @@ def _schedule(problem: Problem, term: Term, readings: dict[str, int]) -> Schedul
         int(first_days[-1] + term.lengths[-1]),
         int(term.lengths[-1]),
         int(first_days[-1] - read.where[0][-1, 0]),
-        bool(read.shares[-1, 0] == 1),
+        read.adds,
         {dim: labels[last].astype(str).tolist() for dim, labels in term.strata.items()},
         readings,
         {key: values[last].tolist() for key, values in term.known.items()},
+        [key for key, reading in term.readings.items() if reading.adds and key != "model"],
+        [key for key, reading in term.readings.items() if reading.weighted is not None],
     )
 
 

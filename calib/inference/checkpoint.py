@@ -15,36 +15,41 @@ import numpy as np
 import calib
 from calib.compat import stack
 from calib.errors import DataError
+from calib.fingerprint import fingerprint
 from calib.inference.approximate import ABC
+from calib.inference.description import likelihood_digest, prior_digests
 from calib.inference.journal import Journal
 from calib.inference.plan import SAMPLERS, AnySampler, Plan
+from calib.inference.problem import Problem
 from calib.inference.run_folder import CHECKPOINT, forget_checkpoint
 from calib.io.writing import write_json
 
-FORMAT = 1
+FORMAT = 2
 
 
-def identity(record: Mapping[str, Any], solver: Any) -> dict[str, Any]:
+def identity(record: Mapping[str, Any], problem: Problem, sampler: AnySampler) -> dict[str, Any]:
     """All that the draws depend on, each part under the words that name it to a user."""
     methods, hashes = record["methods"], record["input_hashes"]
     found = {f"the data of {name!r}": hashes[f"target:{name}"] for name in record["targets"]}
-    found |= {
-        f"the likelihood of {name!r}": [
-            about["family"],
-            about["pointwise_weight"],
-            methods["targets"][name]["arguments"],
-        ]
-        for name, about in record["targets"].items()
-    }
+    for term in problem.terms:
+        arguments = methods["targets"][term.name]["arguments"]
+        found[f"the likelihood of {term.name!r}"] = [arguments, likelihood_digest(term)]
+    priors = prior_digests(problem.priors)
     for name, about in methods["parameters"].items():
-        found[f"the prior or value of {name!r}"] = [about["prior"], about["value"]]
+        found[f"the prior or value of {name!r}"] = [priors.get(name), about["value"]]
+    found["the order of the priors"] = list(priors)
     found["the model's dates"] = methods["dates"]
     for part in ("dimensions", "compartments", "flows"):
         found[f"the model's {part}"] = methods[part]
     for about in methods["inputs"]:
         found[f"the input {about['name']!r}"] = about
-    found["the model's known numbers"] = hashes["model"]
-    found["the solver's settings"] = asdict(solver)
+    # Outputs that no target reads may change: they are computed afresh.
+    system = problem.system
+    found["the model's equations or known numbers"] = replace(
+        system, values=system.values[len(problem.outputs) :]
+    ).digest()
+    found["the distance"] = fingerprint(getattr(sampler, "distance", None))
+    found["the solver's settings"] = asdict(problem.solver)
     found["the software"] = f"calib {calib.__version__}, {stack()}"
     return json.loads(json.dumps(found, default=str))
 
@@ -73,6 +78,11 @@ class Checkpoint:
                 f"{path} is damaged. Restore it, or fit afresh with --overwrite."
             ) from None
         raise DataError(f"{path} comes from a later calib. Upgrade calib.")
+
+    @property
+    def is_outdated(self) -> bool:
+        """Format 1 cannot show that its journal belongs to the study as it now is."""
+        return bool(self.earlier and self.earlier["format"] < FORMAT)
 
     def continued(
         self, sampler: AnySampler | None, seed: int | None, given: Mapping[str, Any]
@@ -112,6 +122,8 @@ class Checkpoint:
             return
         then = self.earlier["identity"]
         changed = [key for key in {**then, **now} if then.get(key) != now.get(key)]
+        if self.is_outdated:  # Its work is done again, so it need only be a fit to the same data.
+            changed, probe = [key for key in changed if key.startswith("the data of")], None
         if changed == ["the software"]:
             changed = [f"the software (it was {then['the software']})"]
         if probe is not None and not changed:
@@ -148,7 +160,7 @@ class Checkpoint:
             write_json(content, self.folder / CHECKPOINT[0])
 
         journal = Journal(self.folder / CHECKPOINT[1], begin)
-        if self.earlier:
+        if self.earlier and not self.is_outdated:
             write_json(content, self.folder / CHECKPOINT[0])
             journal.load()
         return journal

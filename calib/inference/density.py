@@ -64,7 +64,7 @@ class Density:
         self.size = point.type.shape[0]
         self.keys = [list(term.readings) for term in problem.terms]
         control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
-        graph = problem.graph(values, control)
+        graph = problem.graph(values, control, guarded=False)
         excesses: list[Any] = []
         pointwise, total = [], pt.zeros((), "float64")
         data = [term.observed for term in problem.terms]

@@ -5,11 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
 from calib.compat import without_compilers
-from calib.inference.priors import is_distribution
+from calib.engine.equations import substitute
+from calib.fingerprint import fingerprint
+from calib.inference.priors import Priors, is_distribution
 from calib.inference.problem import Problem
 from calib.inference.terms import Term
 from calib.model.description import Description
@@ -79,7 +83,10 @@ def _argument(operand: Variable, description: Description) -> Formula:
 
 def _likelihood(term: Term, description: Description) -> dict[str, Any]:
     formula, target = description.formula, term.target
-    arguments = {key: formula(reading.quantity) for key, reading in term.readings.items()}
+    arguments = {
+        key: formula(reading.quantity if reading.weighted is None else reading.weighted)
+        for key, reading in term.readings.items()
+    }
     for key, values in term.known.items():
         same = np.ptp(values) == 0
         arguments[key] = formula(values[0]) if same else ["text", "given for each observation"]
@@ -92,7 +99,7 @@ def _likelihood(term: Term, description: Description) -> dict[str, Any]:
         "arguments": arguments,
         "dates": [f"{day:%Y-%m-%d}" for day in (term.dates[0], term.dates[-1])],
         "days": sorted({int(length) for length in term.lengths}),
-        "adds": bool(term.readings["model"].shares[np.argmax(term.lengths), 0] == 1),
+        "adds": term.readings["model"].adds,
         "lag": int(first_day - term.readings["model"].where[0][0, 0]),
         "file": term.read.source if term.read else None,
     }
@@ -108,12 +115,32 @@ def record_of(problem: Problem, sources: Mapping[str, str]) -> dict[str, Any]:
         "fixed": {name: value.tolist() for name, value in priors.fixed.items()},
         "targets": {term.name: _about(term) for term in terms},
         "input_hashes": {"model": problem.inputs_hash}
-        | {f"target:{term.name}": _digest(term) for term in terms}
+        | {f"target:{term.name}": data_digest(term) for term in terms}
         | {data.source: data.digest for data in read.values()},
-        "warnings": [f"Target {n!r}: {text}" for n, data in read.items() for text in data.warnings],
+        "warnings": problem.warnings
+        + [f"Target {n!r}: {text}" for n, data in read.items() for text in data.warnings],
         "notes": [f"Target {n!r}: {text}" for n, data in read.items() for text in data.notes]
         + [f"Target {name!r} skips {n} missing value{'s' * (n > 1)}." for name, n in skipped],
         "methods": describe(problem, sources),
+    }
+
+
+def likelihood_digest(term: Term) -> str:
+    """A hash of how the observations are compared with the model's values."""
+    stand_ins = {key: pt.tensor(key, shape=term.observed.shape) for key in term.readings}
+    places = [(r.where, r.shares, r.weighted is None) for r in term.readings.values()]
+    excess = term.target.excess(stand_ins["model"])
+    return fingerprint(term.pointwise(term.observed, stand_ins), excess, places, term.weight)
+
+
+def prior_digests(priors: Priors) -> dict[str, str]:
+    """A hash of each log density, in which every prior stands under its name."""
+    with pm.Model(model=None):
+        variables = priors.register()
+    named = {variable: variable.type(name) for name, variable in variables.items()}
+    return {
+        name: fingerprint(substitute([pm.logp(variable, named[variable], warn_rvs=False)], named))
+        for name, variable in variables.items()
     }
 
 
@@ -130,10 +157,11 @@ def _about(term: Term) -> dict[str, Any]:
         "pointwise_weight": float(term.weight),
         "smoothed": output._scope.is_smoothed(output._tensor),
         "constraint": term.is_constraint,
+        "discrete": target._is_discrete(term.observed),
     }
 
 
-def _digest(term: Term) -> str:
+def data_digest(term: Term) -> str:
     """A hash of the observations, which does not depend on how they are modelled."""
     columns = [
         term.first_days.strftime("%Y-%m-%d"),

@@ -1,15 +1,16 @@
 """Many runs of a stochastic model at the same parameter values."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from calib.errors import ModelError, require_count
+from calib.errors import CalibWarning, ModelError, require_count
 from calib.inference.executor import Executor, Shared
 from calib.inference.problem import Problem
-from calib.inference.results import outputs_of
+from calib.inference.results import in_some_draws, outputs_of
 from calib.inference.simulation import Simulator, as_dataset, values_for
 
 _MOST_VALUES = 5e8
@@ -36,6 +37,9 @@ def ensemble(
     )
     with Executor(cores, runs, scheduler) as executor:
         draws = [(values, own) for own in seeds.tolist()]
-        *tables, _ = executor.in_batches(outputs_of, draws, Shared(simulator), problem.control())
+        shared, control = Shared(simulator), problem.control()
+        *tables, _, doubts = executor.in_batches(outputs_of, draws, shared, control)
+    for message in [*problem.warnings, *in_some_draws(doubts)]:
+        warnings.warn(message, CalibWarning, stacklevel=3)
     outputs = as_dataset(problem, dict(zip(problem.outputs, tables, strict=True)), "run")
     return outputs.assign_coords(run=np.arange(runs), seed=("run", seeds))

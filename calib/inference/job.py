@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from calib.engine import methods
+from calib.engine.jumps import explained
 from calib.engine.solver import Control
 from calib.errors import ModelError
 from calib.inference import accuracy
@@ -61,8 +62,12 @@ class Job:
         self.record = record_of(problem, sources)
         self.journal = Journal()
         if plan.checkpoint:
-            self.identity = identity(self.record, problem.solver)
+            self.identity = identity(self.record, problem, plan.sampler)
             plan.checkpoint.require_same(self.identity)
+            if plan.checkpoint.is_outdated:
+                note = "The checkpoint came from an earlier calib, so the fit was run again."
+                self.record["notes"].append(note)
+                progress.note(note)
         generators = np.random.default_rng(plan.seed).spawn(4)
         self.for_prior, self.for_starts, self.for_draws, self.for_results = generators
 
@@ -106,6 +111,13 @@ class Job:
                 f"NUTS needs a gradient, but there is none ({density.value.no_gradient}). "
                 "Use the sampler 'demetropolisz'."
             )
+        if self.plan.sampler.uses_gradient:
+            fitted = problem.priors.distributions
+            if lacking := {n: why for n, why in problem.without_gradient().items() if n in fitted}:
+                self.record["warnings"].append(
+                    f"{explained(lacking)} NUTS still aims at the exact posterior, since it tests "
+                    "each move by the density, but it may mix badly."
+                )
         with self.timed("starts", "Finding starting points"):
             starts = find_starts(
                 problem,

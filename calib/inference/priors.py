@@ -1,7 +1,9 @@
 """Priors and values for a model's parameters."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,13 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, graph_inputs
 
 from calib.compat import without_compilers
 from calib.engine.equations import substitute
 from calib.errors import ModelError, listing, unknown
+from calib.inference.prior_labels import aligned
+from calib.labelled import Labelled
 from calib.model.dimensions import Dimensions, Dims
 from calib.model.scope import Parameter
 
@@ -32,6 +36,9 @@ def read_value(value: Any, parameter: Parameter, dimensions: Dimensions) -> np.n
         value = [
             list(value.values())[i] for i in dimensions.order_of(parameter.dims[0], value, what)
         ]
+    if isinstance(value, list | tuple) and any(isinstance(row, Labelled) for row in value):
+        inner = replace(parameter, dims=parameter.dims[1:])
+        value = [read_value(row, inner, dimensions) for row in value]
     if isinstance(value, str | bool | Mapping) or value is None:
         raise ModelError(f"{what} is {value!r}. Give a number.")
     if not parameter.dims and np.ndim(value):
@@ -43,6 +50,16 @@ def read_value(value: Any, parameter: Parameter, dimensions: Dimensions) -> np.n
 
 def is_distribution(value: Any) -> bool:
     return isinstance(value, Variable) and hasattr(getattr(value.owner, "op", None), "ndim_supp")
+
+
+def numbers_in(distribution: Variable) -> list[Any]:
+    """The arrays that a prior holds, which whoever made it may still be able to change."""
+    roots = graph_inputs([distribution])
+    found = [
+        root.get_value() if hasattr(root, "get_value") else getattr(root, "data", 0)
+        for root in roots
+    ]
+    return [value for value in found if isinstance(value, np.ndarray)]
 
 
 def sized(distribution: Variable, parameter: Parameter, dimensions: Dimensions) -> Variable:
@@ -65,6 +82,36 @@ def sized(distribution: Variable, parameter: Parameter, dimensions: Dimensions) 
     return change_dist_size(distribution, shape[: len(shape) - distribution.owner.op.ndim_supp])
 
 
+def from_data(target: str, observed: np.ndarray, prior_for: Callable[[np.ndarray], Any]) -> Any:
+    """A prior that is scaled to a target's data, and that a back-test scales to earlier data."""
+    prior = prior_for(observed)
+    prior.tag.from_data = (target, prior_for)
+    return prior
+
+
+def from_data_so_far(prior: Any, observed: Mapping[str, np.ndarray]) -> Any:
+    target, prior_for = getattr(getattr(prior, "tag", None), "from_data", (None, None))
+    return prior_for(observed[target]) if target in observed else prior  # type: ignore[misc]
+
+
+def _each_its_own(given: Mapping[str, Any]) -> dict[str, Any]:
+    """One distribution under several names stands for as many independent ones."""
+    names = defaultdict(list)
+    for name, value in given.items():
+        if is_distribution(value):
+            names[value].append(name)
+    beneath = set(ancestors([part for prior in names for part in prior.owner.inputs]))
+    found = dict(given)
+    for prior, (first, *others) in names.items():
+        if others and prior in beneath:
+            raise ModelError(
+                f"{listing([first, *others])} have one prior object, and another prior is built on "
+                "it, so it is not clear on which of them. Give each its own .dist(...)."
+            )
+        found |= {name: prior.owner.clone().outputs[prior.index] for name in others}
+    return found
+
+
 class Priors:
     """A PyMC distribution or a fixed value for every parameter.
 
@@ -81,7 +128,9 @@ class Priors:
     ) -> None:
         self.dimensions = dimensions
         self.parameters = {parameter.name: parameter for parameter in used}
-        given = {**given, **self._of_random_walks(given)}
+        given = _each_its_own(given)
+        self.implied = self._of_random_walks(given)
+        given |= self.implied
         self.distributions = {
             name: value for name, value in given.items() if is_distribution(value)
         }
@@ -156,9 +205,11 @@ class Priors:
         parents = {
             n: known.intersection(ancestors(d.owner.inputs)) for n, d in self.distributions.items()
         }
+        strata = {prior: self.parameters[name].dims for name, prior in self.distributions.items()}
         for name in sorted(parents, key=lambda name: len(parents[name])):
             original, dims = self.distributions[name], self.parameters[name].dims
-            (linked,) = substitute([original], {old: replaced[old] for old in parents[name]})
+            ordered = aligned(original, self.parameters[name], self.dimensions, strata)
+            (linked,) = substitute([ordered], {old: replaced[old] for old in parents[name]})
             copy = sized(linked, self.parameters[name], self.dimensions)
             for dim in dims:
                 model.add_coord(dim, list(self.dimensions.labels[dim]))

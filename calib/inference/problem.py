@@ -4,23 +4,26 @@ import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from calib.engine.equations import substitute
+from calib.engine.jumps import WithoutGradient, explained
 from calib.engine.solver import Control, Solver
 from calib.errors import ModelError
-from calib.inference.priors import Priors
+from calib.inference.priors import Priors, from_data_so_far, is_distribution, read_value
 from calib.inference.terms import Likelihood, Term
+from calib.model import slips
 from calib.model.assembly import assemble
 from calib.model.calendar import Calendar
 from calib.model.changes import known_before
 from calib.model.model import Model, Output
 from calib.model.quantity import Quantity
-from calib.model.scope import Parameter
 from calib.model.system import System, flatten
 
 _MOST_VALUES = 50_000_000
@@ -35,7 +38,8 @@ class Graph(NamedTuple):
 
 
 class Problem:
-    """With a ``cutoff``, the run ends then, and knows no later observation or dated input."""
+    """The run stops at ``end``, if that is given. With ``blind``, that is a back-test's cut-off: it
+    knows no later observation, and nothing that is dated later."""
 
     def __init__(
         self,
@@ -43,17 +47,25 @@ class Problem:
         priors: Mapping[str, Any],
         targets: Sequence[Likelihood],
         solver: Solver,
-        cutoff: pd.Timestamp | None = None,
+        end: pd.Timestamp | None = None,
+        *,
+        blind: bool = False,
     ) -> None:
-        self.model, self.solver, self.cutoff = model, solver, cutoff
+        self.model, self.solver, self.blind = model, solver, blind
         self.calendar, self.dimensions = model._scope.calendar, model._scope.dimensions
         for target in targets:
             if not isinstance(target, Likelihood):
                 raise ModelError(f"{target!r} is not a target. Use a class from calib.likelihoods.")
         self.terms: list[Term] = [target.bind(model) for target in targets]
-        if cutoff is not None:
-            self.calendar = Calendar(self.calendar.start, cutoff)
-            self.terms = [cut for term in self.terms if (cut := term.until(cutoff))]
+        if end is not None:
+            self.calendar = Calendar(self.calendar.start, end)
+            if blind:
+                self.terms = [cut for term in self.terms if (cut := term.until(end))]
+        self._fixed = {
+            parameter.symbol
+            for name, parameter in model._parameters.items()
+            if name in priors and not is_distribution(priors[name])
+        }
         # A model that names no output reports its compartments.
         self.outputs = model._outputs or {n: Output(c, "") for n, c in model._compartments.items()}
         self.read = [r.quantity for term in self.terms for r in term.readings.values()]
@@ -61,11 +73,8 @@ class Problem:
         used: set[str | None] = {*self.system.parameters}
         used |= {model._parameters[name].step_sd for name in self.system.parameters}
         self.used = [parameter for name, parameter in model._parameters.items() if name in used]
-        if cutoff is not None:
-            self.dimensions = copy(self.dimensions)
-            self.dimensions.labels = dict(self.dimensions.labels)
-            self.used = [self._until(parameter, cutoff) for parameter in self.used]
-            priors = {n: p for n, p in priors.items() if n in used or n not in model._parameters}
+        if end is not None:
+            priors = self._shortened(dict(priors), end)
         self.priors = Priors(priors, self.used, list(model._parameters), self.dimensions)
         self._require_room()
         taken = {*self.priors.parameters, *self.dimensions.labels, "chain", "draw"}
@@ -91,30 +100,68 @@ class Problem:
                 )
 
     def _system(self, quantities: Sequence[Quantity]) -> System:
-        system = flatten(self.model._flows, quantities)
-        return system if self.cutoff is None else known_before(system, self.calendar.days)
+        system, scope = flatten(self.model._flows, quantities), self.model._scope
+        return (
+            known_before(system, scope, self.calendar.days, self._fixed) if self.blind else system
+        )
 
-    def _until(self, parameter: Parameter, cutoff: pd.Timestamp) -> Parameter:
-        """A random walk without the steps that begin after the cut-off."""
-        if not parameter.step_sd:
-            return parameter
-        dates = self.dimensions.labels[parameter.dims[0]]
-        kept = max(int((dates <= f"{cutoff:%Y-%m-%d}").sum()), 1)
-        self.dimensions.labels[parameter.dims[0]] = dates[:kept]
-        shape = self.dimensions.shape(parameter.dims)
-        return replace(parameter, symbol=pt.tensor(dtype="float64", shape=shape))
+    def _shortened(self, priors: dict[str, Any], end: pd.Timestamp) -> dict[str, Any]:
+        """Drops the steps of random walks that begin later, and priors that are of no more use."""
+        whole, self.dimensions = self.dimensions, copy(self.dimensions)
+        self.dimensions.labels = dict(whole.labels)
+        for i, parameter in enumerate(self.used):
+            name = parameter.name
+            is_known = self.blind and parameter.symbol in self._fixed
+            if parameter.step_sd and (name not in priors or is_known):
+                dates = whole.labels[parameter.dims[0]]
+                kept = max(int((dates <= f"{end:%Y-%m-%d}").sum()), 1)
+                self.dimensions.labels[parameter.dims[0]] = dates[:kept]
+                shape = self.dimensions.shape(parameter.dims)
+                self.used[i] = replace(parameter, symbol=pt.tensor(dtype="float64", shape=shape))
+                if is_known:
+                    priors[name] = read_value(priors[name], parameter, whole)[:kept]
+        if not self.blind:
+            return priors
+        observed = {term.name: term.observed for term in self.terms}
+        priors = {name: from_data_so_far(prior, observed) for name, prior in priors.items()}
+        own = {parameter.name for parameter in self.used}
+        needed = set(
+            ancestors([p for name, p in priors.items() if name in own and is_distribution(p)])
+        )
+        return {n: p for n, p in priors.items() if n in own or (is_distribution(p) and p in needed)}
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What may be a slip, whatever the parameters' values."""
+        return [*slips.repeated(self.model._flows), *(w for t in self.terms for w in t.warnings)]
+
+    def without_gradient(self, quantities: Sequence[Quantity] = ()) -> dict[str, str]:
+        """Why there is no exact gradient by a parameter, for each that has none."""
+        return self._system([*self.read, *quantities]).without_gradient()
 
     def graph(
-        self, values: Mapping[str, Any], control: Any, quantities: Sequence[Quantity] = ()
+        self,
+        values: Mapping[str, Any],
+        control: Any,
+        quantities: Sequence[Quantity] = (),
+        *,
+        guarded: bool = True,
     ) -> Graph:
-        """The solve at these parameter values, which may be symbolic."""
-        run = assemble(self._system([*self.read, *quantities]), self.calendar.days, control)
+        """The solve at these parameter values, which may be symbolic.
+
+        If it is ``guarded``, asking for a gradient that would be wrong raises `NoGradient`.
+        """
+        system = self._system([*self.read, *quantities])
+        reasons = system.without_gradient() if guarded else {}
+        values = dict(values) | {
+            name: WithoutGradient(explained({name: reason}))(values[name])
+            for name, reason in reasons.items()
+            if isinstance(values.get(name), Variable)
+        }
+        run = assemble(system, self.calendar.days, control)
         *tables, report = self.at(values, [*run.values, run.report])
         remaining = iter(tables)
-        modelled = [
-            {key: reading.read(next(remaining)) for key, reading in term.readings.items()}
-            for term in self.terms
-        ]
+        modelled = [t.modelled({key: next(remaining) for key in t.readings}) for t in self.terms]
         return Graph(modelled, list(remaining), report)
 
     def at(self, values: Mapping[str, Any], expressions: Sequence[Variable]) -> list[Variable]:
@@ -131,8 +178,8 @@ class Problem:
     def detached(self) -> "Problem":
         """With only what sampling reads once the density is compiled, to be sent to workers."""
         light, priors = copy(self), copy(self.priors)
-        priors.parameters, priors.distributions, priors.free = {}, {}, []
-        vars(light).update(dict.fromkeys(("model", "system", "outputs", "read", "used")))
+        priors.parameters, priors.distributions, priors.implied, priors.free = {}, {}, {}, []
+        vars(light).update(dict.fromkeys(("model", "system", "outputs", "read", "used", "_fixed")))
         light.priors, light.terms = priors, [term.detached() for term in self.terms]
         return light
 

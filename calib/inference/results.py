@@ -58,11 +58,24 @@ def outputs_of(
     simulator: Shared[Simulator],
     control: Control,
 ) -> list[np.ndarray]:
-    """By values and their seed: each output, and each compartment's lowest values."""
-    results = (simulator.value(values, control._replace(seed=seed)) for values, seed in draws)
-    with np.errstate(over="ignore"):
-        rows = [[v.astype(np.float32) for v in (*r.outputs.values(), r.lowest)] for r in results]
+    """By values and their seed: each output, each compartment's lowest values, and the doubts."""
+    rows = []
+    for values, seed in draws:
+        result = simulator.value(values, control._replace(seed=seed))
+        with np.errstate(over="ignore"):
+            tables = [v.astype(np.float32) for v in (*result.outputs.values(), result.lowest)]
+        rows.append([*tables, np.array(result.doubts, dtype=object)])
     return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+def in_some_draws(doubts: np.ndarray) -> list[str]:
+    """From each check's warning, by draw and check."""
+    found = []
+    for said in doubts.T:
+        if (share := np.mean(said != "")) > 0:
+            where = "" if share == 1 else f"In {max(share, 0.01):.0%} of the draws: "
+            found.append(where + said[said != ""][0])
+    return found
 
 
 def collect(
@@ -97,7 +110,7 @@ def collect(
     where = {"chain": ("sample", kept // draws), "draw": ("sample", kept % draws)}
     fixed, unflatten = problem.priors.fixed, problem.priors.unflatten
     values = [({**fixed, **unflatten(parameters[i])}, seeds[i]) for i in kept]
-    *tables, lowest = executor.in_batches(outputs_of, values, simulator, careful(control))
+    *tables, lowest, doubts = executor.in_batches(outputs_of, values, simulator, careful(control))
     outputs = as_dataset(problem, dict(zip(problem.outputs, tables, strict=True)), "sample")
 
     seeded = list(zip(points, seeds, strict=True))
@@ -127,6 +140,7 @@ def collect(
         record["targets"][term.name]["coverage"] = _coverage(term, predicted) if has_band else None
     groups |= {name: xr.Dataset(variables) for name, variables in by_group.items()}
 
+    record["warnings"] += in_some_draws(doubts)
     if negative := negative_compartment(problem, np.fmin.reduce(lowest, axis=0)):
         record["warnings"].append(f"In some draws: {negative}")
     return Run(

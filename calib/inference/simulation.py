@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from calib.engine.function import Function
 from calib.engine.solver import FAILURES, Control
 from calib.errors import CalibWarning, ModelError, SolverError, listing
 from calib.inference.problem import Problem
+from calib.model import slips
 from calib.model.calendar import Calendar
-from calib.model.scope import Expansion
+from calib.model.scope import Expansion, Parameter
 from calib.model.units import impossible
 
 _REAL_NEGATIVE = 1e-4  # A compartment below minus this share of its own peak, and of one person.
@@ -25,6 +27,7 @@ class Result(NamedTuple):
     pointwise: list[np.ndarray]
     lowest: np.ndarray  # Each compartment's least value on each date, relative to its greatest.
     report: np.ndarray
+    doubts: list[str]  # A warning from each check, or else an empty text.
 
 
 def failure(report: np.ndarray, calendar: Calendar) -> str:
@@ -46,25 +49,48 @@ class Simulator:
             quantities += [
                 problem.model.array(extreme(c.values)).at_end_of_day for c in compartments
             ]
-        graph = problem.graph(symbols, control, quantities)
-        count = len(self.outputs)
-        extremes = pt.stack(graph.values[count:]) if compartments else pt.zeros((2, 1))
+        count, flows = len(self.outputs), problem.model._flows
+        checks = slips.checks(flows, [*quantities[:count], *problem.read])
+        self.judges = [(check.judge, len(check.values)) for check in checks]
+        self.reproduction_numbers = [
+            name
+            for name, output in problem.outputs.items()
+            if getattr(flows.scope.meanings.get(output.quantity._tensor), "name", "")
+            in ("R0", "Rt")
+            and not isinstance(flows.scope.meanings[output.quantity._tensor], Parameter)
+        ]
+        checked = [value for check in checks for value in check.values]
+        graph = problem.graph(symbols, control, [*quantities, *checked], guarded=False)
+        ends = graph.values[count : len(quantities)]
+        extremes = pt.stack(ends) if compartments else pt.zeros((2, 1))
         least, most = pt.split(extremes, [len(compartments) or 1] * 2, n_splits=2)
         results = graph.values[:count] + [v for term in graph.modelled for v in term.values()]
         results += [
             t.pointwise(t.observed, m) for t, m in zip(problem.terms, graph.modelled, strict=True)
         ]
         lowest = least / pt.maximum(most.max(axis=1, keepdims=True), 1e-6 * most.max() + 1e-300)
-        self._function = Function([control, *symbols.values()], [*results, lowest, graph.report])
+        results += [lowest, graph.report, *graph.values[len(quantities) :]]
+        self._function = Function([control, *symbols.values()], results)
 
     def __call__(self, values: Mapping[str, np.ndarray], control: Control) -> Result:
         results = iter(self._function(control, *(values[name] for name in self.names)))
-        return Result(
-            {name: next(results) for name in self.outputs},
-            [{key: next(results) for key in keys} for keys in self.keys],
-            [next(results) for _ in self.keys],
-            *results,
-        )
+        outputs = {name: next(results) for name in self.outputs}
+        modelled = [{key: next(results) for key in keys} for keys in self.keys]
+        pointwise = [next(results) for _ in self.keys]
+        lowest, report = islice(results, 2)
+        doubts = [judge(*islice(results, count)) for judge, count in self.judges]
+        doubts += [_undefined(name, outputs[name]) for name in self.reproduction_numbers]
+        said = ["" if report[0] else doubt or "" for doubt in doubts]
+        return Result(outputs, modelled, pointwise, lowest, report, said)
+
+
+def _undefined(name: str, values: np.ndarray) -> str | None:
+    if np.isfinite(values).all():
+        return None
+    return (
+        f"The reproduction number {name!r} is not always defined. Look for infected people who "
+        "cannot leave, a negative rate, or infection that is not in proportion to a few cases."
+    )
 
 
 def negative_compartment(problem: Problem, lowest: np.ndarray) -> str | None:
@@ -97,8 +123,8 @@ def simulate(problem: Problem, simulator: Simulator, given: Mapping[str, Any], s
     result = simulator(values_for(problem, given), problem.control()._replace(seed=seed))
     if result.report[0]:
         raise SolverError(failure(result.report, problem.calendar))
-    message = negative_compartment(problem, result.lowest)
-    if message:
+    negative = negative_compartment(problem, result.lowest)
+    for message in filter(None, [*problem.warnings, *result.doubts, negative]):
         warnings.warn(message, CalibWarning, stacklevel=3)
     return result
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple, NoReturn
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from calib.errors import ModelError, SolverError
@@ -14,7 +15,7 @@ from calib.inference.optimiser import Landscape, Peak, climb, curvature, heights
 from calib.inference.problem import Problem
 from calib.inference.simulation import failure
 
-_CLIMBS, _FINISHED = 8, 4  # Short climbs, and how many of the best go on to the top.
+_CLIMBS, _FINISHED = 8, 4  # Short climbs; and the best, which go on, as do any on other hills.
 _SCREENS = 3  # Each four times the last, until one finds a point that the data allow.
 _RIVAL_ODDS = 1e-3  # A second mode with less of the mass than this is ignored.
 
@@ -59,7 +60,7 @@ def find_starts(
         _explain(problem, density.value, centre, settings, f"None of {count} draws from the prior")
 
     best = [i for i in np.argsort(-logps)[:_CLIMBS] if np.isfinite(logps[i])]
-    peaks = [Peak(xs[i], logps[i], np.eye(size)) for i in best]
+    peaks = [Peak(xs[i], logps[i], np.eye(size)) for i in best + _other_hills(xs, logps, best)]
     peaks = _best_first(executor.map(climb, peaks, landscape, 15))
     if not peaks:
         where = _describe(problem, density.value, prior.point(xs[best[0]])[0])
@@ -69,7 +70,11 @@ def find_starts(
             "zero, such as an empty compartment; or use the sampler 'demetropolisz'."
         )
     # Most climbs end far sooner. Chains started short of the top of a long walk never recover.
-    peaks = _best_first(executor.map(climb, peaks[:_FINISHED], landscape, 60 + 40 * size))
+    chosen = peaks[:_FINISHED]
+    for peak in peaks[_FINISHED:]:
+        if all(_apart(peak, other, landscape) for other in chosen):
+            chosen.append(peak)
+    peaks = _best_first(executor.map(climb, chosen, landscape, 60 + 40 * size))
     modes = [curvature(peaks[0], landscape)]
     for peak in peaks[1:]:
         if peak.logp > modes[0].logp - 20 and all(_apart(peak, mode, landscape) for mode in modes):
@@ -86,13 +91,23 @@ def find_starts(
     return Starts(np.array(points), coordinates, tops, [masses[i] for i in order], beside[:chains])
 
 
+def _other_hills(xs: np.ndarray, logps: np.ndarray, best: list[int]) -> list[int]:
+    """Points that lie unusually far from any higher one, and so probably on hills of their own
+    (nearest-better clustering, Preuss 2010)."""
+    order = [i for i in np.argsort(-logps)[:1024] if np.isfinite(logps[i])]
+    apart = np.where(np.tri(len(order), k=-1, dtype=bool), cdist(xs[order], xs[order]), np.inf)
+    gaps = apart.min(axis=1)[1:]
+    far = [i for i, gap in zip(order[1:], gaps, strict=True) if gap > 2 * gaps.mean()]
+    return [i for i in far if i not in best][:_FINISHED]
+
+
 def _best_first(peaks: list[Peak]) -> list[Peak]:
     return sorted((peak for peak in peaks if np.isfinite(peak.logp)), key=lambda peak: -peak.logp)
 
 
 def _apart(one: Peak, other: Peak, landscape: Landscape) -> bool:
     """Whether a valley lies on the straight line between two peaks."""
-    between = one.x + np.array([[0.25], [0.5], [0.75]]) * (other.x - one.x)
+    between = one.x + np.linspace(0, 1, 9)[1:-1, None] * (other.x - one.x)
     return heights(between, landscape).min() < min(one.logp, other.logp) - 2
 
 

@@ -1,7 +1,7 @@
 """All that inference knows of a target: the protocol that ``calib.likelihoods`` implements."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -14,6 +14,7 @@ from calib.errors import ModelError
 from calib.io.observations import Observations
 from calib.model.model import Model
 from calib.model.quantity import Quantity
+from calib.model.scope import days_ahead
 
 
 @runtime_checkable
@@ -45,16 +46,38 @@ class Likelihood(Protocol):
 
     def _detached(self) -> "Likelihood": ...
 
+    def _settings(self) -> Any: ...
+
+    def _is_discrete(self, observed: np.ndarray) -> bool | None: ...
+
 
 class Reading(NamedTuple):
-    """Observation ``i`` reads ``sum(shares[i] * values[where][i])`` from a quantity's values."""
+    """Observation ``i`` reads ``sum(shares[i] * values[where][i])`` from a quantity's values.
+
+    If the argument is a mean weighted by the output, ``quantity`` is it times the output, and the
+    argument itself is ``weighted``.
+    """
 
     quantity: Quantity
     where: tuple[np.ndarray, ...]
     shares: np.ndarray
+    adds: bool
+    weighted: Quantity | None = None
 
     def read(self, values: Variable) -> Variable:
         return (values[self.where] * self.shares).sum(axis=1)
+
+    @property
+    def last_days(self) -> np.ndarray:
+        """The last day of the run that goes into each observation."""
+        meanings = self.quantity._scope.meanings
+        return self.where[0].max(axis=1) + days_ahead(meanings, [self.quantity._tensor])
+
+
+def per_event(total: Any, events: Any) -> Any:
+    """A weighted mean, of arrays or tensors. Without events any value will do."""
+    some = events > 1e-9
+    return (total * some + 0.5 * (1 - some)) / (events * some + (1 - some))
 
 
 @dataclass
@@ -71,6 +94,8 @@ class Term:
     readings: Mapping[str, Reading]
     weight: float  # Of each pointwise term, the reduction included.
     read: Observations | None  # What the data were read as, if calib read them.
+    warnings: list[str] = field(default_factory=list)
+    incomplete_from: pd.Timestamp | None = None  # Later reports will add to these observations.
 
     @property
     def name(self) -> str:
@@ -83,6 +108,22 @@ class Term:
     @property
     def is_constraint(self) -> bool:
         return self.target.excess(pt.zeros(1)) is not None
+
+    def modelled(self, tables: Mapping[str, Variable]) -> dict[str, Variable]:
+        """The arguments of each observation, from the readings' values by date."""
+        found = {key: reading.read(tables[key]) for key, reading in self.readings.items()}
+        return found | {
+            key: per_event(found[key], found["model"])
+            for key, reading in self.readings.items()
+            if reading.weighted is not None
+        }
+
+    @property
+    def last_days(self) -> np.ndarray:
+        """The last day that each observation covers, or needs of the model."""
+        calendar = self.readings["model"].quantity._scope.calendar
+        covered = calendar.days_to(self.first_days) + self.lengths - 1
+        return np.max([covered, *(r.last_days for r in self.readings.values())], axis=0)
 
     def pointwise(self, observed: Any, modelled: Mapping[str, Variable]) -> Variable:
         """Unweighted log densities. A value that the likelihood cannot take is impossible."""
@@ -109,10 +150,8 @@ class Term:
 
     def until(self, cutoff: pd.Timestamp) -> "Term | None":
         """The observations that are complete by the end of that day, if there are any."""
-        read = self.readings["model"].where[0].max(axis=1)
-        calendar = self.readings["model"].quantity._scope.calendar
-        last = np.maximum(calendar.days_to(self.first_days) + self.lengths - 1, read)
-        kept = np.flatnonzero(last <= (cutoff - calendar.start).days)
+        start = self.readings["model"].quantity._scope.calendar.start
+        kept = np.flatnonzero(self.last_days <= (cutoff - start).days)
         if not kept.size:
             return None
         per_term = self.observed.size / kept.size if self.target.reduction == "mean" else 1
@@ -125,7 +164,7 @@ class Term:
             strata={dim: labels[kept] for dim, labels in self.strata.items()},
             known={key: values[kept] for key, values in self.known.items()},
             readings={
-                key: Reading(r.quantity, tuple(index[kept] for index in r.where), r.shares[kept])
+                key: r._replace(where=tuple(i[kept] for i in r.where), shares=r.shares[kept])
                 for key, r in self.readings.items()
             },
             weight=self.weight * per_term,

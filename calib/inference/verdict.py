@@ -82,21 +82,22 @@ def judge_approximate(
 
 
 def _rivals(names: list[str], density: Density, sample: Sample, starts: Starts) -> list[str]:
-    """Other modes that the chains from the best one never reached."""
+    """Modes that the chains from the best one never reached, or all left."""
     home = sample.columns["point"][np.equal(starts.beside, 0)].reshape(-1, density.size)
-    if len(home) <= 2 * density.size:
+    if len(starts.modes) == 1 or len(home) <= 2 * density.size:
         return []
     precision = np.linalg.pinv(np.atleast_2d(np.cov(home.T)))
-    found = []
-    for mode, mass in zip(starts.modes[1:], starts.log_masses[1:], strict=True):
-        gap = mode - home.mean(axis=0)
-        if gap @ precision @ gap > chi2.isf(1e-6, density.size):
-            best, rival = density.constrain(np.array([starts.modes[0], mode]))
+    gaps = [gap @ precision @ gap for gap in np.array(starts.modes) - home.mean(axis=0)]
+    found, sampled = [], int(np.argmin(gaps))
+    for mode, mass, gap in zip(starts.modes, starts.log_masses, gaps, strict=True):
+        if gap > max(chi2.isf(1e-6, density.size), gaps[sampled]):
+            best, rival = density.constrain(np.array([starts.modes[sampled], mode]))
             spread = density.constrain(home[:: len(home) // 200 + 1]).std(axis=0)
             i = int(np.argmax(np.abs(rival - best) / np.maximum(spread, 1e-300)))
+            odds = np.exp(mass - starts.log_masses[sampled])
             found.append(
                 f"The posterior has a second mode, at {names[i]} = {rival[i]:.4g} against "
-                f"{best[i]:.4g}, with roughly {np.exp(mass - starts.log_masses[0]):.2g} times the "
+                f"{best[i]:.4g}, with roughly {odds:.2g} times the "
                 "mass. The chains do not move between them, so their shares of the draws mean "
                 "nothing. Use priors that choose one, and report both fits."
             )

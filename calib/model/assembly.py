@@ -1,5 +1,6 @@
 """From a system to one graph: parameters in, a value for every date out."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from calib.engine.equations import Equations, solve, substitute
 from calib.engine.lowering.translate import has_loops, shape_of
 from calib.engine.solver import Control
 from calib.errors import ModelError
-from calib.model.scope import Daily, DayEnd, DayTotal, Filtered, Input
+from calib.model.scope import Daily, DayEnd, DayTotal, Filtered, Input, Reported
 from calib.model.system import System
 
 
@@ -25,12 +26,12 @@ class Run(NamedTuple):
 
 def assemble(system: System, days: int, control: Any) -> Run:
     """``control`` is a `Control`, or a tensor that will hold one."""
-    return _Assembly(system, days).run(control)
+    return _Assembly(system, days, control).run()
 
 
 class _Assembly:
-    def __init__(self, system: System, days: int) -> None:
-        self.system, self.days = system, days
+    def __init__(self, system: System, days: int, control: Any) -> None:
+        self.system, self.days, self.control = system, days, control
         # For each field of the solution: the expressions wanted, and stand-ins for their values.
         self.wanted: dict[str, dict[Variable, Variable]] = {
             "opening": {},
@@ -39,8 +40,8 @@ class _Assembly:
         }
         self.daily: dict[Variable, Variable] = {}
 
-    def run(self, control: Any) -> Run:
-        system = self.system
+    def run(self) -> Run:
+        system, control = self.system, self.control
         tables = [self._by_date(value, "opening") for value in system.values]
         solved, report = self._solve(control) if system.rates else ({}, pt.zeros(3))
         seed = pt.as_tensor_variable(control[Control._fields.index("seed")]).astype("float64")
@@ -91,6 +92,8 @@ class _Assembly:
         if symbol not in self.daily:
             if isinstance(meaning, DayTotal):
                 table = self._from_solver(meaning.source, "totals")
+            elif isinstance(meaning, Reported):
+                table = self._reported(meaning)
             else:
                 field = "closing" if isinstance(meaning, DayEnd) else "opening"
                 table = self._by_date(meaning.source, field)
@@ -98,6 +101,16 @@ class _Assembly:
                 table = meaning.apply(table)
             self.daily[symbol] = pt.specify_shape(table, (self.days, *symbol.type.shape))
         return self.daily[symbol]
+
+    def _reported(self, meaning: Reported) -> Variable:
+        """It needs no compartment, so it has a run of its own, which may end later."""
+        source, system = meaning.source, self.system
+        integrates = any(isinstance(m, DayTotal) for m in system.needed_by([source]))
+        still = {pt.dscalar(): pt.zeros((), "float64")} if integrates else {}
+        order = tuple(range(source.ndim))
+        alone = replace(system, initial=still, rates=still, values=[source], orders=[order])
+        (table,) = assemble(alone, self.days + max(meaning.days, 0), self.control).values
+        return table[np.maximum(np.arange(self.days) + meaning.days, 0)]
 
     def _by_date(self, expression: Variable, field: str) -> Variable:
         """An expression's value on every date.

@@ -1,18 +1,19 @@
 """Systems made from others: longer, less informed, or open to changes from given days."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
 from calib.engine.equations import substitute
+from calib.errors import ModelError
 from calib.model.filters import Delayed, PhasedDelay
 from calib.model.inputs import Knots, Phased, Walk
-from calib.model.scope import Daily, Defined, Input
+from calib.model.scope import Daily, Input, Scope
 from calib.model.system import System
 
 
@@ -20,19 +21,27 @@ def _symbol(rows: int, shape: Sequence[int]) -> Variable:
     return pt.tensor(dtype="float64", shape=(rows, *shape))
 
 
-def is_data(meaning: Defined) -> bool:
-    """Whether this is a dated series of known numbers."""
-    return isinstance(meaning, Knots) and all(
-        isinstance(root, Constant) for root in graph_inputs([meaning.values])
-    )
+def known_before(system: System, scope: Scope, days: int, fixed: set[Variable]) -> System:
+    """Without anything that is dated on day ``days`` or later.
 
-
-def known_before(system: System, days: int) -> System:
-    """Without what dated series say of day ``days`` and later."""
+    A date that is fitted is left to its prior. ``fixed`` are the parameters that are not.
+    """
+    earlier = {
+        tensor: as_known(days)
+        for tensor, as_known in scope.dated.items()
+        if all(symbol in fixed for symbol, _ in scope.roots([tensor]))
+    }
+    system = system.mapped(lambda expressions: substitute(expressions, earlier))
     defined = dict(system.defined)
     for symbol, meaning in system.defined.items():
-        if isinstance(meaning, Knots) and is_data(meaning):
-            kept = np.flatnonzero(meaning.times <= max(days - 1, meaning.times.min()))
+        if isinstance(meaning, Knots):
+            kept = np.flatnonzero(meaning.times < days)
+            if not kept.size:
+                first, last = map(scope.calendar.date_at, (meaning.times.min(), days - 1))
+                raise ModelError(
+                    f"A series begins on {first}, so nothing is known of it at the cut-off {last}. "
+                    "Give it a value on an earlier date, or choose a later cut-off."
+                )
             defined[symbol] = Knots(meaning.times[kept], meaning.values[kept], meaning.part)
     return replace(system, defined=defined)
 
@@ -52,50 +61,34 @@ def lengthened(system: System, days: int) -> tuple[System, dict[str, tuple[Varia
     return replace(system, defined=defined), walks
 
 
-def with_changing_inputs(
-    system: System, names: Sequence[str], days: int
-) -> tuple[System, dict[str, tuple[Variable, Variable]]]:
-    """Each named input times a factor and plus a shift. By name, the symbols for those by day."""
-    symbols, defined = {}, dict(system.defined)
-    changed: dict[Variable, Variable] = {}
-    at_start: dict[Variable, Variable] = {}
-    for name in names:  # `System.inputs` has each after those that it is made of.
-        tensor = system.inputs[name]
-        symbols[name] = (_symbol(days, tensor.type.shape), _symbol(days, tensor.type.shape))
-        factor, shift = tensor.type(), tensor.type()
-        for today, rows in zip((factor, shift), symbols[name], strict=True):
-            defined[today] = Knots(np.arange(days), rows, "held")
-        changed[tensor] = substitute([tensor], changed)[0] * factor + shift
-        first_factor, first_shift = (rows[0] for rows in symbols[name])
-        at_start[tensor] = substitute([tensor], at_start)[0] * first_factor + first_shift
-    return replace(system, defined=defined).substituted(changed, at_start), symbols
+def with_changing(
+    system: System, times: Mapping[Variable, np.ndarray]
+) -> tuple[System, dict[Variable, Variable]]:
+    """Each of these parameters or handles with a new value from each of its ``times``, the first of
+    which is zero. For each, the symbol for those values. The initial state takes the first."""
+    phases = {old: _symbol(days.size, old.type.shape) for old, days in times.items()}
+    at_start = {old: values[0] for old, values in phases.items()}
+    held = dict(zip(system.held, substitute(system.held, at_start), strict=True))
 
-
-def with_changing_parameters(
-    system: System, names: Sequence[str], times: np.ndarray
-) -> tuple[System, dict[str, Variable]]:
-    """Each named parameter with a new value from each of ``times``, the first of which is zero.
-
-    By name, the symbols for those values. The initial state takes the first.
-    """
-    old = {name: system.parameters[name] for name in names}
-    phases = {name: _symbol(times.size, symbol.type.shape) for name, symbol in old.items()}
-
-    def in_phase(i: int, expression: Variable) -> Variable:
-        return substitute([expression], {old[name]: phases[name][i] for name in names})[0]
+    def on_day(day: int, expression: Variable) -> Variable:
+        values = {
+            old: phases[old][int(np.searchsorted(days, day, side="right")) - 1]
+            for old, days in times.items()
+        }
+        return substitute([expression], values | held)[0]
 
     defined = dict(system.defined)
     for symbol, meaning in system.defined.items():
         fixed_parts = [meaning.share] if isinstance(meaning, Delayed) else []
         fixed_parts += meaning.expressions() if isinstance(meaning, Input) else []
-        if not set(old.values()).isdisjoint(graph_inputs(fixed_parts)):
-            parts = tuple(meaning.mapped(partial(in_phase, i)) for i in range(times.size))
+        if own := [times[root] for root in graph_inputs(fixed_parts) if root in times]:
+            days = np.unique(np.concatenate(own))
+            parts = tuple(meaning.mapped(partial(on_day, day)) for day in days)
             defined[symbol] = (
-                PhasedDelay(meaning.source, times, parts)  # type: ignore[arg-type]
+                PhasedDelay(meaning.source, days, parts)  # type: ignore[arg-type]
                 if isinstance(meaning, Daily)
-                else Phased(times, parts)  # type: ignore[arg-type]
+                else Phased(days, parts)  # type: ignore[arg-type]
             )
-    today = {symbol: symbol.type() for symbol in old.values()}
-    defined |= {today[old[name]]: Knots(times, phases[name], "held") for name in names}
-    at_start = {old[name]: phases[name][0] for name in names}
-    return replace(system, defined=defined).substituted(today, at_start), phases
+    today = {old: old.type() for old in times}
+    defined |= {today[old]: Knots(days, phases[old], "held") for old, days in times.items()}
+    return replace(system, defined=defined).substituted(today | held, at_start), phases

@@ -1,8 +1,9 @@
 """Compartments, and the parts of them that flows leave and enter."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
+from itertools import zip_longest
 from operator import add
 from typing import Any
 
@@ -10,19 +11,25 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from calib.errors import ModelError, unknown
 from calib.model.dimensions import Dims
 from calib.model.quantity import Quantity, renamed, selection
 
 
 @dataclass(eq=False)
 class Store:
-    """A compartment's states: one symbol for each Erlang stage."""
+    """A compartment's states: one symbol for each Erlang stage, of one branch after another.
+
+    ``entry`` has the share of a branch's arrivals for each of its stages.
+    """
 
     name: str
     stages: list[Quantity]
     entry: list[float]
     initial: Quantity
     counted: bool
+    starts_empty: bool
+    branches: dict[str, Quantity]
 
     @property
     def axes(self) -> Dims:
@@ -31,7 +38,13 @@ class Store:
     @property
     def stages_passed(self) -> float:
         """How many stages a person goes through, on average."""
-        return sum(share * (len(self.stages) - i) for i, share in enumerate(self.entry))
+        return sum(share * (len(self.entry) - i) for i, share in enumerate(self.entry))
+
+    def entering(self, people: Quantity) -> list[Quantity]:
+        """People at the start, in each stage."""
+        shares = [b if not b._scope.varies(b._tensor) else 0 for b in self.branches.values()]
+        parts = [people * share for share in shares] or [people]
+        return [part * share for part in parts for share in self.entry]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +73,12 @@ class Slot:
     def people(self) -> Quantity:
         tensor = self.state[self.index] if self.picked else self.state
         return Quantity(self.store.stages[0]._scope, tensor, self.axes)
+
+    def own(self, value: Quantity) -> Quantity:
+        """Something by the compartment's dimensions, picked and renamed as this slot is."""
+        index = tuple(self.picked.get(dim, slice(None)) for dim in value._axes)
+        axes = tuple(self.names.get(d, d) for d in value._axes if d not in self.picked)
+        return Quantity(value._scope, value._tensor[index] if index else value._tensor, axes)
 
     def numbers(self, first: int) -> np.ndarray:
         """Number the stage's states from ``first``, and return those of this slot."""
@@ -99,6 +118,34 @@ class Compartment(Quantity):
     def stages(self) -> list[Quantity]:
         """The people in each stage."""
         return [self._masked(slot.people) for slot in self._slots]
+
+    def branch(self, name: str) -> "Compartment":
+        """Those who took one of the compartment's ``branches`` as they entered it."""
+        names, length = list(self._store.branches), len(self._store.entry)
+        slots = [s for s in self._slots if names and names[s.stage // length] == name]
+        if not slots:
+            raise ModelError(f"{self.name}: {unknown('branch', name, names)}")
+        return Compartment(slots, self._mask)
+
+    @property
+    def _chains(self) -> list[list[Slot]]:
+        """The stages of each branch."""
+        length = len(self._store.entry)
+        return [self._slots[i : i + length] for i in range(0, len(self._slots), length)]
+
+    @property
+    def _branch(self) -> str | None:
+        store, first = self._store, self._slots[0].stage
+        is_one = len(self._slots) < len(store.stages)
+        return list(store.branches)[first // len(store.entry)] if is_one else None
+
+    def _entries(self) -> Iterator[tuple[Slot, Any]]:
+        """Where arrivals go, with their shares: numbers, or quantities."""
+        branches = [] if self._branch else self._store.branches.values()
+        for chain, branch in zip_longest(self._chains, branches):
+            for slot, share in zip(chain, self._store.entry, strict=True):
+                if share:
+                    yield slot, share if branch is None else slot.own(branch) * share
 
     def _masked(self, quantity: Quantity) -> Quantity:
         return quantity if self._mask is None else quantity * self._mask

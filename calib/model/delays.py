@@ -12,6 +12,7 @@ from calib.model.quantity import Quantity, elementwise
 
 
 class _Delay:
+    _is_distribution = True
     _given: dict[str, Any]
     _arguments: tuple[Any, Any]
 

@@ -1,11 +1,16 @@
 """A model as data for its methods text and its diagram: see `formulas` for what a formula is."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pytensor.graph.basic import Variable
 
+from calib.errors import ModelError
+from calib.labelled import Labelled
 from calib.model.flows import several
 from calib.model.formulas import Formula, Formulas
 from calib.model.inputs import Knots
@@ -31,7 +36,12 @@ class Description:
         names |= {c._tensor: name for name, c in model._compartments.items()}
         for name, store in model._flows.stores.items():
             if len(store.stages) > 1:
-                names |= {s._tensor: f"{name}.{i + 1}" for i, s in enumerate(store.stages)}
+                stages = [f".{i + 1}" for i in range(len(store.entry))] * (len(store.entry) > 1)
+                parts = product([f".{branch}" for branch in store.branches] or [""], stages or [""])
+                names |= {
+                    stage._tensor: "".join([name, *part])
+                    for stage, part in zip(store.stages, parts, strict=True)
+                }
         names |= {p.symbol: name for name, p in model._parameters.items()}
         self.names = names
         sources = [m.source for m in self.scope.meanings.values() if hasattr(m, "source")]
@@ -48,15 +58,20 @@ class Description:
                 {
                     "name": name,
                     "dims": list(store.initial.dims),
-                    "stages": len(store.stages),
+                    "stages": len(store.entry),
                     "entry": store.entry,
                     "counted": store.counted,
                     "initial": self.formula(store.initial),
+                    "branches": {key: self.formula(share) for key, share in store.branches.items()},
                 }
                 for name, store in model._flows.stores.items()
             ],
             "flows": list(map(self._flow, model._declared, self.flow_names)),
-            "inputs": [self._input(t, self.scope.labels[t]) for t in self.system.inputs.values()],
+            "inputs": [
+                self._input(tensor, label)
+                for tensor, label in self.scope.labels.items()
+                if label.name in self.system.inputs
+            ],
             "outputs": [
                 {"name": name, "dims": list(output.quantity.dims), **output.attributes}
                 | {"formula": self._definition(name, output.quantity)}
@@ -74,8 +89,11 @@ class Description:
     def _term(self, value: Any) -> Formula:
         if isinstance(value, Mapping):
             return ["text", ", ".join(f"{old} to {new}" for old, new in value.items())]
-        if isinstance(value, Variable) or np.ndim(value) == 1:
-            return self.formula(as_quantity(self.scope, value, "A rate"))
+        if isinstance(value, Variable | Labelled) or np.ndim(value) == 1:
+            with suppress(ModelError):  # A plain matrix does not say its dimensions.
+                return self.formula(as_quantity(self.scope, value, "A rate"))
+        if isinstance(value, Variable):
+            return self.formula(value)
         if not isinstance(value, Quantity) and np.ndim(value):
             return self.formula._known(np.asarray(value, dtype=float), ())
         return self.formula(value)
@@ -85,7 +103,8 @@ class Description:
         if compartment is None:
             return None
         slot, labels = compartment._slots[0], self.scope.dimensions.labels
-        picked = [str(labels[dim][at]) for dim, at in slot.picked.items()]
+        picked = [compartment._branch] if compartment._branch else []
+        picked += [str(labels[dim][at]) for dim, at in slot.picked.items()]
         picked += [f"{old} as {new}" for old, new in slot.names.items()]
         mask = compartment._mask
         picked += [] if mask is None else [f"some of {' and '.join(mask.dims)}"]
@@ -95,6 +114,8 @@ class Description:
         terms = dict(flow.terms)
         infectious, carries = terms.pop("by", []), several(terms.pop("carries", []))
         along = terms.pop("dim", None)
+        if along and isinstance(terms["to"], pd.Series):
+            terms["to"] = terms["to"].to_dict()
         formulas = {key: self._term(value) for key, value in terms.items()}
         if infectious:
             parts = [self.formula(group * weight) for group, weight in infectious]
@@ -121,7 +142,7 @@ class Description:
             order = [quantity._axes.index(dim) for dim in label.dims]
             return found | _numbers(known.transpose(order), label.dims) | {"arguments": {}}
         if label.kind in ("array", "matrix"):
-            arguments["value"] = self.formula._write(tensor)
+            arguments["value"] = self.formula(label.value)
         elif label.kind == "series":
             knots = next(m for _, m in self.scope.roots([tensor]) if isinstance(m, Knots))
             first, last = (self.scope.calendar.date_at(f(knots.times)) for f in (min, max))

@@ -62,21 +62,24 @@ def along_dates(vector: np.ndarray, like: Variable) -> Variable:
 
 
 class Cumulative(Filtered):
-    keeps_units = False
-
     def apply(self, table: Variable) -> Variable:
         return pt.cumsum(table, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
 class Shifted(Filtered):
+    """Before the run there were no events, and levels stood as on its first day."""
+
     days: int
+    of_events: bool = False
 
     def __post_init__(self) -> None:
         _whole_days(self.days, 0, "shifted()")
 
     def apply(self, table: Variable) -> Variable:
-        return table[np.maximum(np.arange(table.type.shape[0]) - self.days, 0)]
+        earlier = np.arange(table.type.shape[0]) - self.days
+        moved = table[np.maximum(earlier, 0)]
+        return moved * along_dates(earlier >= 0, table) if self.of_events else moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +97,12 @@ class RollingMean(Filtered):
     def smooths(self) -> bool:
         return self.days > 1
 
+    @property
+    def looks_ahead(self) -> int:
+        return self.days // 2 if self.centred else 0
+
     def apply(self, table: Variable) -> Variable:
-        length, *rest = table.type.shape
-        ahead = self.days // 2 if self.centred else 0
+        (length, *rest), ahead = table.type.shape, self.looks_ahead
         if ahead:
             table = pt.concatenate([table, pt.zeros((ahead, *rest))])
         window = (np.arange(length + ahead) < self.days).astype(float)
@@ -107,18 +113,9 @@ class RollingMean(Filtered):
 
 @dataclass(frozen=True, eq=False)
 class Spread(Filtered):
-    """A delay given as the shares that arrive after 0, 1, 2, ... days."""
+    """A convolution with the weights of 0, 1, 2, ... days ago."""
 
     shares: np.ndarray
-
-    def __post_init__(self) -> None:
-        shares = self.shares
-        if shares.ndim != 1 or not (shares >= 0).all() or abs(shares.sum() - 1) > 0.01:
-            raise ModelError(
-                "A delay's shares must be a list of non-negative numbers that add up to 1, but "
-                f"these add up to {shares.sum():.4g}. Divide them by their sum; for a fixed delay, "
-                "use .shifted(days)."
-            )
 
     def apply(self, table: Variable) -> Variable:
         days = table.type.shape[0]
@@ -134,7 +131,9 @@ class Delayed(Filtered):
 
     def weights(self, days: int) -> Variable:
         lags = pt.constant(np.arange(float(days)))
-        return vectorize_graph(self.share, {self.lag: lags})
+        weights = vectorize_graph(self.share, {self.lag: lags})
+        is_flat = weights.ndim == self.share.ndim
+        return pt.broadcast_to(weights, (days, *shape_of(weights))) if is_flat else weights
 
     def apply(self, table: Variable) -> Variable:
         return convolve(table, self.weights(table.type.shape[0]))

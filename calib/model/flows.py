@@ -1,15 +1,19 @@
 """Checks a flow as it is declared, and breaks it into transfers between stages."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import pairwise
 from operator import add
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError, listing
+from calib.labelled import Labelled
 from calib.model.compartment import Compartment, Store
 from calib.model.dimensions import Dims, twin
 from calib.model.quantity import Quantity, as_quantity, elementwise, known_values
@@ -24,20 +28,19 @@ def ratio(top: Quantity, bottom: Quantity) -> Quantity:
 
 def as_matrix(scope: Scope, values: Any, what: str, candidates: Dims) -> Quantity:
     """A square matrix over the one dimension among ``candidates`` that fits it."""
-    if isinstance(values, Quantity) or getattr(values, "ndim", 2) > 2:
-        matrix = as_quantity(scope, values, what)
-    else:
-        dimensions = scope.dimensions
+    dimensions, fitting = scope.dimensions, list(candidates)
+    if len(fitting) != 1 and not isinstance(values, Quantity):
         shape = values.type.shape if isinstance(values, pt.TensorVariable) else np.shape(values)
         fitting = [dim for dim in candidates if dimensions.shape([dim, dim]) == shape]
-        if len(fitting) != 1 and len(candidates) != 1:
+        names_itself = isinstance(values, Labelled) or len(shape) > 2
+        if len(fitting) != 1 and not names_itself:
             raise ModelError(
                 f"{what} has shape {shape}, which does not single out one dimension of "
                 f"{dimensions.describe(candidates)}. Check its size, and name its dimension with "
                 "model.matrix(values, 'name')."
             )
-        dim = (fitting or candidates)[0]
-        matrix = as_quantity(scope, values, what, (dim, twin(dim)))
+    is_plain = len(fitting) == 1 and getattr(values, "ndim", 2) <= 2
+    matrix = as_quantity(scope, values, what, (fitting[0], twin(fitting[0])) if is_plain else None)
     if not paired(matrix):
         raise ModelError(f"{what} is not a matrix. Make it with model.matrix(values, 'name').")
     return matrix
@@ -47,6 +50,22 @@ def paired(matrix: Quantity) -> Dims:
     return tuple(dim for dim in matrix._axes if twin(dim) in matrix._axes)
 
 
+@dataclass(eq=False)
+class Departure:
+    """A whole flow, for the checks in `slips`. ``pace`` is its rate per person before any
+    ``share``, and an infection's ``mixing`` is its contacts and its population."""
+
+    what: str
+    kind: str
+    source: Compartment | None
+    destination: Compartment | None
+    amount: Quantity
+    pace: Quantity
+    share: Quantity | None = None
+    routes: Quantity | None = None
+    mixing: tuple[Any, Any] = (None, None)
+
+
 class Flows:
     """A model's compartments and the transfers between them."""
 
@@ -54,7 +73,10 @@ class Flows:
         self.scope = scope
         self.stores: dict[str, Store] = {}
         self.transfers: list[Transfer] = []
-        self.passed_through: set[Store] = set()
+        self.departures: list[Departure] = []
+        self.passed: set[Variable] = set()  # First stages from which people move on.
+        self.infected: set[Store] | None = None  # As the user has declared them.
+        self.susceptible: set[Store] | None = None
         self.populations: dict[Dims, Quantity] = {}
 
     def compartment(self, value: Any, what: str) -> Compartment:
@@ -76,11 +98,31 @@ class Flows:
             raise ModelError(f"{what} is {known.min():g}, but must be {need}.")
         return quantity
 
+    def branches(self, what: str, given: Any, axes: Dims) -> dict[str, Quantity]:
+        if given is None:
+            return {}
+        if not isinstance(given, Mapping) or len(given) < 2:
+            raise ModelError(
+                f"{what}: give two or more branches, as {{'dies': 0.2, 'lives': 0.8}}."
+            )
+        shares = {str(k): self.term(v, f"{what}: the branch {k!r}") for k, v in given.items()}
+        for name, share in shares.items():
+            if stray := [dim for dim in share.dims if dim not in axes]:
+                raise ModelError(
+                    f"{what}: the branch {name!r} varies by {listing(stray)}, but it does not."
+                )
+        known = [known_values(share) for share in shares.values()]
+        if all(k is not None and not k.ndim for k in known) and abs(np.sum(known) - 1) > 1e-6:
+            raise ModelError(f"{what} has branches that add up to {np.sum(known):g}. Make that 1.")
+        return shares
+
     def population(self, dims: Dims) -> Quantity:
         """Everyone in a counted compartment, by ``dims``, including those declared later."""
         axes = self.scope.dimensions.stored(dims)
         if axes not in self.populations:
-            meaning = Deferred("The population", lambda: self._count(axes)._tensor)
+            meaning = Deferred(
+                "The population", lambda: self._count(axes)._tensor, is_population=True
+            )
             self.populations[axes] = Quantity(self.scope, self.scope.symbol(axes, meaning), axes)
         return self.populations[axes]
 
@@ -115,24 +157,29 @@ class Flows:
             self._require_all(rate, source._axes, what, source)
             # The divisor makes the flow tail off, not overshoot, as the source runs out.
             rate = ratio(rate, elementwise(pt.maximum, source, rate._sum_to(source._axes)))
-        elif kind == "mean_days":
+        each = 1 / rate if kind == "mean_days" else rate
+        if kind == "mean_days":
             rate = source._store.stages_passed / rate
         if share is not None:
-            rate = rate * self.term(share, f"{what}: share")
+            share = self.term(share, f"{what}: share")
+            rate = rate * share
         template = Transfer(None, None, source._masked(rate), self._routes(what, source, routes))
-        if kind != "mean_days":
-            return self.connect(what, source, destination, template)
-        amount = self.connect(what, source, destination, template, source._slots[-1:])
-        onward = template.leaving_rate._sum_to(source._axes)
-        for here, there in zip(source._slots, source._slots[1:], strict=False):
-            self.transfers.append(Transfer(here, there, onward))
-        self.passed_through.add(source._store)
+        last = [chain[-1] for chain in source._chains] if kind == "mean_days" else None
+        amount = self.connect(what, source, destination, template, last)
+        if kind == "mean_days":
+            onward = template.leaving_rate._sum_to(source._axes)
+            for chain in source._chains:
+                self.transfers += [Transfer(here, there, onward) for here, there in pairwise(chain)]
+                self.passed.add(chain[0].state)
+        self.departures.append(
+            Departure(what, kind, source, destination, amount, each, share, template.routes)
+        )
         return amount
 
     def _routes(self, what: str, source: Compartment, routes: Any) -> Quantity | None:
         if routes is None:
             return None
-        matrix = self.matrix(routes, f"{what}: the matrix `to`", source._axes)
+        matrix = self._routing(routes, f"{what}: the matrix `to`", source._axes)
         known, (dim, *others) = known_values(matrix), paired(matrix)
         if others:
             raise ModelError(f"{what}: `to` must be a matrix over one dimension.")
@@ -152,6 +199,15 @@ class Flows:
             if dim not in candidates:
                 raise ModelError(f"{what} is over {dim!r}, which the source does not have.")
         return matrix
+
+    def _routing(self, values: Any, what: str, candidates: Dims) -> Quantity:
+        """A matrix that was given no name ceases to be an input, so that its zeros cost nothing."""
+        matrix = self.matrix(values, what, candidates)
+        label = self.scope.labels.get(matrix._tensor)
+        if label is None or label.chosen or known_values(matrix) is None:
+            return matrix
+        del self.scope.labels[matrix._tensor]
+        return Quantity(self.scope, label.value, matrix._axes)
 
     def _require_all(self, number: Quantity, axes: Dims, what: str, where: Compartment) -> None:
         lacking = [dim for dim in axes if dim not in number._axes]
@@ -192,25 +248,30 @@ class Flows:
                     f"{what}: the destination must be a whole compartment or single labels of it"
                     + (f", and keep {dim!r}." if dim else ". Use shares to divide among labels.")
                 )
-            for transfer in leaving:
-                for slot, share in zip(destination._slots, destination._store.entry, strict=True):
-                    if share:
-                        self.transfers.append(_portion(transfer, slot, share))
+            self.transfers += [
+                _portion(transfer, slot, share)
+                for transfer in leaving
+                for slot, share in destination._entries()
+            ]
         self.scope.flows.add(amount._tensor)
         return amount
 
     def arrive(self, what: str, destination: Compartment, per_day: Quantity) -> Quantity:
-        return self.connect(what, None, destination, Transfer(None, None, per_day))
+        """The flow is a copy: ``per_day`` may be a level, and does not become a count by this."""
+        own = Quantity(self.scope, per_day._tensor.copy(), per_day._axes)
+        amount = self.connect(what, None, destination, Transfer(None, None, own))
+        self.departures.append(Departure(what, "imports", None, destination, amount, per_day))
+        return amount
 
     def move(self, compartment: Compartment, dim: str, routes: Any, rate: Any) -> Quantity:
         what = f"The move within {compartment.name}"
         compartment._own([dim], f"move {compartment.name} along")
-        if isinstance(routes, Mapping):
+        if isinstance(routes, Mapping | pd.Series):
             dimensions = self.scope.dimensions
             pairs, routes = routes, np.zeros(dimensions.shape([dim, dim]))
             for old, new in pairs.items():
                 routes[dimensions.position(dim, old), dimensions.position(dim, new)] = 1
-        matrix = self.matrix(routes, f"{what}: the matrix", (dim,))
+        matrix = self._routing(routes, f"{what}: the matrix", (dim,))
         speed = compartment._masked(self.term(rate, f"{what}: rate"))
         transfers = [Transfer(slot, slot, speed, matrix) for slot in compartment._slots]
         stray = [d for d in transfers[0].leaving_rate.dims if d not in compartment._axes]
@@ -219,6 +280,9 @@ class Flows:
         self.transfers += transfers
         amount = reduce(add, [transfer.amount for transfer in transfers])
         self.scope.flows.add(amount._tensor)
+        self.departures.append(
+            Departure(what, "move", compartment, compartment, amount, speed, routes=matrix)
+        )
         return amount
 
 
@@ -226,9 +290,14 @@ def several(compartments: Any) -> list[Any]:
     return list(compartments) if isinstance(compartments, list | tuple) else [compartments]
 
 
-def _portion(transfer: Transfer, destination: Any, share: float) -> Transfer:
-    if share == 1:
-        return replace(transfer, destination=destination)
+def _portion(transfer: Transfer, destination: Any, share: float | Quantity) -> Transfer:
+    dim = transfer.routed
+    if not isinstance(share, Quantity):
+        if share == 1:
+            return replace(transfer, destination=destination)
+    elif dim and dim in share._axes:  # It goes by the stratum in which people arrive.
+        routes = transfer.routes * share.rename(**{dim: twin(dim)})
+        return replace(transfer, destination=destination, routes=routes)
     exposure = None if transfer.exposure is None else transfer.exposure * share
     return replace(transfer, destination=destination, rate=transfer.rate * share, exposure=exposure)
 

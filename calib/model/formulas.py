@@ -21,7 +21,7 @@ from calib.model import filters
 from calib.model.delays import GammaDelay, LogNormalDelay
 from calib.model.inputs import Day
 from calib.model.quantity import Quantity
-from calib.model.scope import Daily, DayEnd, DayTotal, Deferred, Scope
+from calib.model.scope import Daily, DayEnd, DayTotal, Deferred, Reported, Scope
 
 Formula = list[Any]
 _INFIX = {"add", "sub", "mul", "truediv", "pow", "neg", "lt", "le", "gt", "ge", "eq", "neq"}
@@ -30,6 +30,7 @@ _SEEN_THROUGH |= {"TensorFromScalar", "cast", "identity"}
 _DEFERRED = {"The population": "everyone", "The next-generation matrix": "NGM"}
 _LONG, _LONG_IF_SHARED = 45, 9  # A part with more terms than these gets a name of its own.
 _FEW_NUMBERS = 4
+AT_START = "at start"
 
 
 def _size(formula: Any) -> int:
@@ -83,7 +84,8 @@ class Formulas:
             return self._known(np.asarray(variable.data), self.scope.axes.get(variable, ()))
         if variable.owner is None:
             return self._symbol(variable, self.scope.meanings.get(variable))
-        return _simplified(self._operation(variable.owner))
+        formula = _simplified(self._operation(variable.owner))
+        return _call(AT_START, formula) if variable in self.scope.held else formula
 
     def _known(self, array: np.ndarray, dims: tuple[str, ...]) -> Formula:
         if array.dtype.kind not in "biuf" or not array.size:
@@ -110,6 +112,8 @@ class Formulas:
                 return _call("daily", source)
             case DayEnd():
                 return _call("at end of day", source)
+            case Reported():
+                return _call("on the report's date", source) if meaning.days else source
             case filters.Shifted():
                 return _call("shifted", source, self(meaning.days))
             case filters.RollingMean():
@@ -122,7 +126,7 @@ class Formulas:
         return _call("cumulative", source)
 
     def _delay(self, meaning: filters.Delayed) -> Formula:
-        delay = self.scope.delays[meaning.lag]
+        delay = self.scope.kernels[meaning].given
         if type(delay) not in (GammaDelay, LogNormalDelay):
             return self(meaning.share)
         given = [["eq", _text(key), self(value)] for key, value in delay._given.items()]

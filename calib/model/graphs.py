@@ -21,7 +21,7 @@ from calib.compat import numpy_index
 from calib.engine.lowering.arithmetic import scalar_name
 from calib.engine.lowering.python_call import PythonCall
 from calib.engine.lowering.translate import shape_of
-from calib.model.linear_algebra import SparseSolve, SpectralRadius
+from calib.model.linear_algebra import Circulating, SparseSolve, SpectralRadius
 
 _MOST_ARRAY_BYTES = 1 << 30
 _UNCHANGED = ("ScalarFromTensor", "SpecifyShape", "TensorFromScalar")
@@ -146,6 +146,7 @@ def _described(name: str, op: Any, result: Variable, args: list[Any]) -> tuple[A
 # Operations whose inputs are stored as they are: the stored name, and the attributes before them.
 _PLAIN = {
     "Alloc": ("fill", ()),
+    "Circulating": ("circulating", ()),
     "CumOp": ("accumulate", ("mode", "axis")),
     "DimShuffle": ("turn", ("new_order",)),
     "Dot": ("product", ()),
@@ -158,6 +159,7 @@ _PLAIN = {
 _tensor = pt.as_tensor_variable
 _BUILDERS: dict[str, Callable[..., Variable]] = {
     "accumulate": lambda mode, axis, x: {"add": pt.cumsum, "mul": pt.cumprod}[mode](x, axis),
+    "circulating": Circulating(),
     "fill": pt.alloc,
     "increase": lambda x, index, y: pt.inc_subtensor(_tensor(x)[tuple(index)], y),
     "join": lambda axis, *pieces: pt.concatenate(pieces, int(axis)),

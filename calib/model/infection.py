@@ -5,12 +5,13 @@ from functools import reduce
 from operator import add
 from typing import Any
 
+import numpy as np
+
 from calib.errors import ModelError, listing
 from calib.model.compartment import Compartment
 from calib.model.dimensions import Dims, twin
-from calib.model.flows import Flows, paired, ratio, several
-from calib.model.quantity import Quantity, as_quantity
-from calib.model.scope import Label
+from calib.model.flows import Departure, Flows, paired, ratio, several
+from calib.model.quantity import Quantity, as_quantity, known_values
 from calib.model.transfers import Transfer, Transmission
 
 
@@ -36,16 +37,14 @@ class Infection:
 
     def add(self, rate: Any, contacts: Any, population: Any, carries: Any, share: Any) -> Quantity:
         flows, what = self.flows, self.what
-        exposure = self.source._masked(flows.term(rate, f"{what}: rate"))
+        whole = self.source._masked(flows.term(rate, f"{what}: rate"))
         shares = flows.term(1 if share is None else share, f"{what}: share")
-        exposure = exposure if share is None else exposure * shares
+        exposure = whole if share is None else whole * shares
         carried = self._carried(carries, shares)
         matrix = None
         if contacts is not None:
             matrix = flows.matrix(contacts, f"{what}: contacts", self.source._axes)
-            if not isinstance(contacts, Quantity):
-                label = Label("contacts", "matrix", matrix.dims, {})
-                flows.scope.label(matrix._tensor, label, chosen=False)
+            matrix = matrix if isinstance(contacts, Quantity) else self._as_input(matrix)
         self.contacts = matrix
         mixed = () if matrix is None else paired(matrix)
         kept = mixed + carried
@@ -61,7 +60,26 @@ class Infection:
             reach = matrix * reach.rename(**{dim: twin(dim) for dim in reach._axes})
         transmission = Transmission(self.infectious, mixed, carried, reach)
         template = Transfer(None, None, exposure * prevalence, None, transmission, exposure)
-        return flows.connect(what, self.source, self.destination, template)
+        ends = (self.source, self.destination)
+        amount = flows.connect(what, *ends, template)
+        given = None if share is None else shares
+        flows.departures.append(
+            Departure(
+                what, "infection", *ends, amount, whole * prevalence, given, mixing=(matrix, size)
+            )
+        )
+        return amount
+
+    def _as_input(self, matrix: Quantity) -> Quantity:
+        """Plain numbers become the input "contacts": one input, however often they are given."""
+        scope, known = self.flows.scope, known_values(matrix)
+        for tensor, label in scope.labels.items():
+            if not label.chosen and label.name.startswith("contacts") and label.dims == matrix.dims:
+                earlier = Quantity(scope, tensor, matrix._axes)
+                if known is not None and np.array_equal(known, known_values(earlier)):  # type: ignore[arg-type]
+                    return earlier
+        tensor = scope.label(matrix._tensor, matrix._axes, "matrix", "contacts", chosen=False)
+        return Quantity(scope, tensor, matrix._axes)
 
     def _carried(self, carries: Any, shares: Quantity) -> Dims:
         """A strain is inherited from the infector and severity is not, and only the user knows."""

@@ -5,13 +5,16 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph.basic import Variable
 
 from calib.engine.lowering.ir import Shape
 from calib.engine.numpy_op import NumPyOp
 from calib.errors import ModelError, listing
-from calib.model.scope import Input
+from calib.model.dimensions import Dims
+from calib.model.scope import Input, Scope
 
 # A held value; or, of a line between midnights, where it starts and how far it rises.
 Part = Literal["held", "level", "slope"]
@@ -103,8 +106,10 @@ Run = Callable[[dict[str, Any], int, np.random.Generator], Mapping[str, Any]]
 
 
 class _Call(NumPyOp):
-    def __init__(self, run: Run, names: list[str], shapes: dict[str, Shape], days: int) -> None:
-        self.function, self.names, self.shapes, self.days = run, names, shapes, days
+    def __init__(self, simulation: "Simulation", days: int) -> None:
+        self.function, self.names, self.days = simulation.run, list(simulation.given), days
+        self.dimensions, self.dims = simulation.dimensions, simulation.dims
+        self.shapes = {name: self.dimensions.shape(dims) for name, dims in self.dims.items()}
 
     def __str__(self) -> str:
         return "A stochastic simulator"
@@ -118,6 +123,7 @@ class _Call(NumPyOp):
         results = self.function(parameters, self.days, np.random.default_rng(int(seed)))
         if not (isinstance(results, Mapping) and set(self.shapes) <= set(results)):
             raise ModelError(f"The simulator must return a dict that has {listing(self.shapes)}.")
+        results = {name: self._by_label(name, results[name]) for name in self.shapes}
         for name, shape in zip(self.shapes, self.result_shapes(), strict=True):
             if np.shape(results[name]) != shape:
                 raise ModelError(
@@ -126,17 +132,26 @@ class _Call(NumPyOp):
                 )
         return [np.asarray(results[name], dtype=float) for name in self.shapes]
 
+    def _by_label(self, name: str, result: Any) -> Any:
+        if not (isinstance(result, pd.DataFrame | xr.DataArray) and result.ndim > 1):
+            return result
+        what = f"A row of the simulator's {name!r}"
+        return self.dimensions.read_rows(result, self.dims[name], what, in_order=True)[0]
+
 
 class Simulation:
     """A user's stochastic simulator, which runs once for all of its results."""
 
-    def __init__(self, run: Run, seed: Variable, given: dict[str, Variable], shapes: Any) -> None:
-        self.run, self.seed, self.given, self.shapes = run, seed, given, shapes
+    def __init__(
+        self, run: Run, scope: Scope, given: dict[str, Variable], dims: dict[str, Dims]
+    ) -> None:
+        self.run, self.given, self.dims = run, given, dims
+        self.seed, self.dimensions = scope.seed, scope.dimensions
         self._results: dict[int, list[Variable]] = {}
 
     def results(self, days: int) -> list[Variable]:
         if days not in self._results:
-            call = _Call(self.run, list(self.given), self.shapes, days)
+            call = _Call(self, days)
             self._results[days] = call(self.seed, *self.given.values(), return_list=True)
         return self._results[days]
 

@@ -1,4 +1,4 @@
-"""The two matrix operations behind a reproduction number."""
+"""The matrix operations behind a reproduction number."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -42,7 +42,7 @@ class SparseSolve(NumPyOp):
 
 
 class SpectralRadius(NumPyOp):
-    """The largest modulus among the eigenvalues of each square matrix in a stack."""
+    """The leading eigenvalue of each matrix in a stack; NaN if one has a negative entry."""
 
     __props__ = ()
 
@@ -65,6 +65,7 @@ class SpectralRadius(NumPyOp):
         radius = bounds.max(axis=1)
         proven = (radius - bounds.min(axis=1) <= 1e-12 * radius) & (stack >= 0).all(axis=(1, 2))
         doubtful = ~proven & np.isfinite(stack).all(axis=(1, 2))
+        doubtful &= (stack > -1e-6).all(axis=(1, 2))
         radius[~proven] = np.nan
         radius[doubtful] = np.abs(np.linalg.eigvals(stack[doubtful])).max(axis=1)
         return [radius.reshape(arrays[0].shape[:-2])]
@@ -73,6 +74,31 @@ class SpectralRadius(NumPyOp):
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]
     ) -> list[Variable]:
         return [cotangents[0][..., None, None] * _RadiusGradient()(inputs[0], outputs[0])]
+
+
+class Circulating(NumPyOp):
+    """1 for each kind of infection that those present can lead to, by a next-generation matrix;
+    for all if none is present."""
+
+    __props__ = ()
+    gufunc_signature = "(n,n),(n)->(n)"
+
+    def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
+        return shapes[1:]
+
+    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        found = arrays[1] != 0
+        while not found.all():
+            more = found | (arrays[0][:, found] != 0).any(axis=1) | (not found.any())
+            if (more == found).all():
+                break
+            found = more
+        return [found.astype(float)]
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]
+    ) -> list[Variable]:
+        return [value.zeros_like() for value in inputs]
 
 
 class _RadiusGradient(NumPyOp):

@@ -16,9 +16,9 @@ from calib.model.dimensions import Dimensions, twin
 from calib.model.flows import Flows, as_matrix, several
 from calib.model.infection import Infection
 from calib.model.inputs import Drawn, Run, Simulation
-from calib.model.next_generation import NextGeneration
+from calib.model.next_generation import NextGeneration, basic_number
 from calib.model.quantity import Quantity, as_quantity, known_values
-from calib.model.scope import Deferred, Label, Moving, Parameter, Scope
+from calib.model.scope import Deferred, Moving, Parameter, Scope
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -104,9 +104,10 @@ class Model:
     def _input(self, value: Quantity, kind: str, name: str | None, **arguments: Any) -> Quantity:
         if name is not None:
             self._new_name("input", name, self._parameters)
-        label = Label(name or kind, kind, value.dims, arguments)
-        self._scope.label(value._tensor, label, chosen=name is not None)
-        return value
+        tensor = self._scope.label(
+            value._tensor, value._axes, kind, name or kind, chosen=name is not None, **arguments
+        )
+        return Quantity(self._scope, tensor, value._axes)
 
     def _declare(
         self, kind: str, source: Any, destination: Any, amount: Quantity, **terms: Any
@@ -124,7 +125,8 @@ class Model:
         """
         dims = self._scope.dimensions.check(dims, f"The parameter {name!r}")
         if name not in self._parameters:
-            self._new_name("parameter", name, self._outputs)
+            inputs = [label.name for label in self._scope.labels.values() if label.chosen]
+            self._new_name("parameter", name, [*self._outputs, *inputs])
             symbol = self._scope.symbol(dims, None, name)
             self._parameters[name] = Parameter(name, dims, symbol, description, unit)
             self._scope.meanings[symbol] = self._parameters[name]
@@ -197,6 +199,14 @@ class Model:
         """
         value = time_functions.series(self._scope, data, dim, between, outside)
         return self._input(value, "series", name, between=between)
+
+    def latest(self, data: pd.Series) -> Quantity:
+        """One number from a dated series: its last in the run or, in a back-test, by the cut-off.
+
+        Use it for a scale that comes from dated data, as in ``m.latest(mobility.cummax())``, where
+        ``mobility.max()`` would let a back-test see the future.
+        """
+        return time_functions.latest(self._scope, data)
 
     def random_walk(
         self,
@@ -293,8 +303,7 @@ class Model:
         for name in parameters:
             self.parameter(name)
         given = {name: self._parameters[name].symbol for name in parameters}
-        shapes = {name: scope.dimensions.shape(own) for name, own in dims.items()}
-        simulation, found = Simulation(run, scope.seed, given, shapes), {}
+        simulation, found = Simulation(run, scope, given, dims), {}
         for index, (name, own) in enumerate(dims.items()):
             axes = scope.dimensions.stored(own)
             meaning = Drawn(simulation, index, (0, *(1 + own.index(dim) for dim in axes)))
@@ -312,6 +321,7 @@ class Model:
         stages: int = 1,
         entry: Sequence[float] | None = None,
         counted: bool = True,
+        branches: Mapping[str, Any] | None = None,
     ) -> Compartment:
         """A group of people, divided by ``dims``.
 
@@ -326,6 +336,9 @@ class Model:
             gives a stay any variance between those of two Erlang distributions.
         counted
             False for a tally or a pathway, such as the dead, that is not part of the population.
+        branches
+            The share of arrivals with each fate, such as ``{"dies": 0.2, "recovers": 0.8}``. The
+            flow out of ``ward.branch("dies")`` can then have a ``mean_days`` of its own.
         """
         scope, what = self._scope, f"The compartment {name!r}"
         self._new_name("compartment", name, self._compartments)
@@ -335,11 +348,15 @@ class Model:
             raise ModelError(
                 f"{what} has {stages!r} stages. Give a whole number from 1 to {_MOST_STAGES}."
             )
-        total = self.n_states + stages * int(np.prod(scope.dimensions.shape(axes), dtype=object))
+        fates = self._flows.branches(what, branches, axes)
+        count = stages * max(len(fates), 1)
+        total = self.n_states + count * int(np.prod(scope.dimensions.shape(axes), dtype=object))
         if total > _MOST_STATES:
             raise ModelError(
                 f"{what} makes {total:,} states, above the limit of {_MOST_STATES:,}. Merge strata."
             )
+        if isinstance(entry, Mapping | pd.Series):
+            entry = pd.Series(entry).sort_index().tolist()
         shares = [1.0] + [0.0] * (stages - 1) if entry is None else [float(s) for s in entry]
         if len(shares) != stages or min(shares) < 0 or abs(sum(shares) - 1) > 1e-9:
             raise ModelError(f"{what}: entry needs {stages} shares that add up to 1, not {entry}.")
@@ -353,10 +370,15 @@ class Model:
                 f"{scope.dimensions.describe(dims)}. Give a number for every stratum, for example "
                 "a total times model.array(shares, 'name')."
             )
+        empty = known is not None and not known.any() and start._tensor not in scope.labels
+        for share in [] if empty else fates.values():
+            scope.require_fixed(share._tensor, f"{name!r} has people at the start, but a branch")
         start = Quantity(scope, start._sum_to(axes)._filling(axes), axes)
-        states = [Quantity(scope, scope.symbol(axes, Moving(), name), axes) for _ in range(stages)]
-        store = self._flows.stores[name] = Store(name, states, shares, start, counted)
-        self._compartments[name] = Compartment([Slot(store, i) for i in range(stages)])
+        states = [
+            Quantity(scope, scope.symbol(axes, Moving(counted), name), axes) for _ in range(count)
+        ]
+        store = self._flows.stores[name] = Store(name, states, shares, start, counted, empty, fates)
+        self._compartments[name] = Compartment([Slot(store, i) for i in range(count)])
         return self._compartments[name]
 
     def flow(
@@ -382,7 +404,8 @@ class Model:
             Instead, a number of people a day, such as doses. It is cut to what the source holds.
         share
             Multiplies the rate: the fraction that takes this branch, or that goes to each label
-            of a dimension which only the destination has. Branches should add up to 1.
+            of a dimension which only the destination has. Branches need one stay and shares that
+            add up to 1; for a stay each, see ``branches`` in `compartment`.
         to
             A transition matrix, whose rows say where each stratum's people arrive.
         """
@@ -489,25 +512,44 @@ class Model:
         return quantity
 
     def rt(self, **labels: Any) -> Quantity:
-        """The reproduction number if conditions stayed as they are. Labels pick, say, a strain."""
+        """The reproduction number if conditions stayed as they are. Labels pick, say, a strain.
+
+        Of several strains it is the greatest among those that are present.
+        """
         self._scope.dimensions.check(labels, "Rt")
-        meaning = Deferred("Rt", lambda: NextGeneration(self._flows).radius(labels))
+        meaning = Deferred("Rt", lambda: NextGeneration(self._flows).radius(labels, present=True))
         return Quantity(self._scope, self._scope.symbol((), meaning), ())
 
     def r0(self, **labels: Any) -> Quantity:
         """The reproduction number at the start, if everyone were susceptible.
 
-        Everyone is put in the compartment that the first infection draws on, in their own strata.
+        People are put in their population's susceptible compartment, in their own strata. Where
+        that could be one of several, see `declare_states`.
         """
         self._scope.dimensions.check(labels, "R0")
+        return Quantity(self._scope, self._scope.symbol((), basic_number(self._flows, labels)), ())
 
-        def write() -> Any:
-            generation = NextGeneration(self._flows)
-            return generation.without_infection(generation.radius(labels))
+    def declare_states(self, *, infected: Any = None, susceptible: Any = None) -> None:
+        """Say what reproduction numbers need to know, where calib cannot tell it from the flows.
 
-        return Quantity(
-            self._scope, self._scope.symbol((), Deferred("R0", write, varies=False)), ()
-        )
+        Parameters
+        ----------
+        infected
+            The compartments that hold infection: latent, infectious or able to relapse, and any
+            reservoir. A flow into them that they drive is a new infection.
+        susceptible
+            The compartments in which R0 puts everyone. Several keep their initial proportions.
+        """
+        for role, given in (("infected", infected), ("susceptible", susceptible)):
+            if given is not None:
+                groups = [self._flows.compartment(c, f"One of the {role}") for c in several(given)]
+                if any(
+                    group._tensor is not self._compartments[group.name]._tensor for group in groups
+                ):
+                    raise ModelError(f"The {role} must be whole compartments, not selections.")
+                setattr(self._flows, role, {group._store for group in groups})
+        if both := (self._flows.infected or set()) & (self._flows.susceptible or set()):
+            raise ModelError(f"{both.pop().name!r} is both infected and susceptible. Choose one.")
 
     def next_generation_matrix(self, *dims: str) -> Quantity:
         """The infections in each stratum (``age``) caused by one in each stratum (``age'``)."""

@@ -2,10 +2,13 @@
 
 Infectious *pressure*, by the dimensions that mix or are carried, causes new infections; each of
 those goes on to exert pressure until it is over. The product of the two steps is small, whatever
-the number of stages and strata, and its spectral radius is the reproduction number.
+the number of stages and strata, and its spectral radius is the reproduction number. An infection
+that is written as a plain flow is a pressure of its own, by the strata that it enters.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -14,17 +17,22 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import graph_inputs
 
-from calib.engine.equations import substitute
 from calib.engine.kernel import pack
 from calib.errors import ModelError, listing
-from calib.model.compartment import Slot, Store
+from calib.model.compartment import Slot
 from calib.model.dimensions import Dims, twin
-from calib.model.flows import Flows, ratio
-from calib.model.linear_algebra import SparseSolve, SpectralRadius
+from calib.model.disease_free import DiseaseFree
+from calib.model.flows import Flows
+from calib.model.infected import Infected
+from calib.model.linear_algebra import Circulating, SparseSolve, SpectralRadius
 from calib.model.quantity import Quantity
-from calib.model.scope import Expansion, Input
+from calib.model.scope import Check, Deferred
 from calib.model.transfers import Transfer, Transmission
+
+_MOST_SLOPES = 1_000_000  # Of one plain flow, by the states that drive it.
 
 
 class _Entries:
@@ -42,6 +50,10 @@ class _Entries:
         ]
         self._parts.append((values._sum_to(axes)._filling(axes), *places))
 
+    def add_block(self, values: Variable, rows: np.ndarray, columns: np.ndarray) -> None:
+        places = np.meshgrid(rows, columns, indexing="ij")
+        self._parts.append((values, *(place.ravel() for place in places)))
+
     def flat(self) -> tuple[Variable, np.ndarray, np.ndarray]:
         values, rows, columns = zip(*self._parts, strict=True)
         return pack(values), np.concatenate(rows), np.concatenate(columns)
@@ -54,60 +66,75 @@ def _dense(values: Variable, rows: np.ndarray, columns: np.ndarray, shape: Any) 
 class NextGeneration:
     def __init__(self, flows: Flows) -> None:
         self.flows, self.dimensions = flows, flows.scope.dimensions
-        self.infections = [t for t in flows.transfers if t.transmission]
-        if not self.infections:
-            raise ModelError("A reproduction number needs a flow made with model.infection(...).")
+        self.infected = infected = Infected(flows)
         self.first: dict[Variable, int] = {}
         n_states = 0
-        for store in self._infected():
+        for store in infected.stores:
             for stage in store.stages:
                 self.first[stage._tensor] = n_states
                 n_states += int(np.prod(stage._tensor.type.shape))
         self.pressures: dict[Any, xr.DataArray] = {}
         self.n_pressures = 0
         exerted, caused = _Entries(), _Entries()
-        for transfer in self.infections:
+        for transfer in infected.declared:
             self._add_infection(transfer, exerted, caused)
+        for slot, slopes, states in self._slopes(infected.driven):
+            numbers = self._new_pressures(slot, slot.axes, **slot.picked).values.ravel()
+            total = slopes.sum(axis=0)
+            scale = pt.switch(total > 0, total, 1)
+            exerted.add_block(slopes / scale, states, numbers)
+            entered = self._numbers(slot).values.ravel()
+            caused.add_block(scale[:, None] * np.eye(numbers.size), entered, numbers)
         values, rows, columns = caused.flat()
         self.entered, rows = np.unique(rows, return_inverse=True)
         # New infections in each state that is entered, for a unit of each pressure.
         self.caused = _dense(values, rows, columns, (self.entered.size, self.n_pressures))
         values, rows, columns = self._progression().flat()
         weights = _dense(*exerted.flat(), (n_states, self.n_pressures))
-        # The pressure of each kind, summed over time, from a new infection in each such state.
-        self.exerted = SparseSolve(columns, rows)(values, weights)[self.entered].T
+        # The pressure of each kind, summed over time, from one person in each state.
+        self.to_come = SparseSolve(columns, rows)(values, weights)
+        self.exerted = self.to_come[self.entered].T
 
-    def _infected(self) -> list[Store]:
-        """Compartments on a path from being infected to being infectious."""
-        susceptible = {t.source.store for t in self.infections if t.source}
-        links = {
-            (t.source.store, t.destination.store)
-            for t in self.flows.transfers
-            if t.source and t.destination and t.source.store not in susceptible
-        }
-        infectious = {g._store for t in self.infections for g, _ in _of(t).infectious}
-        newly = {t.destination.store for t in self.infections if t.destination}
-        if susceptible & (infectious | newly):
-            names = listing(sorted(store.name for store in susceptible & (infectious | newly)))
-            raise ModelError(
-                f"No reproduction number is defined, because {names} can both be infected and "
-                "hold the infected. Give those people a compartment of their own."
-            )
-        after, before = set(newly), set(infectious)
-        for _ in self.flows.stores:
-            after |= {b for a, b in links if a in after}
-            before |= {a for a, b in links if b in before}
-        infected = [
-            s for s in self.flows.stores.values() if s in (after & before) | newly | infectious
-        ]
-        left = {t.source.store for t in self.flows.transfers if t.source and _leaves(t)}
-        for store in infected:
-            if store not in left:
+    def _new_pressures(self, key: Any, axes: Dims, /, **picked: int) -> xr.DataArray:
+        shape = self.dimensions.shape(axes)
+        numbers = self.n_pressures + np.arange(int(np.prod(shape))).reshape(shape)
+        self.pressures[key] = xr.DataArray(numbers, dims=axes, attrs=picked)
+        self.n_pressures += numbers.size
+        return self.pressures[key]
+
+    def _slopes(self, transfers: Sequence[Transfer]) -> list[tuple[Slot, Variable, np.ndarray]]:
+        """For each slot that these transfers enter: its arrivals from one person in each state
+        that drives them, by that state and then the slot's own; and those states' numbers."""
+        scope, directions = self.flows.scope, {state: state.type() for state in self.first}
+        groups: dict[Any, list[Transfer]] = defaultdict(list)
+        for transfer in transfers:
+            slot = transfer.destination
+            assert slot
+            line = self.infected.drivers.linear(transfer.rate._tensor, directions)
+            rate = Quantity(scope, line, transfer.rate._axes)
+            groups[slot.state, str(slot.index), slot.axes].append(replace(transfer, rate=rate))
+        found = []
+        for group in groups.values():
+            slot = group[0].destination
+            assert slot
+            arriving = reduce(add, [transfer.arriving for transfer in group])._along(slot.axes)
+            used = set(graph_inputs([arriving]))
+            states = [state for state, direction in directions.items() if direction in used]
+            numbers = [self.first[s] + np.arange(np.prod(s.type.shape, dtype=int)) for s in states]
+            count, size = sum(map(len, numbers)), self._numbers(slot).size
+            if count * max(count, size) > _MOST_SLOPES:
                 raise ModelError(
-                    f"No reproduction number is defined, because nobody leaves {store.name!r}. "
-                    "Add a flow out of it."
+                    f"The flow into {slot.store.name!r} is driven by {count:,} states, too many "
+                    "for a reproduction number. Write it with model.infection(...)."
                 )
-        return infected
+            units = np.split(np.eye(count), np.cumsum([len(own) for own in numbers])[:-1], axis=1)
+            batch = {
+                directions[state]: pt.constant(unit.reshape(count, *state.type.shape))
+                for state, unit in zip(states, units, strict=True)
+            }
+            slopes = vectorize_graph(arriving, batch).reshape((count, size))
+            found.append((slot, slopes, np.concatenate(numbers)))
+        return found
 
     def _numbers(self, slot: Slot) -> xr.DataArray:
         return xr.DataArray(slot.numbers(self.first[slot.state]), dims=slot.axes)
@@ -117,10 +144,7 @@ class NextGeneration:
         axes = transmission.mixed + transmission.carried
         key = (axes, *((id(group), _identity(weight)) for group, weight in transmission.infectious))
         if key not in self.pressures:
-            shape = self.dimensions.shape(axes)
-            numbers = self.n_pressures + np.arange(int(np.prod(shape))).reshape(shape)
-            self.pressures[key] = xr.DataArray(numbers, dims=axes)
-            self.n_pressures += numbers.size
+            self._new_pressures(key, axes)
             for group, weight in transmission.infectious:
                 for slot in group._slots:
                     exerted.add(group._masked(weight), self._numbers(slot), self.pressures[key])
@@ -140,34 +164,44 @@ class NextGeneration:
                 continue
             leaving = self._numbers(source)
             entries.add(transfer.leaving_rate, leaving, leaving)
-            if destination and destination.state in self.first:
+            if destination and destination.state in self.first and not transfer.transmission:
                 rate, arriving = transfer.rate, self._numbers(destination)
                 if dim and transfer.routes is not None:
                     rate, arriving = rate * transfer.routes, arriving.rename({dim: twin(dim)})
                 entries.add(-rate, arriving, leaving)
+        for slot, slopes, states in self._slopes(self.infected.shed):
+            entries.add_block(-slopes.T, self._numbers(slot).values.ravel(), states)
         return entries
 
-    def radius(self, labels: Mapping[str, Any]) -> Variable:
-        """The reproduction number, among the pressures with these labels."""
+    def radius(self, labels: Mapping[str, Any], present: bool = False) -> Variable:
+        """The reproduction number among the pressures with these labels; and of those, among the
+        ones that the infected people who are ``present`` can lead to."""
+        picked = {dim: self.dimensions.position(dim, label) for dim, label in labels.items()}
         chosen = []
         for numbers in self.pressures.values():
             for dim in labels:
-                if dim not in numbers.dims:
+                if dim not in (*numbers.dims, *numbers.attrs):
                     raise ModelError(
                         f"A reproduction number can be split by {listing(numbers.dims)}, not by "
                         f"{dim!r}, which neither mixes nor is carried by the infection."
                     )
-            picked = {dim: self.dimensions.position(dim, label) for dim, label in labels.items()}
-            chosen.append(numbers.isel(picked).values.ravel())
-        kept = np.concatenate(chosen)
-        return SpectralRadius()(self.exerted[kept] @ self.caused[:, kept])
+            if all(numbers.attrs.get(dim, at) == at for dim, at in picked.items()):
+                chosen += numbers.isel(picked, missing_dims="ignore").values.ravel().tolist()
+        if not chosen:
+            raise ModelError(f"No infection leads to {dict(labels)}, so it has no such number.")
+        kept = np.array(chosen)
+        matrix = self.exerted[kept] @ self.caused[:, kept]
+        if present and kept.size > 1:
+            people = abs(pack(list(self.first)))[:, None]
+            matrix *= Circulating()(matrix, (people * self.to_come[:, kept]).sum(axis=0))
+        return SpectralRadius()(matrix)
 
     def matrix(self, axes: Dims) -> Variable:
         """New infections in each stratum from one new infection in each twin stratum."""
         shape = self.dimensions.shape(axes)
         kinds = xr.DataArray(np.arange(int(np.prod(shape))).reshape(shape), dims=axes)
         member = np.zeros((kinds.size, self.entered.size))
-        for transfer in self.infections:
+        for transfer in self.infected.infections:
             assert transfer.destination
             if not set(axes) <= set(transfer.destination.axes):
                 raise ModelError(
@@ -183,25 +217,20 @@ class NextGeneration:
         typical = pt.switch(total > 0, arising / pt.switch(total > 0, total, 1), evenly)
         return ((member @ self.caused) @ (self.exerted @ typical.T)).reshape(shape + shape)
 
-    def without_infection(self, expression: Variable) -> Variable:
-        """``expression`` at the start, with everyone in the first infection's source."""
-        scope, stores = self.flows.scope, list(self.flows.stores.values())
-        assert self.infections[0].source
-        home = self.infections[0].source.store
-        people = [_shared_out(store.initial, home.initial) for store in stores if store.counted]
-        values: dict[Variable, Any] = {scope.time: pt.zeros((), "float64")}
-        for store in stores:
-            start = reduce(add, people) if store is home else store.initial * (not store.counted)
-            for stage, share in zip(store.stages, store.entry, strict=True):
-                values[stage._tensor] = (start * share)._filling(store.axes)
-        expand = Expansion(scope)
-        (expression,) = expand([expression])
-        values |= {
-            symbol: meaning.rows(scope.calendar.days)[0]
-            for symbol, meaning in scope.roots([expression])
-            if isinstance(meaning, Input)
-        }
-        return expand(substitute([expression], values))[0]
+
+def basic_number(flows: Flows, labels: Mapping[str, Any]) -> Deferred:
+    """R0. If it is not clear who is susceptible, the greatest of the readings, with a check."""
+
+    def readings() -> tuple[DiseaseFree, list[Variable]]:
+        generation = NextGeneration(flows)
+        state = DiseaseFree(generation.infected)
+        return state, state.values(generation.radius(labels))
+
+    def checks() -> list[Check]:
+        state, numbers = readings()
+        return state.checks([Quantity(flows.scope, number, ()) for number in numbers])
+
+    return Deferred("R0", lambda: reduce(pt.maximum, readings()[1]), varies=False, checks=checks)
 
 
 def _of(transfer: Transfer) -> Transmission:
@@ -209,19 +238,7 @@ def _of(transfer: Transfer) -> Transmission:
     return transfer.transmission
 
 
-def _leaves(transfer: Transfer) -> bool:
-    source, destination = transfer.source, transfer.destination
-    return destination is None or source is None or destination.store is not source.store
-
-
 def _identity(weight: Quantity) -> Any:
     """Equal for weights that are surely the same, so that flows can share their pressure."""
     tensor = weight._tensor
     return (weight._axes, tensor.signature() if isinstance(tensor, pt.TensorConstant) else tensor)
-
-
-def _shared_out(people: Quantity, like: Quantity) -> Quantity:
-    """``people`` with the dimensions of ``like``, divided as it is where they have none."""
-    shared: Sequence[str] = [dim for dim in like._axes if dim in people._axes]
-    people = people._sum_to(shared)
-    return people if len(shared) == len(like._axes) else people * ratio(like, like._sum_to(shared))

@@ -6,14 +6,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from calib.engine.lowering.translate import shape_of
 from calib.errors import ModelError, listing
-from calib.model import filters
+from calib.labelled import Labelled
+from calib.model import filters, kernels
 from calib.model.dimensions import Dims, twin
-from calib.model.scope import DayEnd, DayTotal, Moving, Scope
+from calib.model.kinds import COUNTS, Kind, kind_of
+from calib.model.reporting import is_of_time_alone
+from calib.model.scope import DayEnd, DayTotal, Kernel, Moving, Reported, Scope
+from calib.model.tensors import Named, by_name, handed_over, taken_back
 
 _NOT_A_MATRIX = "The left side of @ is not a matrix. Make it with model.matrix(...)."
 _UFUNCS = {
@@ -72,13 +76,22 @@ class Quantity:
         """A plain tensor with axes in the order of ``dims``, for PyTensor's other functions."""
         return self._along(self.dims)
 
+    @property
+    def kind(self) -> str:
+        """What its formula shows it to be: a "count" of events a day, whose days add up; a "level",
+        such as a compartment; a "ratio"; a "constant"; or "unknown"."""
+        return self._kind.word
+
+    @property
+    def _kind(self) -> Kind:
+        return kind_of(self._scope, self._tensor)
+
+    @property
+    def _named(self) -> Named:
+        return Named(self._tensor, self._axes)
+
     def _along(self, axes: Dims) -> Variable:
-        """The tensor with these axes, of length one where the quantity lacks them."""
-        if axes == self._axes:
-            return self._tensor
-        return self._tensor.dimshuffle(
-            [self._axes.index(d) if d in self._axes else "x" for d in axes]
-        )
+        return self._named.along(axes)
 
     def _filling(self, axes: Dims) -> Variable:
         return pt.broadcast_to(self._along(axes), self._scope.dimensions.shape(axes))
@@ -172,13 +185,43 @@ class Quantity:
         """The value just before the midnight that ends each date."""
         return self._derived(DayEnd(self._tensor))
 
+    @property
+    def at_start(self) -> "Quantity":
+        """A formula of parameters as it is on the first day, whatever a scenario does later.
+
+        With ``rate = r0 / days.at_start``, a scenario that shortens ``days`` lowers Rt, and does
+        not make up for that with more contact.
+        """
+        self._scope.require_fixed(self._tensor, "The quantity before .at_start")
+        self._scope.held.append(self._tensor.copy())
+        return Quantity(self._scope, self._scope.held[-1], self._axes)
+
+    def by_report_date(self) -> "Quantity":
+        """A function of time that belongs to the dates of reports, such as a weekday effect.
+
+        A target with a ``lag`` reads the epidemic that much earlier, but reads this on the date
+        of each observation.
+        """
+        if not is_of_time_alone(self._scope, self._tensor):
+            raise ModelError(
+                "by_report_date() is for a function of time and parameters, such as a weekday "
+                "effect. Apply it to that factor alone, and not to the compartments or flows."
+            )
+        varies = self._scope.varies(self._tensor)
+        return self._derived(Reported(self._tensor, 0)) if varies else self
+
     def cumulative(self) -> "Quantity":
         """The sum of the daily values up to and including each date."""
         return self._derived(filters.Cumulative(self._tensor))
 
     def shifted(self, days: int) -> "Quantity":
-        """Each date gets the value from ``days`` earlier. Early dates repeat the first."""
-        return self._derived(filters.Shifted(self._tensor, days))
+        """Each date gets the value from ``days`` earlier.
+
+        On early dates a count of events, or its running total, is zero. Anything else repeats its
+        first value.
+        """
+        of_events = self._kind in (*COUNTS, Kind.TOTAL)
+        return self._derived(filters.Shifted(self._tensor, days, of_events))
 
     def rolling_mean(self, days: int, *, centred: bool = False) -> "Quantity":
         """The mean over a window that ends on each date. The run's ends cut the window short."""
@@ -188,18 +231,35 @@ class Quantity:
         """Spread each day's count over that day and those after. Nothing precedes the run.
 
         ``delay`` is a `GammaDelay` or `LogNormalDelay`; the shares that arrive after 0, 1, 2, ...
-        days; or a function from a lag in days to its share.
+        days; or a function from a lag in days to its share. Shares must not add up to more than 1.
         """
+        return self._convolved(delay, is_delay=True)
+
+    def convolved(self, weights: "Callable[[Quantity], Any] | Sequence[float]") -> "Quantity":
+        """As `delayed`, with weights that need not add up to 1, such as the share of patients who
+        are still in hospital after 0, 1, 2, ... days, or the virus that each case sheds."""
+        return self._convolved(weights, is_delay=False)
+
+    def _convolved(self, given: Any, is_delay: bool) -> "Quantity":
         scope = self._scope
-        if not callable(delay):
-            return self._derived(filters.Spread(self._tensor, np.asarray(delay, dtype=float)))
+        if not callable(given):
+            weights = kernels.listed_weights(given)
+            spread = filters.Spread(
+                self._tensor, kernels.as_shares(weights) if is_delay else weights
+            )
+            scope.kernels[spread] = Kernel(given, kernels.role_of(spread.shares.sum(keepdims=True)))
+            return self._derived(spread)
         lag = scope.symbol((), Moving(), "lag")
-        share = as_quantity(scope, delay(Quantity(scope, lag, ())), "The delay")
+        share = as_quantity(scope, given(Quantity(scope, lag, ())), "The delay")
         axes = scope.dimensions.stored(self._axes + share._axes)
         source = Quantity(scope, self._filling(axes), axes) if axes != self._axes else self
         meaning = filters.Delayed(source._tensor, share._along(axes), lag)
         scope.require_fixed(meaning.weights(1), "The delay")
-        scope.delays[lag] = delay
+        if getattr(given, "_is_distribution", False):
+            scope.kernels[meaning] = Kernel(given, "delay")
+        else:
+            role = kernels.role_of_function(scope, meaning)
+            scope.kernels[meaning] = Kernel(given, role, axes if is_delay else None)
         return source._derived(meaning)
 
     def _derived(self, meaning: Any) -> "Quantity":
@@ -220,8 +280,7 @@ class _DayTotal(Quantity):
 
 @pt._as_tensor_variable.register(Quantity)
 def _for_pytensor(quantity: Quantity, name: str | None, ndim: int | None, **_: Any) -> Variable:
-    """With an axis for every dimension of the model, broadcasting by position is by name."""
-    return quantity._along(quantity._scope.dimensions.stored_order if quantity._axes else ())
+    return handed_over(quantity._scope, quantity._named)
 
 
 def selection(quantity: Quantity, labels: Mapping[str, Any]) -> tuple[dict[str, int], Any]:
@@ -251,8 +310,7 @@ def elementwise(function: Callable[..., Variable], *operands: Any) -> Quantity:
     """Apply a function of tensors to operands, of which at least one is a quantity."""
     scope = next(operand._scope for operand in operands if isinstance(operand, Quantity))
     quantities = [as_quantity(scope, operand, "An operand") for operand in operands]
-    axes = scope.dimensions.stored(dim for quantity in quantities for dim in quantity._axes)
-    return Quantity(scope, function(*(quantity._along(axes) for quantity in quantities)), axes)
+    return Quantity(scope, *by_name(scope, function, [q._named for q in quantities]))
 
 
 def as_quantity(scope: Scope, value: Any, what: str, dims: Dims | None = None) -> Quantity:
@@ -262,7 +320,7 @@ def as_quantity(scope: Scope, value: Any, what: str, dims: Dims | None = None) -
             raise ModelError(f"{what} belongs to another model. Use each model's own quantities.")
         return value
     if isinstance(value, Variable):
-        return _from_tensor(scope, pt.as_tensor_variable(value), what, dims)
+        return Quantity(scope, *taken_back(scope, pt.as_tensor_variable(value), what, dims))
     if dims and _needs_stacking(value):
         return _stack(scope, value, what, dims)
     array, dims = scope.dimensions.read(value, dims, what)
@@ -271,7 +329,10 @@ def as_quantity(scope: Scope, value: Any, what: str, dims: Dims | None = None) -
 
 def _needs_stacking(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(isinstance(item, Quantity | Variable) or _needs_stacking(item) for item in value)
+        return any(
+            isinstance(item, Quantity | Variable | Labelled) or _needs_stacking(item)
+            for item in value
+        )
     return isinstance(value, Mapping)
 
 
@@ -280,6 +341,9 @@ def _stack(scope: Scope, items: Any, what: str, dims: Dims) -> Quantity:
     dimensions, dim = scope.dimensions, dims[0]
     if isinstance(items, Mapping):
         items = [list(items.values())[i] for i in dimensions.order_of(dim, items, what)]
+    elif dims[1:] == (twin(dim),):  # Rows in a list have no labels to match their columns'.
+        for row in items:
+            dimensions.require_in_order(pd.Series(row) if isinstance(row, Mapping) else row, what)
     if (len(items),) != dimensions.shape([dim]):
         raise ModelError(f"{what} has {len(items)} items, for {dimensions.describe([dim])}.")
     parts = [as_quantity(scope, item, what, dims[1:] or None) for item in items]
@@ -289,26 +353,11 @@ def _stack(scope: Scope, items: Any, what: str, dims: Dims) -> Quantity:
     return Quantity(scope, pt.stack([part._filling(axes) for part in parts]), (dim, *axes))
 
 
-def _from_tensor(scope: Scope, tensor: Variable, what: str, dims: Dims | None) -> Quantity:
-    scope.require_own(tensor, what)
-    dimensions, shape = scope.dimensions, shape_of(tensor)
-    everything = dimensions.stored_order
-    full = dimensions.shape(everything)
-    if dims and shape == dimensions.shape(dims):
-        return Quantity(scope, tensor, dims)
-    if not shape:
-        return Quantity(scope, tensor, ())
-    if len(shape) == len(full) and all(n in (1, m) for n, m in zip(shape, full, strict=True)):
-        kept = [i for i, n in enumerate(shape) if n != 1]
-        tensor = pt.specify_shape(tensor, shape).dimshuffle(kept)
-        return Quantity(scope, tensor, tuple(everything[i] for i in kept))
-    _, dims = dimensions.read(np.zeros(shape), dims, what)
-    return Quantity(scope, tensor, dims)
-
-
 def known_values(quantity: Quantity) -> np.ndarray | None:
     """The quantity's numbers in stored order, if they were given as numbers."""
-    tensor = quantity._tensor
+    tensor, labels = quantity._tensor, quantity._scope.labels
+    while tensor in labels:
+        tensor = labels[tensor].value
     if isinstance(tensor, pt.TensorConstant):
         return tensor.data
     node = tensor.owner

@@ -4,11 +4,12 @@ No quantity has a date axis. It is an expression for one moment or one day, and 
 stand for something that needs the whole run, such as a delayed count.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, count
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
@@ -31,8 +32,18 @@ class Parameter:
     step_sd: str | None = None
 
 
+@dataclass(eq=False)
 class Moving:
     """The time, or the people in one stage of a compartment."""
+
+    counted: bool = False
+
+
+class Check(NamedTuple):
+    """``judge`` takes the quantities' ``values`` in a run, by date, and may give a warning."""
+
+    values: Sequence[Any]
+    judge: Callable[..., str | None]
 
 
 @dataclass
@@ -42,6 +53,8 @@ class Deferred:
     name: str
     write: Callable[[], Variable]
     varies: bool = True
+    is_population: bool = False
+    checks: Callable[[], list[Check]] = list
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +89,11 @@ class Daily(Defined):
 
     source: Variable
 
+    @property
+    def looks_ahead(self) -> int:
+        """How many later days of the run go into a day's value."""
+        return 0
+
 
 class DayTotal(Daily):
     pass
@@ -85,22 +103,56 @@ class DayEnd(Daily):
     pass
 
 
+@dataclass(frozen=True, eq=False)
+class Reported(Daily):
+    """A function of time alone, read ``days`` later: on the date of a report, not of the event."""
+
+    days: int
+
+
 class Filtered(Daily):
     """A function of the source's values on all days."""
-
-    keeps_units: ClassVar[bool] = True
 
     def apply(self, table: Variable) -> Variable:
         raise NotImplementedError
 
 
 class Label(NamedTuple):
-    """An input's name, its kind (the method that made it), and what it was made from."""
+    """An input's name, its kind (the method that made it), and what it was made from.
+
+    The input is ``value * factor + shift``. Those two *handles* are constants, of ones and zeros.
+    They stay the same objects however a formula is rewritten, so a scenario that replaces them
+    reaches every use of the input, and no other use of its ``value``.
+    """
 
     name: str
     kind: str
     dims: Dims
     arguments: dict[str, Any]
+    chosen: bool
+    value: Variable
+    handles: tuple[Variable, Variable]
+
+
+def with_handles(value: Variable) -> tuple[Variable, tuple[Variable, Variable]]:
+    factor, shift = (pt.constant(np.full(value.type.shape, x), dtype="float64") for x in (1.0, 0.0))
+    return value * factor + shift, (factor, shift)
+
+
+class Kernel(NamedTuple):
+    """What a convolution was ``given``. Its ``role`` is "delay" if each event arrives once, "stay"
+    if it gives those who are still in some state, or "other". It has ``axes`` if it is claimed to
+    be a delay, and that is yet to be checked."""
+
+    given: Any
+    role: str
+    axes: Dims | None = None
+
+
+def days_ahead(meanings: Mapping[Variable, Any], tensors: Sequence[Variable]) -> int:
+    """How many later days of the run go into these expressions' values on a day."""
+    daily = (m for root in graph_inputs(tensors) if isinstance(m := meanings.get(root), Daily))
+    return max((m.looks_ahead + days_ahead(meanings, [m.source]) for m in daily), default=0)
 
 
 class Scope:
@@ -110,8 +162,13 @@ class Scope:
         self.meanings: dict[Variable, Any] = {}
         self.flows: set[Variable] = set()  # Expressions known to be in people a day.
         self.axes: dict[Variable, Dims] = {}  # Of the tensors that have been quantities.
+        self.handed_over: dict[Variable, Any] = {}  # What stands behind each tensor for PyTensor.
         self.labels: dict[Variable, Label] = {}
-        self.delays: dict[Variable, Any] = {}  # What each delay was given as, by its lag symbol.
+        self.kernels: dict[Daily, Kernel] = {}
+        self.held: list[Variable] = []  # What keeps its first day's value under a scenario.
+        # What is known only from some date on, with its form in a run that has so many days.
+        self.dated: dict[Variable, Callable[[int], Variable]] = {}
+        self.reported: dict[tuple[Variable, int], Variable] = {}  # See `reporting`.
         self.time = self.symbol((), Moving(), "time")
         self.seed = pt.dscalar("seed")
 
@@ -120,20 +177,32 @@ class Scope:
         self.meanings[symbol] = meaning
         return symbol
 
-    def label(self, tensor: Variable, label: Label, *, chosen: bool) -> None:
-        """Name an input. A name that the user has not ``chosen`` is numbered if it is taken."""
+    def label(
+        self, value: Variable, axes: Dims, kind: str, name: str, *, chosen: bool, **arguments: Any
+    ) -> Variable:
+        """``value`` as an input. A name that the user has not ``chosen`` is numbered if taken."""
         taken = {known.name for known in self.labels.values()}
-        if chosen and label.name in taken:
-            raise ModelError(f"Two inputs are called {label.name!r}. Give each its own name.")
-        names = chain([label.name], (f"{label.name}_{i}" for i in count(2)))
-        if chosen or tensor not in self.labels:
-            self.labels[tensor] = label._replace(name=next(n for n in names if n not in taken))
+        if chosen and name in taken:
+            raise ModelError(f"Two inputs are called {name!r}. Give each its own name.")
+        name = next(n for n in chain([name], (f"{name}_{i}" for i in count(2))) if n not in taken)
+        tensor, handles = with_handles(value)
+        dims = self.dimensions.declared(axes)
+        self.labels[tensor] = Label(name, kind, dims, arguments, chosen, value, handles)
+        return tensor
 
     def roots(self, tensors: Sequence[Variable]) -> Iterator[tuple[Variable, Any]]:
         """The symbols in these expressions, with their meanings."""
         for root in graph_inputs(tensors):
             if root in self.meanings:
                 yield root, self.meanings[root]
+
+    def symbols_in(self, tensors: Sequence[Variable]) -> list[tuple[Variable, Any]]:
+        """As `roots`, with those that daily values are made from."""
+        found: dict[Variable, Any] = {}
+        while new := {s: m for s, m in self.roots(tensors) if s not in found}:
+            found |= new
+            tensors = [meaning.source for meaning in new.values() if isinstance(meaning, Daily)]
+        return list(found.items())
 
     def require_own(self, tensor: Variable, what: str) -> None:
         for root in graph_inputs([tensor]):
@@ -164,28 +233,7 @@ class Scope:
 
     def is_smoothed(self, tensor: Variable) -> bool:
         """Whether a rolling mean goes into an expression."""
-        return any(
-            getattr(meaning, "smooths", False) or self.is_smoothed(meaning.source)
-            for _, meaning in self.roots([tensor])
-            if isinstance(meaning, Daily)
-        )
-
-    def is_daily_count(self, tensor: Variable) -> bool:
-        """Whether an expression is surely in people a day, so that days add up."""
-        meaning, node = self.meanings.get(tensor), tensor.owner
-        if tensor in self.flows or isinstance(meaning, DayTotal):
-            return True
-        if isinstance(meaning, Daily):
-            return getattr(meaning, "keeps_units", True) and self.is_daily_count(meaning.source)
-        if node is None or not self.varies(tensor):
-            return False
-        name = type(getattr(node.op, "scalar_op", node.op)).__name__
-        if name in ("DimShuffle", "Subtensor", "SpecifyShape", "Identity"):
-            return self.is_daily_count(node.inputs[0])
-        if name not in ("Add", "Sub", "Mul", "TrueDiv"):
-            return False
-        counts = [self.is_daily_count(operand) for operand in node.inputs]
-        return {"Mul": sum(counts) == 1, "TrueDiv": counts == [True, False]}.get(name, any(counts))
+        return any(getattr(meaning, "smooths", False) for _, meaning in self.symbols_in([tensor]))
 
 
 class Expansion:

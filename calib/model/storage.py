@@ -1,13 +1,18 @@
 """A system as plain data, and back. Nothing is unpickled, and no stored code is run."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
+from calib.engine.equations import substitute
 from calib.model import filters, inputs, scope
 from calib.model.graphs import NotStorable, Writer, array_from_data, array_to_data, read_nodes
+from calib.model.operations import constant
 from calib.model.system import System
 
 # These names, and the classes' field names, are part of the run folder's format.
@@ -18,6 +23,7 @@ _MEANINGS: dict[str, Any] = {
     "day_total": scope.DayTotal,
     "delayed": filters.Delayed,
     "knots": inputs.Knots,
+    "reported": scope.Reported,
     "rolling_mean": filters.RollingMean,
     "shifted": filters.Shifted,
     "spread": filters.Spread,
@@ -49,7 +55,8 @@ def system_to_data(system: System) -> dict[str, Any]:
             for symbol, m in system.defined.items()
         ],
         "inputs": {name: plain(tensor) for name, tensor in system.inputs.items()},
-        "populations": [plain(people) for people in system.populations],
+        "handles": {name: list(map(plain, pair)) for name, pair in system.handles.items()},
+        "populations": [plain(value) for value in system.held],
         "nodes": writer.nodes,
     }
 
@@ -63,7 +70,7 @@ def system_from_data(data: Mapping[str, Any]) -> System:
         return tuple(value) if isinstance(value, list) else value
 
     time = read(data["time"])
-    return System(
+    system = System(
         time,
         time.type(),
         {read(state): read(initial) for state, initial, _ in data["states"]},
@@ -76,5 +83,23 @@ def system_from_data(data: Mapping[str, Any]) -> System:
             for symbol, kind, fields in data["defined"]
         },
         {name: read(tensor) for name, tensor in data["inputs"].items()},
-        [read(people) for people in data["populations"]],
+        {name: (read(a), read(b)) for name, (a, b) in data.get("handles", {}).items()},
+        [read(value) for value in data["populations"]],
     )
+    return system if "handles" in data else _with_handles(system)
+
+
+def _with_handles(system: System) -> System:
+    """Version 1 has an input only as its value. One gets no handles if that value is also something
+    else, or is a matrix that the rates may hold as separate numbers."""
+    in_rates = set(ancestors(system.rates.values()))
+    handles = {}
+    for name in system.inputs:
+        value = system.inputs[name]
+        is_shared = value in system.parameters.values() or value in system.rates
+        is_matrix = value.ndim == 2 and value.type.shape[0] == value.type.shape[1]
+        is_known = is_matrix and constant(value) is not None
+        if not (is_shared or (is_known and value not in in_rates)):
+            tensor, handles[name] = scope.with_handles(value)
+            system = system.mapped(partial(substitute, values={value: tensor}))
+    return replace(system, handles=handles)

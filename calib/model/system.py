@@ -3,21 +3,21 @@
 This is what is solved, stored with a run, lengthened for a forecast and changed by a scenario.
 """
 
-import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from calib.engine.equations import substitute
+from calib.engine.jumps import unlocated
 from calib.errors import ModelError
+from calib.fingerprint import Fingerprints
 from calib.model.flows import Flows
-from calib.model.inputs import Drawn, Knots
+from calib.model.inputs import Drawn
 from calib.model.quantity import Quantity
-from calib.model.scope import Daily, Defined, Expansion, Parameter
+from calib.model.scope import Daily, DayTotal, Defined, Expansion, Input, Parameter
 from calib.model.transfers import derivatives
 
 
@@ -34,7 +34,8 @@ class System:
     parameters: dict[str, Variable]
     defined: dict[Variable, Defined]
     inputs: dict[str, Variable]  # The expressions that a scenario may change, by name.
-    populations: list[Variable]  # Those that no flow changes, written as the initial state's sum.
+    handles: dict[str, tuple[Variable, Variable]]  # By which it changes each: see `Label`.
+    held: list[Variable]  # What keeps its first day's value, as a population that no flow changes.
 
     @property
     def is_stochastic(self) -> bool:
@@ -47,13 +48,55 @@ class System:
         inner = [e for meaning in self.defined.values() for e in meaning.expressions()]
         return [*self.initial.values(), *self.rates.values(), *self.values, *inner]
 
+    def needed_by(self, tensors: Sequence[Variable]) -> list[Defined]:
+        """The meanings of the symbols in these expressions, and of those in the meanings."""
+        meanings = [meaning for _, meaning in self.roots(tensors)]
+        inner = [e for meaning in meanings for e in meaning.expressions()]
+        return meanings + (self.needed_by(inner) if inner else [])
+
+    def without_gradient(self) -> dict[str, str]:
+        """The parameters by which the values have no exact gradient, with the reason."""
+        totals = [m.source for m in self.needed_by(self.values) if isinstance(m, DayTotal)]
+        needed = self._behind(self.values)
+        states = [state for state in self.rates if state in needed]
+        inputs = [symbol for symbol, m in self.defined.items() if isinstance(m, Input)]
+        rates = [*(self.rates[state] for state in states), *totals]
+        found = {}
+        for symbol, reason in unlocated(rates, self.time, states, inputs).items():
+            behind = self._behind([symbol])
+            found |= {name: reason for name, own in self.parameters.items() if own in behind}
+        return found
+
+    def _behind(self, tensors: Sequence[Variable]) -> set[Variable]:
+        """Every symbol that has an effect on these expressions."""
+        found: set[Variable] = set()
+        while new := set(graph_inputs(tensors)) - found:
+            found |= new
+            tensors = [e for s in new if s in self.defined for e in self.defined[s].expressions()]
+            tensors += [
+                own[s] for s in new if s in self.rates for own in (self.rates, self.initial)
+            ]
+        return found
+
+    def mapped(self, change: Callable[[list[Variable]], list[Variable]]) -> "System":
+        """With every expression changed, all in one call."""
+        old = [*self.expressions(), *self.inputs.values(), *self.held]
+        new = dict(zip(old, change(old), strict=True)).__getitem__
+        return replace(
+            self,
+            initial={state: new(value) for state, value in self.initial.items()},
+            rates={state: new(rate) for state, rate in self.rates.items()},
+            values=list(map(new, self.values)),
+            defined={symbol: meaning.mapped(new) for symbol, meaning in self.defined.items()},
+            inputs={name: new(tensor) for name, tensor in self.inputs.items()},
+            held=list(map(new, self.held)),
+        )
+
     def substituted(
         self, values: Mapping[Variable, Variable], at_start: Mapping[Variable, Variable]
     ) -> "System":
         """With ``values`` in all that changes with time but inputs and delays, and ``at_start`` in
         the initial state."""
-        populations = substitute(self.populations, at_start)
-        values = {**values, **dict(zip(self.populations, populations, strict=True))}
         initial = substitute(list(self.initial.values()), at_start)
         daily = {symbol: m for symbol, m in self.defined.items() if isinstance(m, Daily)}
         old = [*self.rates.values(), *self.values, *(m.source for m in daily.values())]
@@ -61,20 +104,22 @@ class System:
         return replace(
             self,
             initial=dict(zip(self.initial, initial, strict=True)),
-            populations=populations,
             rates={state: new[rate] for state, rate in self.rates.items()},
             values=[new[value] for value in self.values],
             defined=self.defined | {s: replace(m, source=new[m.source]) for s, m in daily.items()},
         )
 
     def digest(self) -> str:
-        """A hash of the known numbers."""
-        constants = (
-            c for c in graph_inputs(self.expressions()) if isinstance(c, pt.TensorConstant)
-        )
-        numbers = {c.data.tobytes() for c in constants if c.data.dtype.kind == "f"}
-        numbers |= {m.times.tobytes() for m in self.defined.values() if isinstance(m, Knots)}
-        return hashlib.sha256(b"".join(sorted(numbers))).hexdigest()
+        """A hash of the equations, with all their numbers."""
+        names: dict[Variable, Any] = {symbol: name for name, symbol in self.parameters.items()}
+        names |= {state: i for i, state in enumerate(self.rates)}
+        for symbol, meaning in self.defined.items():
+            fields = vars(meaning)
+            if isinstance(meaning, Drawn):
+                fields = fields | {"simulation": meaning.simulation.run}
+            names[symbol] = [type(meaning).__name__, fields]
+        digest = Fingerprints(lambda symbol: names.get(symbol, symbol is self.time))
+        return digest(list(self.initial.values()), list(self.rates.values()), self.values)
 
 
 def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True) -> System:
@@ -82,7 +127,7 @@ def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True)
     scope, stores = flows.scope, list(flows.stores.values())
     expand = Expansion(scope)
     changes = derivatives(stores, flows.transfers)
-    initial = expand([(s.initial * share)._filling(s.axes) for s in stores for share in s.entry])
+    initial = expand([q._filling(s.axes) for s in stores for q in s.entering(s.initial)])
     rates, values = expand(list(changes.values())), expand([q._tensor for q in quantities])
     found: dict[Variable, Any] = {}
     pending = [*initial, *rates, *values]
@@ -104,18 +149,24 @@ def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True)
         {m.name: symbol for symbol, m in found.items() if isinstance(m, Parameter)},
         {symbol: m for symbol, m in found.items() if isinstance(m, Defined)},
         {},
+        {},
         [],
     )
     if complete:
         _require_complete(flows, system)
     used = set(ancestors(system.expressions()))
     populations = [expand.written.get(people._tensor) for people in flows.populations.values()]
+    labels = {
+        label.name: (tensor, label)
+        for tensor, label in scope.labels.items()
+        if label.handles[0] in used
+    }
+    inputs = expand([tensor for tensor, _ in labels.values()])
     return replace(
         system,
-        inputs={label.name: tensor for tensor, label in scope.labels.items() if tensor in used},
-        populations=[
-            people for people in populations if people in used and not scope.varies(people)
-        ],
+        inputs=dict(zip(labels, inputs, strict=True)),
+        handles={name: label.handles for name, (_, label) in labels.items()},
+        held=[x for x in (*populations, *scope.held) if x in used and not scope.varies(x)],
     )
 
 
@@ -123,8 +174,10 @@ def _require_complete(flows: Flows, system: System) -> None:
     if not (flows.stores or system.is_stochastic):
         raise ModelError("The model has no compartment. Add one with model.compartment(...).")
     for store in flows.stores.values():
-        if len(store.stages) > 1 and store not in flows.passed_through:
+        length = len(store.entry)
+        if length > 1 and any(s._tensor not in flows.passed for s in store.stages[::length]):
             raise ModelError(
-                f"{store.name!r} has {len(store.stages)} stages, but nobody passes through "
-                "them. Give the flow out of it mean_days; a rate acts on every stage alike."
+                f"{store.name!r} has {length} stages, but nobody passes through them. Give the "
+                f"flow out of {'each branch' if store.branches else 'it'} mean_days; a rate acts "
+                "on every stage alike."
             )

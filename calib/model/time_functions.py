@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError, unknown
 from calib.model.calendar import as_date, as_dates
@@ -16,6 +17,8 @@ from calib.model.dimensions import Dims
 from calib.model.inputs import Day, Knots, Part, Walk
 from calib.model.quantity import Quantity, as_quantity, known_values
 from calib.model.scope import Input, Parameter, Scope
+
+_NEVER = 1e7  # Days: later than any run.
 
 
 def day_number(scope: Scope, jumps: bool = True) -> Quantity:
@@ -26,11 +29,35 @@ def moment(scope: Scope, when: Any, what: str) -> Quantity:
     """A date, or days from the start of the run, as days from the start of the run."""
     if isinstance(when, str | datetime.date | np.datetime64):
         when = (as_date(when, what) - scope.calendar.start).days
-    return fixed(scope, when, what)
+    time = fixed(scope, when, what)
+    tensor = time._tensor.copy()
+    scope.dated[tensor] = partial(_unless_later, time._tensor)
+    return Quantity(scope, tensor, time._axes)
 
 
-def fixed(scope: Scope, value: Any, what: str) -> Quantity:
-    quantity = as_quantity(scope, value, what)
+def _unless_later(time: Variable, days: int) -> Variable:
+    return pt.switch(time < days, time, _NEVER)
+
+
+def latest(scope: Scope, data: Any) -> Quantity:
+    if not isinstance(data, pd.Series) or data.isna().any():
+        raise ModelError("latest() takes a pandas Series indexed by date, with no missing value.")
+    times = scope.calendar.days_to(as_dates(data.index, "latest()"))
+    as_known = partial(_latest, pd.Series(data.to_numpy(float), times).sort_index())
+    tensor = as_known(scope.calendar.days)
+    scope.dated[tensor] = as_known
+    return Quantity(scope, tensor, ())
+
+
+def _latest(by_day: pd.Series, days: int) -> Variable:
+    known = by_day[by_day.index < days]
+    if known.empty:
+        raise ModelError("The series in latest() begins after the run or its cut-off. Extend it.")
+    return pt.constant(known.iloc[-1], dtype="float64")
+
+
+def fixed(scope: Scope, value: Any, what: str, dims: Dims | None = None) -> Quantity:
+    quantity = as_quantity(scope, value, what, dims)
     scope.require_fixed(quantity._tensor, what)
     return quantity
 
@@ -122,33 +149,28 @@ def _knots(scope: Scope, data: Any, dim: str | None) -> tuple[pd.DatetimeIndex, 
         return as_dates(dimensions.labels[along], what), data._along((along, *axes)), axes
     if isinstance(data, Mapping):
         parts = [
-            fixed(scope, value, f"The series' value on {date}") for date, value in data.items()
+            fixed(scope, value, f"The series' value on {date}", named)
+            for date, value in data.items()
         ]
         axes = dimensions.stored(d for part in parts for d in part._axes)
         values = pt.stack([part._filling(axes) for part in parts]) if parts else None
         return as_dates(data, what), values, axes
-    template: Any
     if isinstance(data, xr.DataArray) and "date" in data.dims:
         dates, rows = as_dates(data.indexes["date"], what), data.transpose("date", ...)
-        template = rows.isel(date=0, drop=True)
     elif isinstance(data, pd.Series | pd.DataFrame):
         dates, rows = as_dates(data.index, what), data
-        template = data.iloc[0] if data.ndim == 2 and len(data) else np.zeros(())
     else:
         raise ModelError(
             "A series is a pandas object indexed by date, an xarray with a 'date' dimension, or "
             f"a dict from dates to values, not a {type(data).__name__}."
         )
-    table = np.asarray(rows, dtype=float).reshape(len(dates), np.size(template))
-    gaps = ~np.isfinite(table).all(axis=1)
+    if dates.empty:
+        return dates, None, ()
+    table, axes = dimensions.read_rows(rows, named, "A row of the series")
+    gaps = ~np.isfinite(table.reshape(len(dates), -1)).all(axis=1)
     if gaps.any():
         raise ModelError(
             f"The series has no value on {dates[gaps][0]:%Y-%m-%d}. Fill the gaps, or drop those "
             "dates with .dropna() so that they are bridged."
         )
-    # Reading the column numbers as if they were values finds where each column belongs.
-    numbers = template * 0 + np.arange(table.shape[1]).reshape(np.shape(template))
-    columns, dims = dimensions.read(numbers, named, "A row of the series")
-    axes = dimensions.stored(dims)
-    columns = columns.transpose([dims.index(d) for d in axes]).astype(int)
-    return dates, pt.constant(table[:, columns], dtype="float64"), axes
+    return dates, pt.constant(table, dtype="float64"), axes

@@ -66,6 +66,15 @@ class Transfer:
             return self._unrouted
         return self.leaving_rate * self.source.people
 
+    @property
+    def arriving(self) -> Quantity:
+        """People a day, by the strata that they enter."""
+        assert self.destination
+        dim, people = self.routed, self.amount
+        if self.source and dim and self.routes is not None:
+            people = (self._unrouted * self.routes).sum(dim).rename(**{twin(dim): dim})
+        return people._sum_to(self.destination.axes)
+
     def changes(self) -> Iterator[tuple[Slot, Variable]]:
         source, destination, dim = self.source, self.destination, self.routed
         if source and destination and dim and self.routes is not None:
@@ -74,17 +83,13 @@ class Transfer:
                 for leave, arrive, shares in bands:
                     yield from self._band(source, destination, dim, leave, arrive, shares)
                 return
-            arriving = (self._unrouted * self.routes).sum(dim).rename(**{twin(dim): dim})
-        else:
-            arriving = self.amount
         if source:
             rate = self.leaving_rate
             spreads = not set(rate._axes) <= set(source.axes)
             leaving = rate._sum_to(source.axes) * source.people if spreads else self.amount
             yield source, source.change(-leaving._along(source.axes))
         if destination:
-            arriving = arriving._sum_to(destination.axes)
-            yield destination, destination.change(arriving._along(destination.axes))
+            yield destination, destination.change(self.arriving._along(destination.axes))
 
     def _band(
         self,
@@ -109,9 +114,10 @@ class Transfer:
 
 
 def _bands(routes: Quantity, dim: str) -> list[tuple[slice, slice, np.ndarray]] | None:
-    """A known sparse matrix as runs along its diagonals: rows, columns and values."""
+    """A sparse matrix that no scenario can change, as runs along its diagonals: rows, columns and
+    values."""
     known = known_values(routes)
-    if known is None or known.ndim != 2:
+    if known is None or known.ndim != 2 or routes._tensor in routes._scope.labels:
         return None
     matrix = known if routes._axes[0] == dim else known.T
     bands = []

@@ -118,8 +118,13 @@ def model_blocks(methods: Record) -> Iterator[Block]:
 
 def _compartment(compartment: Record) -> list[Text]:
     stages, entry = str(compartment["stages"]), compartment["entry"]
+    branches = [
+        part
+        for name, share in compartment.get("branches", {}).items()
+        for part in (f"; {name}: ", share)
+    ]
     return [
-        (_name(compartment["name"]), "" if compartment["counted"] else " (not counted)"),
+        (_name(compartment["name"]), "" if compartment["counted"] else " (not counted)", *branches),
         ", ".join(compartment["dims"]),
         stages if entry[0] == 1 else f"{stages}, entered in shares {', '.join(map(number, entry))}",
         compartment["initial"],

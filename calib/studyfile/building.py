@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from calib.analysis.scenarios import as_scenarios
+from calib.analysis.scenarios import as_scenarios, require_changeable
 from calib.engine.solver import Solver
 from calib.errors import ModelError, listing, unknown
+from calib.inference.prior_labels import aligned
 from calib.inference.priors import read_value, sized
 from calib.inference.problem import Problem
 from calib.model.model import Model
@@ -156,7 +157,9 @@ class StudyFile:
                     shape, is_share = dimensions.shape(parameter.dims), parameter.unit == "share"
                     if table is priors:
                         found[name] = read_prior(written, shape, is_share)
-                        sized(found[name], parameter, dimensions)
+                        sized(
+                            aligned(found[name], parameter, dimensions, {}), parameter, dimensions
+                        )
                     else:
                         found[name] = value = read_value(written, parameter, dimensions)
                         if fault := impossible(value, parameter.unit):
@@ -177,12 +180,10 @@ class StudyFile:
 
 def _check_scenarios(table: Table, problem: Problem) -> None:
     """Now, and not after the fit, which would keep the mistake."""
-    known = problem.system.inputs | problem.system.parameters
     for name in table.entries:
         with table.blamed(name):
             for change in chain(*as_scenarios(name, table.entries).values()):
-                if (changed := change.name.partition("[")[0]) not in known:
-                    raise ModelError(unknown("parameter or input", changed, known))
+                require_changeable(problem.system, change)
 
 
 def _short_run_ins(problem: Problem) -> list[str]:

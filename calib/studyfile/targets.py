@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ import pymc as pm
 
 from calib import likelihoods
 from calib.errors import DataError, ModelError, listing, unknown
+from calib.inference.priors import from_data
 from calib.io.observations import Observations
 from calib.io.series import read_series
 from calib.model.calendar import as_dates
@@ -38,7 +40,7 @@ _MEANINGS = {
 _OPTIONS = {
     "weight": float,
     "reduction": Literal["sum", "mean"],
-    "aggregate": Literal["sum", "mean"],
+    "aggregate": Literal["sum", "mean"] | Mapping[str, Literal["sum", "mean"]],
     "lag": int,
 }
 _OWN = {
@@ -101,12 +103,16 @@ class WrittenTarget:
             if fitted and fitted not in arguments:
                 name = arguments[fitted] = f"{self.name}_{fitted}"
                 model.parameter(name, description=f"{_MEANINGS[fitted]} of {self.name}")
-                defaults[name] = _default_prior(family, fitted, data)
+                prior_for = partial(_default_prior, family, fitted)
+                defaults[name] = from_data(self.name, data.values.to_numpy(), prior_for)
+            since = None
             if entries.get("incomplete"):
                 quantity = model._outputs[output].quantity if isinstance(output, str) else output
-                output = quantity * self._completeness(model, data, defaults)
+                since, reported = self._completeness(model, data, defaults)
+                output = quantity * reported.by_report_date()
         with self.table.blamed("file"):
             target = family(output, data, name=self.name, **arguments)
+            target._incomplete_from = since
             target.bind(model)
         return target
 
@@ -137,7 +143,8 @@ class WrittenTarget:
         return quantity if picked else name, data
 
     def _completeness(self, model: Model, data: Observations, defaults: dict[str, Any]) -> Any:
-        """The share of each day's count that has been reported yet; 1 before and after."""
+        """The first incomplete date, and the share of each day's count that has been reported yet,
+        which is 1 before and after."""
         written, dates = self.table.entries["incomplete"], data.values.index.unique(0)
         count = written if isinstance(written, int) else len(written)
         if not (0 < count <= min(_MOST_INCOMPLETE, len(dates) - 2) and data.totals is None):
@@ -162,8 +169,9 @@ class WrittenTarget:
         else:
             raise ModelError("incomplete lists shares above 0 and up to 1, with the newest last.")
         after = dates[-1] + pd.Timedelta(days=data.days or 1)
-        knots = {dates[0]: 1, **dict(zip(dates[-count:], shares, strict=True)), after: 1}
-        return model.series(knots, outside="hold", name=f"{self.name}_completeness")
+        first = min(dates[0], model.dates[0])
+        knots = {first: 1, **dict(zip(dates[-count:], shares, strict=True)), after: 1}
+        return dates[-count], model.series(knots, outside="hold", name=f"{self.name}_completeness")
 
 
 def _without(data: Observations, dates: Sequence[Any]) -> Observations:
@@ -182,9 +190,9 @@ def _without(data: Observations, dates: Sequence[Any]) -> Observations:
     return replace(data, values=data.values[kept], totals=totals, notes=[*data.notes, note])
 
 
-def _default_prior(family: Any, argument: str, data: Observations) -> Any:
+def _default_prior(family: Any, argument: str, observed: np.ndarray) -> Any:
     """Wide, and on the data's own scale where the errors are."""
     if argument in ("dispersion", "concentration"):
         return pm.LogNormal.dist(np.log(50), 1.5)
-    size = 1 if family is likelihoods.LogError else float(data.values.abs().mean()) or 1
+    size = 1 if family is likelihoods.LogError else float(np.abs(observed).mean()) or 1
     return pm.LogNormal.dist(np.log(0.2 * size), 1)

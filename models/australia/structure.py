@@ -95,12 +95,12 @@ def build(
     detected = {day: 1 - (1 - p("start_cdr")) ** r for day, r in inputs.testing_ratio.items()}
     cdr = m.output("cdr", curve(detected, "detection"), "Share of cases detected")
     for suffix, published in (("", True), ("_corrected", False)):
-        notified = cdr * incidence.delayed(_kernel(p("notifs_mean"), 2, published))
+        notified = cdr * incidence.convolved(_kernel(p("notifs_mean"), 2, published))
         label = "Notified cases a day, " + ("as published" if published else "corrected")
         m.output(f"notifications_ma{suffix}", notified.rolling_mean(7), label)
     severity = p("ifr_adjuster") * m.array([1, p("ba2_rel_ifr"), 1], "strain")
     fatal = _daily((onsets * severity * m.array(facts.IFR, "age", name="ifr")).sum())
-    deaths = fatal.delayed(_kernel(p("deaths_mean"), 5, published=True))
+    deaths = fatal.convolved(_kernel(p("deaths_mean"), 5, published=True))
     m.output("deaths_ma", deaths.rolling_mean(7), "Deaths a day")
     for age in (75, 15):
         never, total = (

@@ -1,0 +1,57 @@
+"""With a lag, the epidemic is read on earlier dates, and reporting effects on their own."""
+
+from dataclasses import replace
+
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
+
+from calib.engine.equations import substitute
+from calib.model.inputs import Drawn
+from calib.model.operations import operation
+from calib.model.scope import Daily, Deferred, Moving, Reported, Scope
+
+
+def is_of_time_alone(scope: Scope, tensor: Variable) -> bool:
+    """Whether nothing of the epidemic goes into an expression."""
+    return not any(
+        meaning.varies if isinstance(meaning, Deferred) else isinstance(meaning, Moving | Drawn)
+        for symbol, meaning in scope.symbols_in([tensor])
+        if symbol is not scope.time
+    )
+
+
+def read_later(scope: Scope, tensor: Variable, lag: int, *, whole: bool = False) -> Variable:
+    """With each `Reported` part read ``lag`` days later; or, if it is ``whole``, all of it."""
+    if not (lag and scope.varies(tensor)):
+        return tensor
+    if whole:
+        if (tensor, lag) not in scope.reported:
+            scope.reported[tensor, lag] = symbol = tensor.type()
+            scope.meanings[symbol] = Reported(tensor, lag)
+        return scope.reported[tensor, lag]
+    later = {}
+    for symbol, meaning in scope.roots([tensor]):
+        if isinstance(meaning, Reported):
+            later[symbol] = read_later(scope, meaning.source, lag, whole=True)
+        elif isinstance(meaning, Daily) and _has_reported(scope, meaning.source):
+            if (symbol, lag) not in scope.reported:
+                scope.reported[symbol, lag] = new = symbol.type()
+                scope.meanings[new] = replace(
+                    meaning, source=read_later(scope, meaning.source, lag)
+                )
+                if meaning in scope.kernels:
+                    scope.kernels[scope.meanings[new]] = scope.kernels[meaning]
+            later[symbol] = scope.reported[symbol, lag]
+    return substitute([tensor], later)[0]
+
+
+def _has_reported(scope: Scope, tensor: Variable) -> bool:
+    return any(isinstance(meaning, Reported) for _, meaning in scope.symbols_in([tensor]))
+
+
+def has_weekly_cycle(scope: Scope, tensor: Variable) -> bool:
+    """Whether time modulo something is applied to a count, other than `by_report_date`."""
+    return any(
+        operation(node) == "mod" and scope.time in dict(scope.roots(node.inputs))
+        for node in toposort([tensor], blockers=scope.flows)
+    )
