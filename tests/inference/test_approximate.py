@@ -13,7 +13,7 @@ from scipy import stats
 from small_models import START, decay, model, sir_study
 
 import calib
-from calib.inference.approximate import _BATCH
+from calib.inference.approximate import _BATCH, Approximation
 from calib.likelihoods import Bound, LogError, Normal, Poisson
 
 pytestmark = pytest.mark.filterwarnings("ignore:With .* draws kept")
@@ -115,23 +115,40 @@ def test_the_draws_do_not_depend_on_the_workers_and_the_run_is_marked(tmp_path):
     assert "APPROXIMATE (ABC)" in [text.get_text() for text in opened.plot_fit().texts]
 
 
-def test_memory_does_not_grow_with_the_draws():
-    calls, held = itertools.count(), []
+def test_memory_does_not_grow_with_the_draws(monkeypatch):
+    """Rejection ABC needs the best draws so far and one batch, and nothing of any other draw."""
+    calls, held, run = itertools.count(), [], Approximation.run
+
+    class Weighed(Exception):
+        pass
+
+    def traced(self):
+        """Tracing begins before the first batch. Python builds each batch from the tuples of the
+        last, so those of an untraced batch would come into view later, and look like growth."""
+        gc.collect()
+        tracemalloc.start()
+        try:
+            return run(self)
+        finally:
+            tracemalloc.stop()
 
     def distance(simulated, observed):
         """Weighs what is alive as each batch begins. A peak would vary with garbage and timing."""
         if next(calls) % _BATCH == 0:
-            tracemalloc.start()
             gc.collect()
             held.append(tracemalloc.get_traced_memory()[0])
+            if len(held) == 4:
+                raise Weighed
         return abs(simulated["events"] - observed["events"]).sum()
 
-    try:
-        counting().fit(calib.ABC(draws=5 * _BATCH, keep=20, distance=distance), **QUIET)
-    finally:
-        tracemalloc.stop()
-    assert len(held) == 5
-    assert held[4] - held[1] < 3 * _BATCH * 8 * 4  # Less than each further draw's four numbers.
+    monkeypatch.setattr(Approximation, "run", traced)
+    draws, number = 250 * _BATCH, 8  # Bytes: the least that could be kept of a draw.
+    with pytest.raises(Weighed):
+        counting().fit(calib.ABC(draws=draws, keep=20, distance=distance), **QUIET)
+    # Each limit is halfway between nothing and one number a draw: for those to come, then those
+    # tried. The first batch has no best draws beside it, so growth counts from the second.
+    assert _BATCH * number < held[0] < draws * number / 2
+    assert held[3] - held[1] < 2 * _BATCH * number / 2
 
 
 @pytest.mark.filterwarnings("ignore:In some draws")
