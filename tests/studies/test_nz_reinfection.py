@@ -21,6 +21,9 @@ from calib.papers import nz_reinfection as paper
 
 OUTPUTS = ["infections", "cases", "admissions", "deaths", "occupancy"]
 TOLERANCES = {"infections": 0.02, "cases": 0.02, "admissions": 0.06, "deaths": 0.12}
+# From run to run. A slow test measures them again.
+PEAK_SD = {"cases": 610, "day": 1.9, "beds": 28, "second_cases": 430, "second_day": 1.8}
+BEDS_SD_WITH_PUBLIC_DOSES = 33
 PAPER = published("A", "baseline")
 UNCHECKED = {"p_test_early": 0, "p_test_late": 0, "c_isol_early": 1, "c_isol_late": 1, "c_quar": 1}
 UNCHECKED |= {"rise": 0, "border_per_day": 0}
@@ -243,32 +246,61 @@ def test_the_bundled_tables_are_the_papers(reference):
     assert {key: tuple(r.dropna()) for key, r in table.iterrows()} == facts.TABLE_2 | facts.TABLE_S5
 
 
-@pytest.mark.parametrize(
-    ("waning", "variant", "second_peak"), [("baseline", "C.2", 15_000), ("s5", "A", None)]
-)
-def test_a_few_runs_match_the_paper(data_folder, reference, waning, variant, second_peak):
+def chance_allows(sd, runs, their_variance):
+    """Three standard errors of the gap between a mean of our runs and someone else's figure,
+    whose variance is given as a share of one run's."""
+    return 3 * sd * np.sqrt(1 / runs + their_variance)
+
+
+def peaks_with_the_authors_boosters(runs, seed=1):
+    """Of scenario C.2, whose first peak comes before it parts from the other scenarios."""
+    inputs = read_inputs()
+    *others, oldest = inputs.doses[2].loc["2022-05-01"]
+    inputs.doses[2] *= [(2_642_138 - 312_375) / sum(others)] * 15 + [312_375 / oldest]
+    epidemic = Epidemic(inputs, facts.WANING["baseline"].immunity, mixing_changes=True)
+    rows = []
+    for rng in np.random.default_rng(seed).spawn(runs):
+        run = epidemic(published("C.2", "baseline"), 245, rng)
+        cases = pd.Series(run["cases"]).rolling(7, center=True).mean()
+        first, second, beds = cases[:90], cases[180:], run["occupancy"][:120]
+        rows.append([first.max(), first.idxmax(), beds.max(), second.max(), second.idxmax()])
+    return pd.DataFrame(rows, columns=list(PEAK_SD))
+
+
+@pytest.mark.parametrize(("waning", "variant"), [("baseline", "C.2"), ("s5", "A")])
+def test_a_few_runs_match_the_paper(data_folder, reference, waning, variant):
     runs = calib.load("nz_reinfection", variant, waning=waning).simulate(seed=1, runs=3, cores=1)
     row = printed(reference).loc[waning, variant]
     for name, tolerance in TOLERANCES.items():
         assert runs[name].sum("date").mean() == pytest.approx(row[name], rel=tolerance)
-    assert runs["occupancy"][:, :120].max("date").mean() == pytest.approx(1170, rel=0.03)
-    if second_peak:
-        cases = runs["cases"].rolling(date=7, center=True).mean()
-        # The authors' figure is from one run, and runs vary with an SD of 350.
-        allowed = 3 * 350 * np.sqrt(1 + 1 / runs.sizes["run"])
-        assert cases[:, 180:].max("date").mean() == pytest.approx(second_peak, abs=allowed)
+    # Not the paper's figure, but an independent implementation's with the public doses: a mean of
+    # at least three runs, to the nearest 10.
+    allowed = chance_allows(BEDS_SD_WITH_PUBLIC_DOSES, runs.sizes["run"], 1 / 3) + 5
+    assert runs["occupancy"][:, :120].max("date").mean() == pytest.approx(1170, abs=allowed)
 
 
-def test_with_as_many_boosters_as_the_authors_had_the_first_wave_peaks_as_theirs(data_folder):
-    inputs = read_inputs()
-    *others, oldest = inputs.doses[2].loc["2022-05-01"]
-    inputs.doses[2] *= [(2_642_138 - 312_375) / sum(others)] * 15 + [312_375 / oldest]
-    epidemic = Epidemic(inputs, facts.WANING["baseline"].immunity, mixing_changes=False)
-    runs = [epidemic(PAPER, 90, np.random.default_rng(seed)) for seed in range(8)]
-    cases = pd.DataFrame([run["cases"] for run in runs]).T.rolling(7, center=True).mean()
-    assert cases.max().mean() == pytest.approx(22_400, rel=0.03)
-    assert cases.idxmax().mean() == pytest.approx(64.5, abs=1.5)
-    assert 1030 < np.mean([run["occupancy"].max() for run in runs]) < 1120
+def test_with_as_many_boosters_as_the_authors_had_both_waves_peak_as_theirs(data_folder):
+    ours = peaks_with_the_authors_boosters(8)
+    # Of the first wave, the least and greatest of their four runs are known; of the second, one
+    # run. The middle of the range of four normal variates has 0.298 of the variance of one.
+    for name, theirs, variance, rounding in [
+        ("cases", (22_100 + 22_700) / 2, 0.298, 50),
+        ("day", (64 + 65) / 2, 0.298, 0),
+        ("beds", (1030 + 1120) / 2, 0.298, 5),
+        ("second_cases", 15_000, 1, 50),
+        ("second_day", 218, 1, 0),
+    ]:
+        allowed = chance_allows(PEAK_SD[name], len(ours), variance) + rounding
+        assert ours[name].mean() == pytest.approx(theirs, abs=allowed), name
+
+
+@pytest.mark.slow
+def test_the_peaks_vary_as_much_as_their_tolerances_assume(data_folder):
+    ours = peaks_with_the_authors_boosters(100)
+    # Four standard errors of a log ratio of SDs. Each stated one is from at least 150 runs.
+    allowed = 4 * np.sqrt(1 / (2 * len(ours)) + 1 / (2 * 150))
+    for name, sd in PEAK_SD.items():
+        assert abs(np.log(ours[name].std() / sd)) < allowed, name
 
 
 def test_the_tables_take_only_their_own_options(tmp_path):
