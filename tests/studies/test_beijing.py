@@ -5,13 +5,19 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import digamma
 
 import calib
+from calib.data.beijing import CASES, POLLS
 
 PARAMETERS = ["gamma1", "gamma2", "M", "p_report"]
 DATED = {f"Rt_{d}": ("rt", d) for d in ("11Nov", "18Nov", "27Nov", "7Dec", "12Dec", "14Dec")}
 DATED |= {f"IAR_{d}": ("iar", d) for d in ("14Dec", "21Dec")}
 DATED |= {f"infections_{d}": ("infections", d) for d in ("30Nov", "9Dec", "10Dec")}
+
+# The reference is solved to 1e-11. It prints trajectories to 8 digits, and log-likelihoods to 9.
+ROUNDING, LOGLIK_ROUNDING = 5e-8, 5e-9
+SOLVER_ERROR = 51 * 1e-7  # The default relative error of a step, added up over 51 daily steps.
 
 
 @cache
@@ -27,6 +33,17 @@ def fitted(sampler="nuts", **settings):
     return draws
 
 
+def cases_slope(onsets, p_report):
+    """The most that the log-likelihood moves per relative error in the onsets."""
+    slopes = digamma(onsets + 1) - digamma(onsets - np.array(CASES) + 1) + np.log1p(-p_report)
+    return abs(onsets * slopes).sum()
+
+
+def polls_slope(share):
+    """Likewise for the polls, and the share who would say yes by date."""
+    return sum(abs(yes - asked * share[day]) / (1 - share[day]) for day, yes, asked in POLLS)
+
+
 @pytest.mark.parametrize("matrix", ["prem", "mistry"])
 def test_trajectories_and_likelihoods_match_the_reference(reference, data_folder, matrix):
     trajectories = pd.read_csv(reference / "beijing/trajectories.csv")
@@ -40,15 +57,22 @@ def test_trajectories_and_likelihoods_match_the_reference(reference, data_folder
         ]
         result = study.simulate(values).to_dataframe()
         assert list(result.index.strftime("%Y-%m-%d")) == list(expected.date)
+        errors = {}
         for name in ("g", "b", "infections", "iar", "rt", "onsets"):
-            known = expected[name].dropna()
-            np.testing.assert_allclose(result[name][: len(known)], known, rtol=1e-4, err_msg=name)
-        terms = study.log_likelihood(values)
-        assert terms["cases"] == pytest.approx(case.loglik_cases, abs=0.001)
-        assert terms["polls"] == pytest.approx(case.loglik_polls, abs=0.02)
-        assert partial.log_likelihood(values)["polls"] == pytest.approx(
-            case.loglik_polls_ascertain80, abs=0.02
-        )
+            known = expected[name].dropna().to_numpy()
+            errors[name] = abs(result[name].to_numpy()[: len(known)] / known - 1).max()
+            assert errors[name] <= ROUNDING + (0 if name in ("g", "b") else SOLVER_ERROR), name
+        # A log-likelihood may be off by no more than the error in its trajectory explains.
+        terms, iar = study.log_likelihood(values), expected.set_index("date").iar
+        partial_polls = partial.log_likelihood(values)["polls"]
+        onsets = expected.onsets.dropna().to_numpy()
+        for ours, column, output, slope in [
+            (terms["cases"], "loglik_cases", "onsets", cases_slope(onsets, case.p_report)),
+            (terms["polls"], "loglik_polls", "iar", polls_slope(iar)),
+            (partial_polls, "loglik_polls_ascertain80", "iar", polls_slope(0.8 * iar)),
+        ]:
+            allowed = slope * (errors[output] + ROUNDING) + LOGLIK_ROUNDING * abs(case[column])
+            assert abs(ours - case[column]) <= allowed, column
 
 
 @pytest.mark.parametrize(
