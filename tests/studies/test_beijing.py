@@ -19,6 +19,12 @@ DATED |= {f"infections_{d}": ("infections", d) for d in ("30Nov", "9Dec", "10Dec
 ROUNDING, LOGLIK_ROUNDING = 5e-8, 5e-9
 SOLVER_ERROR = 51 * 1e-7  # The default relative error of a step, added up over 51 daily steps.
 
+# Effective draws: the fewest in a converged fit, and the fewest in any of the reference's chains.
+OUR_ESS, REFERENCE_ESS = 400, 1000
+# Four standard errors of a gap between the two, for a quantity with an SD of 1. Chance exceeds that
+# once in 16,000 comparisons, and a fit has 28.
+CHANCE = 4 * np.sqrt(1 / OUR_ESS + 1 / REFERENCE_ESS)
+
 
 @cache
 def fitted(sampler="nuts", **settings):
@@ -31,6 +37,11 @@ def fitted(sampler="nuts", **settings):
         )
     draws["peak_infections"] = fit.outputs.infections.max("date").values
     return draws
+
+
+def has_median(draws, reference_median):
+    """Whether a draw lies below it is a fair coin, with an SD of 1/2 however skewed they are."""
+    return abs(np.mean(draws < reference_median) - 0.5) <= CHANCE / 2
 
 
 def cases_slope(onsets, p_report):
@@ -89,9 +100,11 @@ def test_the_posterior_matches_the_reference(reference, data_folder, name, setti
     expected = pd.read_csv(reference / "beijing/posterior_summary.csv", index_col=[0, 1]).loc[name]
     for quantity, draws in fitted(**settings).items():
         row = expected.loc[quantity]
-        assert abs(np.median(draws) - row.q50) <= 0.3 * row.sd, quantity
+        assert has_median(draws, row.q50), quantity
         if quantity.startswith(("gamma", "Rt", "IAR")):
-            assert draws.std() == pytest.approx(row.sd, rel=0.25), quantity
+            # A log SD has a variance of (kurtosis - 1) / 4 a draw. These are nearly normal, and
+            # a kurtosis of 4 leaves room for that "nearly".
+            assert abs(np.log(draws.std() / row.sd)) <= CHANCE * np.sqrt((4 - 1) / 4), quantity
 
 
 def test_the_medians_match_the_paper_where_its_figures_can_be_reproduced():
