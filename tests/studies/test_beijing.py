@@ -107,17 +107,28 @@ def test_the_posterior_matches_the_reference(reference, data_folder, name, setti
             assert abs(np.log(draws.std() / row.sd)) <= CHANCE * np.sqrt((4 - 1) / 4), quantity
 
 
-def test_the_medians_match_the_paper_where_its_figures_can_be_reproduced():
-    median = {name: np.median(draws) for name, draws in fitted().items()}
-    assert median["Rt_18Nov"] == pytest.approx(3.42, rel=0.06)
-    assert median["Rt_27Nov"] == pytest.approx(0.87, rel=0.10)
-    assert median["Rt_7Dec"] == pytest.approx(2.71, rel=0.05)
-    assert median["Rt_14Dec"] == pytest.approx(0.81, rel=0.18)
-    assert median["infections_30Nov"] == pytest.approx(62_531, rel=0.15)
-    assert median["peak_infections"] == pytest.approx(1.19e6, rel=0.22)
-    assert median["IAR_14Dec"] == pytest.approx(0.425, abs=0.01)
-    assert median["IAR_21Dec"] == pytest.approx(0.583, abs=0.045)
-    assert 133 < median["M"] < 645
+@pytest.mark.parametrize(
+    ("quantity", "median", "interval", "rounding"),
+    [
+        ("Rt_7Dec", 2.71, (2.04, 2.89), 0.005),
+        ("infections_30Nov", 62_531, (26_292, 142_613), 0.5),
+        ("IAR_14Dec", 0.425, (0.203, 0.639), 0.0005),
+    ],
+)
+def test_three_medians_match_the_paper(quantity, median, interval, rounding):
+    """The paper gives no effective size, so it is taken to have as many draws as we ask for."""
+    draws, their_sd = fitted()[quantity], np.ptp(interval) / (2 * 1.96)
+    standard_error = np.sqrt(np.pi / 2 / OUR_ESS) * np.hypot(draws.std(), their_sd)
+    assert abs(np.median(draws) - median) <= 4 * standard_error + rounding
+
+
+def test_the_published_quantities_have_an_independent_implementations_medians():
+    """Six of these are not the paper's: see docs/beijing.md. This needs no reference folder."""
+    medians = {"Rt_18Nov": 3.3153, "Rt_27Nov": 0.80569, "Rt_7Dec": 2.7251, "Rt_14Dec": 0.91519}
+    medians |= {"infections_30Nov": 66_135, "peak_infections": 1.393e6, "M": 437.75}
+    medians |= {"IAR_14Dec": 0.42305, "IAR_21Dec": 0.61309}
+    for quantity, median in medians.items():
+        assert has_median(fitted()[quantity], median), quantity
 
 
 @pytest.mark.slow
