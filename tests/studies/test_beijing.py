@@ -5,13 +5,25 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import digamma
 
 import calib
+from calib.data.beijing import CASES, POLLS
 
 PARAMETERS = ["gamma1", "gamma2", "M", "p_report"]
 DATED = {f"Rt_{d}": ("rt", d) for d in ("11Nov", "18Nov", "27Nov", "7Dec", "12Dec", "14Dec")}
 DATED |= {f"IAR_{d}": ("iar", d) for d in ("14Dec", "21Dec")}
 DATED |= {f"infections_{d}": ("infections", d) for d in ("30Nov", "9Dec", "10Dec")}
+
+# The reference is solved to 1e-11. It prints trajectories to 8 digits, and log-likelihoods to 9.
+ROUNDING, LOGLIK_ROUNDING = 5e-8, 5e-9
+SOLVER_ERROR = 51 * 1e-7  # The default relative error of a step, added up over 51 daily steps.
+
+# Effective draws: the fewest in a converged fit, and the fewest in any of the reference's chains.
+OUR_ESS, REFERENCE_ESS = 400, 1000
+# Four standard errors of a gap between the two, for a quantity with an SD of 1. Chance exceeds that
+# once in 16,000 comparisons, and a fit has 28.
+CHANCE = 4 * np.sqrt(1 / OUR_ESS + 1 / REFERENCE_ESS)
 
 
 @cache
@@ -27,6 +39,22 @@ def fitted(sampler="nuts", **settings):
     return draws
 
 
+def has_median(draws, reference_median):
+    """Whether a draw lies below it is a fair coin, with an SD of 1/2 however skewed they are."""
+    return abs(np.mean(draws < reference_median) - 0.5) <= CHANCE / 2
+
+
+def cases_slope(onsets, p_report):
+    """The most that the log-likelihood moves per relative error in the onsets."""
+    slopes = digamma(onsets + 1) - digamma(onsets - np.array(CASES) + 1) + np.log1p(-p_report)
+    return abs(onsets * slopes).sum()
+
+
+def polls_slope(share):
+    """Likewise for the polls, and the share who would say yes by date."""
+    return sum(abs(yes - asked * share[day]) / (1 - share[day]) for day, yes, asked in POLLS)
+
+
 @pytest.mark.parametrize("matrix", ["prem", "mistry"])
 def test_trajectories_and_likelihoods_match_the_reference(reference, data_folder, matrix):
     trajectories = pd.read_csv(reference / "beijing/trajectories.csv")
@@ -40,15 +68,22 @@ def test_trajectories_and_likelihoods_match_the_reference(reference, data_folder
         ]
         result = study.simulate(values).to_dataframe()
         assert list(result.index.strftime("%Y-%m-%d")) == list(expected.date)
+        errors = {}
         for name in ("g", "b", "infections", "iar", "rt", "onsets"):
-            known = expected[name].dropna()
-            np.testing.assert_allclose(result[name][: len(known)], known, rtol=1e-4, err_msg=name)
-        terms = study.log_likelihood(values)
-        assert terms["cases"] == pytest.approx(case.loglik_cases, abs=0.001)
-        assert terms["polls"] == pytest.approx(case.loglik_polls, abs=0.02)
-        assert partial.log_likelihood(values)["polls"] == pytest.approx(
-            case.loglik_polls_ascertain80, abs=0.02
-        )
+            known = expected[name].dropna().to_numpy()
+            errors[name] = abs(result[name].to_numpy()[: len(known)] / known - 1).max()
+            assert errors[name] <= ROUNDING + (0 if name in ("g", "b") else SOLVER_ERROR), name
+        # A log-likelihood may be off by no more than the error in its trajectory explains.
+        terms, iar = study.log_likelihood(values), expected.set_index("date").iar
+        partial_polls = partial.log_likelihood(values)["polls"]
+        onsets = expected.onsets.dropna().to_numpy()
+        for ours, column, output, slope in [
+            (terms["cases"], "loglik_cases", "onsets", cases_slope(onsets, case.p_report)),
+            (terms["polls"], "loglik_polls", "iar", polls_slope(iar)),
+            (partial_polls, "loglik_polls_ascertain80", "iar", polls_slope(0.8 * iar)),
+        ]:
+            allowed = slope * (errors[output] + ROUNDING) + LOGLIK_ROUNDING * abs(case[column])
+            assert abs(ours - case[column]) <= allowed, column
 
 
 @pytest.mark.parametrize(
@@ -65,22 +100,35 @@ def test_the_posterior_matches_the_reference(reference, data_folder, name, setti
     expected = pd.read_csv(reference / "beijing/posterior_summary.csv", index_col=[0, 1]).loc[name]
     for quantity, draws in fitted(**settings).items():
         row = expected.loc[quantity]
-        assert abs(np.median(draws) - row.q50) <= 0.3 * row.sd, quantity
+        assert has_median(draws, row.q50), quantity
         if quantity.startswith(("gamma", "Rt", "IAR")):
-            assert draws.std() == pytest.approx(row.sd, rel=0.25), quantity
+            # A log SD has a variance of (kurtosis - 1) / 4 a draw. These are nearly normal, and
+            # a kurtosis of 4 leaves room for that "nearly".
+            assert abs(np.log(draws.std() / row.sd)) <= CHANCE * np.sqrt((4 - 1) / 4), quantity
 
 
-def test_the_medians_match_the_paper_where_its_figures_can_be_reproduced():
-    median = {name: np.median(draws) for name, draws in fitted().items()}
-    assert median["Rt_18Nov"] == pytest.approx(3.42, rel=0.06)
-    assert median["Rt_27Nov"] == pytest.approx(0.87, rel=0.10)
-    assert median["Rt_7Dec"] == pytest.approx(2.71, rel=0.05)
-    assert median["Rt_14Dec"] == pytest.approx(0.81, rel=0.18)
-    assert median["infections_30Nov"] == pytest.approx(62_531, rel=0.15)
-    assert median["peak_infections"] == pytest.approx(1.19e6, rel=0.22)
-    assert median["IAR_14Dec"] == pytest.approx(0.425, abs=0.01)
-    assert median["IAR_21Dec"] == pytest.approx(0.583, abs=0.045)
-    assert 133 < median["M"] < 645
+@pytest.mark.parametrize(
+    ("quantity", "median", "interval", "rounding"),
+    [
+        ("Rt_7Dec", 2.71, (2.04, 2.89), 0.005),
+        ("infections_30Nov", 62_531, (26_292, 142_613), 0.5),
+        ("IAR_14Dec", 0.425, (0.203, 0.639), 0.0005),
+    ],
+)
+def test_three_medians_match_the_paper(quantity, median, interval, rounding):
+    """The paper gives no effective size, so it is taken to have as many draws as we ask for."""
+    draws, their_sd = fitted()[quantity], np.ptp(interval) / (2 * 1.96)
+    standard_error = np.sqrt(np.pi / 2 / OUR_ESS) * np.hypot(draws.std(), their_sd)
+    assert abs(np.median(draws) - median) <= 4 * standard_error + rounding
+
+
+def test_the_published_quantities_have_an_independent_implementations_medians():
+    """Six of these are not the paper's: see docs/beijing.md. This needs no reference folder."""
+    medians = {"Rt_18Nov": 3.3153, "Rt_27Nov": 0.80569, "Rt_7Dec": 2.7251, "Rt_14Dec": 0.91519}
+    medians |= {"infections_30Nov": 66_135, "peak_infections": 1.393e6, "M": 437.75}
+    medians |= {"IAR_14Dec": 0.42305, "IAR_21Dec": 0.61309}
+    for quantity, median in medians.items():
+        assert has_median(fitted()[quantity], median), quantity
 
 
 @pytest.mark.slow
