@@ -20,7 +20,7 @@ import traceback
 from collections import Counter
 from pathlib import Path
 
-sys.path[0] = str(Path(__file__).resolve().parents[1])
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from nets.descriptions import descriptions, drawn
 from nets.invariances import ROWS
