@@ -49,7 +49,8 @@ def exact_cases(beta, gamma, days):
         ),
         pytest.param(1, 2.0, 200, [3, 1] + [0] * 198, (0.01, 1.6), id="an epidemic that dies out"),
         pytest.param(1, 0.25, 20, [0] * 20, (0.001, 0.2), id="only zeros"),
-        pytest.param(1, 0.25, 10, [40], (0.35, 0.6), id="one point"),
+        # A wider prior admits a second mode: a fast epidemic that is past its peak on that day.
+        pytest.param(0.25, 0.25, 10, [40], (0.35, 0.6), id="one point"),
     ],
 )
 def test_the_posterior_is_that_of_quadrature(sigma, gamma, days, data, grid):
