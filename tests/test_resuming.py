@@ -190,7 +190,7 @@ def test_resuming_refuses_a_changed_study_and_says_what_changed(tmp_path):
             "changed: the prior or value of 'gamma'",
         ),
         (made(solver=calib.Solver(1e-5)), {}, "the solver's settings"),
-        (made(shift=1.0), {}, "the values that the model or a likelihood computes"),
+        (made(shift=1.0), {}, "changed: the likelihood of 'cases'"),
         (study, {"seed": 6, "chains": 3}, "the seed was 5 and it had 2 chains"),
         (study, {"sampler": "abc"}, "its sampler was NUTS"),
     ):

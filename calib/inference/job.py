@@ -87,6 +87,9 @@ class Job:
             self.density = Shared(density)
             softness = np.full(density.n_bounds, _FIRST_SOFTNESS)
             self.settings = Settings(problem.control(accuracy.SEARCH_TOLERANCE), softness)
+            fitted = problem.priors.distributions
+            reasons = problem.without_gradient() if with_gradient else {}
+            self.jumps = {name: reason for name, reason in reasons.items() if name in fitted}
             # One evaluation here fills the cache, so that workers need not compile.
             middle = density.unconstrain(np.median(self.prior_draws, axis=0, keepdims=True))[0]
             for gradient in {False, not density.no_gradient}:
@@ -111,13 +114,11 @@ class Job:
                 f"NUTS needs a gradient, but there is none ({density.value.no_gradient}). "
                 "Use the sampler 'demetropolisz'."
             )
-        if self.plan.sampler.uses_gradient:
-            fitted = problem.priors.distributions
-            if lacking := {n: why for n, why in problem.without_gradient().items() if n in fitted}:
-                self.record["warnings"].append(
-                    f"{explained(lacking)} NUTS still aims at the exact posterior, since it tests "
-                    "each move by the density, but it may mix badly."
-                )
+        if self.plan.sampler.uses_gradient and self.jumps:
+            self.record["warnings"].append(
+                f"{explained(self.jumps)} NUTS still aims at the exact posterior, since it tests "
+                "each move by the density, but it may mix badly."
+            )
         with self.timed("starts", "Finding starting points"):
             starts = find_starts(
                 problem,

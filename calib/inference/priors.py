@@ -19,7 +19,7 @@ from calib.engine.equations import substitute
 from calib.errors import ModelError, listing, unknown
 from calib.inference.prior_labels import aligned
 from calib.labelled import Labelled
-from calib.model.dimensions import Dimensions, Dims
+from calib.model.dimensions import Dimensions, Dims, has_rows
 from calib.model.scope import Parameter
 
 
@@ -32,13 +32,10 @@ def element_names(name: str, dims: Dims, dimensions: Dimensions) -> list[str]:
 def read_value(value: Any, parameter: Parameter, dimensions: Dimensions) -> np.ndarray:
     """A number for all strata, an array, or a dict or pandas object by label."""
     what = f"The value of {parameter.name!r}"
-    if isinstance(value, Mapping) and len(parameter.dims) == 1:
-        value = [
-            list(value.values())[i] for i in dimensions.order_of(parameter.dims[0], value, what)
-        ]
-    if isinstance(value, list | tuple) and any(isinstance(row, Labelled) for row in value):
+    if parameter.dims and has_rows(value, Labelled):
         inner = replace(parameter, dims=parameter.dims[1:])
-        value = [read_value(row, inner, dimensions) for row in value]
+        rows = dimensions.rows(value, parameter.dims, what)
+        value = [read_value(row, inner, dimensions) for row in rows]
     if isinstance(value, str | bool | Mapping) or value is None:
         raise ModelError(f"{what} is {value!r}. Give a number.")
     if not parameter.dims and np.ndim(value):

@@ -38,6 +38,13 @@ def _texts(labels: Iterable[Any]) -> list[str]:
     return [str(label) for label in labels]
 
 
+def has_rows(value: Any, kinds: Any) -> bool:
+    """Whether it is a dict, or a list that holds dicts or such objects: no plain array."""
+    if isinstance(value, list | tuple):
+        return any(isinstance(item, kinds) or has_rows(item, kinds) for item in value)
+    return isinstance(value, Mapping)
+
+
 class Dimensions:
     """Each dimension has a twin with the same labels, for the columns of matrices."""
 
@@ -124,6 +131,18 @@ class Dimensions:
                 "Use the same labels, or pass a plain array in the dimension's order."
             )
         return np.array([given.index(label) for label in own])
+
+    def rows(self, items: Any, dims: Dims, what: str) -> list[Any]:
+        """From a list or a dict, one item for each label of the first dimension."""
+        dim = dims[0]
+        if isinstance(items, Mapping):
+            return [list(items.values())[i] for i in self.order_of(dim, items, what)]
+        if dims[1:] == (twin(dim),):  # Rows in a list have no labels to match their columns'.
+            for row in items:
+                self.require_in_order(pd.Series(row) if isinstance(row, Mapping) else row, what)
+        if (len(items),) != self.shape([dim]):
+            raise ModelError(f"{what} has {len(items)} items, for {self.describe([dim])}.")
+        return list(items)
 
     def read(self, values: Any, dims: Dims | None, what: str) -> tuple[np.ndarray, Dims]:
         """Known numbers as an array and its dimensions. Labelled data is matched by label.

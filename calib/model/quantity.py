@@ -6,14 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError, listing
 from calib.labelled import Labelled
 from calib.model import filters, kernels
-from calib.model.dimensions import Dims, twin
+from calib.model.dimensions import Dims, has_rows, twin
 from calib.model.kinds import COUNTS, Kind, kind_of
 from calib.model.reporting import is_of_time_alone
 from calib.model.scope import DayEnd, DayTotal, Kernel, Moving, Reported, Scope
@@ -321,31 +320,16 @@ def as_quantity(scope: Scope, value: Any, what: str, dims: Dims | None = None) -
         return value
     if isinstance(value, Variable):
         return Quantity(scope, *taken_back(scope, pt.as_tensor_variable(value), what, dims))
-    if dims and _needs_stacking(value):
+    if dims and has_rows(value, Quantity | Variable | Labelled):
         return _stack(scope, value, what, dims)
     array, dims = scope.dimensions.read(value, dims, what)
     return Quantity(scope, pt.constant(array, dtype="float64"), dims)
 
 
-def _needs_stacking(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(
-            isinstance(item, Quantity | Variable | Labelled) or _needs_stacking(item)
-            for item in value
-        )
-    return isinstance(value, Mapping)
-
-
 def _stack(scope: Scope, items: Any, what: str, dims: Dims) -> Quantity:
     """One item for each label of the first dimension, as a list or by label."""
     dimensions, dim = scope.dimensions, dims[0]
-    if isinstance(items, Mapping):
-        items = [list(items.values())[i] for i in dimensions.order_of(dim, items, what)]
-    elif dims[1:] == (twin(dim),):  # Rows in a list have no labels to match their columns'.
-        for row in items:
-            dimensions.require_in_order(pd.Series(row) if isinstance(row, Mapping) else row, what)
-    if (len(items),) != dimensions.shape([dim]):
-        raise ModelError(f"{what} has {len(items)} items, for {dimensions.describe([dim])}.")
+    items = dimensions.rows(items, dims, what)
     parts = [as_quantity(scope, item, what, dims[1:] or None) for item in items]
     axes = dimensions.stored(d for part in parts for d in part._axes)
     if dim in axes:

@@ -11,7 +11,7 @@ from small_models import model, sir
 
 import calib
 from calib.engine.function import Function
-from calib.inference.blueprint import Blueprint
+from calib.inference.blueprint import VERSION, Blueprint
 from calib.model.assembly import assemble
 from calib.model.graphs import NotStorable
 
@@ -80,7 +80,7 @@ def test_python_code_in_a_model_is_not_stored():
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda data: data.update(version=2), "later calib"),
+        (lambda data: data.update(version=VERSION + 1), "later calib"),
         (lambda data: data.pop("system"), "damaged"),
         (lambda data: data["system"]["nodes"].append(["eval", "float64", [], "1"]), "damaged"),
         (lambda data: data["system"]["nodes"].append(["map", "float64", [], "load", 1]), "damaged"),

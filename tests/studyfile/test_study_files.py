@@ -97,7 +97,7 @@ def test_strata_and_inputs_come_from_files(load, tmp_path):
         tmp_path / "data/cases.csv", index=False
     )
     (tmp_path / "people.csv").write_text("age;people\n0-9;100\n10-19;200\n20-64;600\n65+;100\n")
-    (tmp_path / "mix.csv").write_text("3,1\n2,4\n")
+    (tmp_path / "mix.csv").write_text("3,2\n1,4\n")
     pd.DataFrame({"day": DATES, "work": -np.arange(21.0)}).to_csv(
         tmp_path / "move.csv", index=False
     )
