@@ -71,7 +71,11 @@ class Backtest:
         return [
             f"NOT CONVERGED: the fits of {name} up to {listing(rows['cutoff'].dt.date.unique())}."
             for name, rows in failed.groupby("run", sort=False)
-        ]
+        ] + self._record.get("slips", [])
+
+    @property
+    def _converged(self) -> bool:
+        return bool(self._scores["converged"].all())
 
     def summary(self, by: str | None = None) -> pd.DataFrame:
         """By run and target, and perhaps ``by`` "cutoff" or "days_ahead": scores and coverage."""
@@ -98,7 +102,7 @@ class Backtest:
             *([Section("Forecasts", figure=self.plot())] if with_plot else []),
         ]
         return Summary(
-            self._title, sections, self.verdict, not self.warnings, self.warnings, [_HINDSIGHT]
+            self._title, sections, self.verdict, self._converged, self.warnings, [_HINDSIGHT]
         )
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
@@ -148,7 +152,10 @@ def ranked(backtests: Mapping[str, Backtest]) -> Backtest:
         [one._scores.assign(run=name) for name, one in backtests.items()], ignore_index=True
     )
     synthetic = any(one._record["synthetic"] for one in backtests.values())
-    return Backtest(scores, reference._observed, {"synthetic": synthetic})
+    slips = [
+        f"{n}: {text}" for n, one in backtests.items() for text in one._record.get("slips", [])
+    ]
+    return Backtest(scores, reference._observed, {"synthetic": synthetic, "slips": slips})
 
 
 def run_backtest(study: "Study", plan: Plan, cutoffs: int | Sequence[Any], days: int) -> Backtest:
@@ -163,6 +170,7 @@ def run_backtest(study: "Study", plan: Plan, cutoffs: int | Sequence[Any], days:
     if days < longest:
         raise ModelError(f"An observation covers {longest} days. Forecast at least that far.")
     dates = _cutoffs(cutoffs, days, pd.DatetimeIndex(observed["last_day"]))
+    slips: dict[pd.Timestamp, list[str]] = {}
 
     def scored(cutoff: pd.Timestamp) -> pd.DataFrame:
         if plan.progress:
@@ -172,6 +180,7 @@ def run_backtest(study: "Study", plan: Plan, cutoffs: int | Sequence[Any], days:
             study.model, study.priors, study.targets, study.solver, cutoff, blind=True
         )
         fit = study._fitted(earlier, partial(Simulator, earlier), plan)
+        slips[cutoff] = fit._run.record["slips"]
         until = cutoff + pd.Timedelta(days=days)
         forecast = fit.forecast(until, cores=plan.cores, scheduler=plan.scheduler)
         return scoring.score(forecast._projection, observed, cutoff)
@@ -188,6 +197,7 @@ def run_backtest(study: "Study", plan: Plan, cutoffs: int | Sequence[Any], days:
         raise DataError(f"Nothing was observed within {days} days of a cut-off. Choose others.")
     scores.insert(0, "run", study._title)
     record = {"seed": plan.seed, "sampler": plan.sampler.name, "days": days}
+    record["slips"] = slips[dates[-1]]
     return Backtest(
         scores, observed.drop(columns="last_day"), record | {"synthetic": study.synthetic}
     )

@@ -138,6 +138,7 @@ def validate(study: "Study", source: "Study", plan: Plan, replicates: int) -> Va
         f"{listing(tempered)} count for other than 1 an observation, so the fit is not the "
         "posterior of data simulated from the likelihood, and cannot be expected to pass."
     ] * (bool(tempered) and not is_abc)
+    warnings += study._problem.warnings
     notes = [] if source is study else [f"The data were simulated from {source._title}."]
     notes += ["ABC's intervals are too wide unless its threshold is small."] * is_abc
     title = study._title.removeprefix("SYNTHETIC: ")

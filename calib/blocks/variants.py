@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from calib import Model, ModelError, Quantity
+from calib.model.time_functions import moment
 
 # The solver looks at the rates at least twice a day, and could miss anything narrower.
 _NARROWEST_SD = 0.25
@@ -19,8 +20,8 @@ def _standard_score(m: Model, at: Any, sd: Any) -> Quantity:
             f"An SD of {sd} days is too short for the solver to be sure of finding. Give "
             f"{_NARROWEST_SD} or more, or use model.pulse() or model.step(), which it steps onto."
         )
-    centre = at if isinstance(at, Real | Quantity | pt.TensorVariable) else m.days_to(at)
-    return (m.time - centre) / sd
+    moves = isinstance(at, Quantity | pt.TensorVariable) and m._scope.varies(m.array(at)._tensor)
+    return (m.time - (at if moves else moment(m._scope, at, "The centre of a pulse"))) / sd
 
 
 def normal_pulse(m: Model, at: Any, sd: Any) -> Quantity:

@@ -58,4 +58,4 @@ def command(
     )
     shared.print_summary(result._summary())
     print(f"Report: {out / 'report.html'}")
-    raise typer.Exit(3 if result.warnings else 0)
+    raise typer.Exit(0 if result._converged else 3)

@@ -141,6 +141,7 @@ def collect(
     groups |= {name: xr.Dataset(variables) for name, variables in by_group.items()}
 
     record["warnings"] += in_some_draws(doubts)
+    record["slips"] = [*problem.warnings, *in_some_draws(doubts)]  # Of the model as it is written.
     if negative := negative_compartment(problem, np.fmin.reduce(lowest, axis=0)):
         record["warnings"].append(f"In some draws: {negative}")
     return Run(

@@ -108,12 +108,15 @@ def forecast_of(fit, days, scenarios=None):
 
 
 def assert_forecast(case, forecast, scenario, d):
-    outputs, reading = forecast.outputs.sel(scenario=scenario).isel(sample=0), Reading(d)
+    """A forecast runs on past its last day, so that a centred mean is whole."""
+    outputs = forecast.outputs.sel(scenario=scenario).isel(sample=0)
+    reach = max(centred_reach(output["value"]) for output in d["outputs"].values())
+    reading = Reading(d | {"days": d["days"] + reach})
     for name, output in d["outputs"].items():
         if name != "r0":
             got = case.built.ordered(outputs[name], output["dims"], "date")
             what = f"the forecast of {name} under {scenario!r}"
-            assert_close(got, reading.outputs[name], what, ERROR + SINGLE)
+            assert_close(got, reading.outputs[name][: d["days"]], what, ERROR + SINGLE)
 
 
 def dims_of(d, expression):
