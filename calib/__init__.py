@@ -3,11 +3,11 @@
 The names in ``__all__`` here and in ``likelihoods``, ``blocks`` and ``data`` are the public API.
 """
 
-import sys as _sys
 from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING, Any
 
+from calib.after_import import import_after as _import_after
 from calib.cache import spare_a_read_only_home as _spare_a_read_only_home
 from calib.errors import CalibError, CalibWarning, DataError, Interrupted, ModelError, SolverError
 
@@ -20,8 +20,8 @@ _here = _Path(__file__).parent
 if not (_here / "likelihoods").is_dir():
     __path__.append(str(_here.parent))
 
-if "pymc" in _sys.modules:  # Priors may be written before anything else of calib is used.
-    _import_module("calib.labelled")
+# Priors may be written before anything else of calib is used.
+_import_after("pymc", "calib.labelled")
 
 if TYPE_CHECKING:
     from calib.allocation import Allocation, allocate

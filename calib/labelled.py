@@ -4,7 +4,7 @@
 numbers. Importing this module makes each such constant remember its source. Its value is unchanged.
 """
 
-from typing import Any
+from typing import Any, TypeAlias, get_args
 
 import pandas as pd
 import pymc  # noqa: F401, since it registers its own conversions, which would replace these.
@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-Labelled = pd.Series | pd.DataFrame | xr.DataArray
+Labelled: TypeAlias = pd.Series | pd.DataFrame | xr.DataArray
 
 
 def _as_constant(data: Labelled, name: str | None, ndim: int | None, **options: Any) -> Variable:
@@ -21,7 +21,7 @@ def _as_constant(data: Labelled, name: str | None, ndim: int | None, **options: 
     return constant if ndim is None else pt.as_tensor_variable(constant, ndim=ndim)
 
 
-for _kind in Labelled.__args__:
+for _kind in get_args(Labelled):
     pt._as_tensor_variable.register(_kind, _as_constant)
 
 

@@ -42,10 +42,11 @@ class Bound(Target):
     def _place(self, output: Any, dates: Any, strata: dict[str, Any] | None = None) -> None:
         levels = {"date": dates, **(strata or {})}
         index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
-        edited = {
+        edited: dict[str, Any] = {
             key: vars(self)[key] for key in ("name", "weight", "reduction") if key in vars(self)
         }
-        super().__init__(output, pd.Series(1.0, index), {}, **(self._options | edited))  # type: ignore[operator]
+        options: dict[str, Any] = {**self._options, **edited}
+        super().__init__(output, pd.Series(1.0, index), {}, **options)
         self._unchangeable += ("on",)
 
     def bind(self, model: Model) -> Term:

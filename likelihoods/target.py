@@ -117,6 +117,7 @@ class Target:
     _modelled: dict[str, Any]
     _aggregate: dict[str, str]
     _lag: pd.Timedelta
+    _warnings: list[str]
     _incomplete_from: pd.Timestamp | None = None
     _unchangeable: tuple[str, ...] = ()
 

@@ -199,7 +199,8 @@ def _step_priors(run: Run, blueprint: Blueprint) -> Mapping[str, Any]:
     """Version 1 stores none, but its run describes each prior."""
     if blueprint.step_priors is not None:
         return blueprint.step_priors
-    about, found = run.record.get("methods", {}).get("parameters", {}), {}
+    about = run.record.get("methods", {}).get("parameters", {})
+    found: dict[str, None] = {}
     for name, own in about.items():
         if own["steps"] and own["prior"]:
             sd = name.removesuffix("_steps") + "_sd"

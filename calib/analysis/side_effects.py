@@ -38,7 +38,8 @@ def side_effects(
     """Warnings and notes. ``changed`` has the first day of each name that the scenario changes."""
     formulas, warnings, notes = _Formulas(methods), [], []
     compartments = {about["name"] for about in methods["compartments"]}
-    infections, infectious = [], set()
+    infections: list[Formula] = []
+    infectious: set[str] = set()
     for flow in methods["flows"]:
         parts = {name.partition(".")[0] for name in formulas.names(flow["terms"].values(), False)}
         drivers = set(flow["infectious"]) or (parts & compartments) - {flow["source"]}

@@ -24,7 +24,7 @@ def aligned(
     one that is meant for others, or could be, is refused. ``parents`` are the other priors."""
     what, dims, node = f"The prior for {parameter.name!r}", parameter.dims, prior.owner
     arguments = node.op.dist_params(node) if hasattr(node.op, "dist_params") else []
-    ordered = {}
+    ordered: dict[Variable, Variable] = {}
     for operand in _operands(arguments):
         source, last = source_of(operand), dims[-operand.ndim :]
         if source is not None and dims:

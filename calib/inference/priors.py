@@ -87,8 +87,8 @@ def from_data(target: str, observed: np.ndarray, prior_for: Callable[[np.ndarray
 
 
 def from_data_so_far(prior: Any, observed: Mapping[str, np.ndarray]) -> Any:
-    target, prior_for = getattr(getattr(prior, "tag", None), "from_data", (None, None))
-    return prior_for(observed[target]) if target in observed else prior  # type: ignore[misc]
+    origin = getattr(getattr(prior, "tag", None), "from_data", None)
+    return origin[1](observed[origin[0]]) if origin and origin[0] in observed else prior
 
 
 def _each_its_own(given: Mapping[str, Any]) -> dict[str, Any]:

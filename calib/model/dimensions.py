@@ -193,7 +193,7 @@ class Dimensions:
         elif table.ndim == 2:
             first = pd.Series(0.0, table.columns)
         # Reading the column numbers as if they were values finds where each column belongs.
-        numbers = np.arange(np.size(first), dtype=float).reshape(np.shape(first))
+        numbers: Any = np.arange(np.size(first), dtype=float).reshape(np.shape(first))
         if isinstance(first, xr.DataArray):
             numbers = first.copy(data=numbers)
         columns, found = self.read(

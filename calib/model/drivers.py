@@ -95,7 +95,8 @@ class Drivers:
         """
         self.form(variable)
         lines = dict(directions)
-        needed, pending = set(), [variable]
+        needed: set[Variable] = set()
+        pending = [variable]
         while pending:
             new = set(self.forms[pending.pop()].active) - needed
             needed |= new

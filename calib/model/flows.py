@@ -111,7 +111,7 @@ class Flows:
                 raise ModelError(
                     f"{what}: the branch {name!r} varies by {listing(stray)}, but it does not."
                 )
-        known = [known_values(share) for share in shares.values()]
+        known: list[Any] = [known_values(share) for share in shares.values()]
         if all(k is not None and not k.ndim for k in known) and abs(np.sum(known) - 1) > 1e-6:
             raise ModelError(f"{what} has branches that add up to {np.sum(known):g}. Make that 1.")
         return shares

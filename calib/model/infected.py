@@ -90,7 +90,8 @@ class Infected:
         return (reached(entered, links) & reached(drivers, links, backwards=True)) - at_risk
 
     def _classified(self, holders: set[Store]) -> tuple[list[Transfer], list[Transfer]]:
-        driven, imports = [], []
+        driven: list[Transfer] = []
+        imports: list[Transfer] = []
         for transfer in self._plain:
             if target(transfer) not in holders or (transfer.source and origin(transfer) in holders):
                 continue

@@ -137,7 +137,7 @@ def _judge_shares(names: list[str], has_stay: bool, *values: np.ndarray) -> str 
 
 def _of_infections(flows: Flows) -> Iterator[Check]:
     digest, groups = _fingerprints(flows.scope), defaultdict(list)
-    mixing = {}
+    mixing: dict[str, tuple[Departure, Quantity, Quantity]] = {}
     for flow in flows.departures:
         if flow.kind == "infection":
             groups[digest(_place(flow.source), flow.pace._tensor)].append(flow)
@@ -145,12 +145,13 @@ def _of_infections(flows: Flows) -> Iterator[Check]:
             if matrix is not None and len(matrix._axes) == 2 and people._axes == paired(matrix):
                 mixing.setdefault(digest(matrix._tensor, people._tensor), (flow, matrix, people))
     for group in groups.values():
-        if any(flow.share is not None for flow in group):
-            kept = (*group[0].source._axes, *group[0].pace._axes)
-            parts = [1 if flow.share is None else flow.share._sum_to(kept) for flow in group]
-            divides = len(group) > 1 or parts[0]._axes != group[0].share._axes
-            what = f"The shares of the infections from {group[0].source.name}"
-            yield Check([reduce(add, parts)], partial(_judge_total, what, divides))
+        source, shares = group[0].source, [f.share for f in group if f.share is not None]
+        if shares and source is not None:
+            parts = [share._sum_to((*source._axes, *group[0].pace._axes)) for share in shares]
+            total = reduce(add, parts) + (len(group) - len(shares))
+            divides = len(group) > 1 or parts[0]._axes != shares[0]._axes
+            what = f"The shares of the infections from {source.name}"
+            yield Check([total], partial(_judge_total, what, divides))
     for flow, matrix, people in mixing.values():
         yield Check([matrix, people], partial(_judge_contacts, flow.what))
 

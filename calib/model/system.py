@@ -61,7 +61,7 @@ class System:
         states = [state for state in self.rates if state in needed]
         inputs = [symbol for symbol, m in self.defined.items() if isinstance(m, Input)]
         rates = [*(self.rates[state] for state in states), *totals]
-        found = {}
+        found: dict[str, str] = {}
         for symbol, reason in unlocated(rates, self.time, states, inputs).items():
             behind = self._behind([symbol])
             found |= {name: reason for name, own in self.parameters.items() if own in behind}
