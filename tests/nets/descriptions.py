@@ -133,7 +133,8 @@ class Draft:
 
     def series(self, dims, low, high):
         days = sorted(self.rng.sample(range(1, self.days + 6), self.rng.randint(2, 4)))
-        days = [self.pick([0, 0, -3]), *days] if self.chance(0.85) else days
+        if self.chance(0.85, "early series"):
+            days.insert(0, self.pick([0, 0, -3]))
         values = [self.table(dims[:1], low, high) for _ in days]
         if self.chance(0.4):
             i = self.rng.randrange(len(days))

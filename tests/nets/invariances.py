@@ -259,8 +259,7 @@ def altered_after(d, cutoff):
     def rule(x):
         match x:
             case ["series", between, days, values]:
-                # A series that begins after the cut-off has only its first value to hold.
-                later = [day > max(cutoff, days[0]) for day in days]
+                later = [day > cutoff for day in days]
                 values = [halved(v) if late else v for late, v in zip(later, values, strict=True)]
                 return ["series", between, days, values]
             case ["step", at, before, after] if is_later(at):
@@ -395,7 +394,8 @@ class Row(NamedTuple):
             self.check(description, random.Random(description["seed"]))
 
 
-# A forecast draws new steps for a random walk, which the naive reading cannot know.
+# A forecast draws new steps for a random walk, which the naive reading cannot know. A back-test
+# refuses a series that begins after its cut-off.
 ROWS = {
     row.check.__name__: row
     for row in [
@@ -403,7 +403,11 @@ ROWS = {
         Row(another_spelling, 16),
         Row(one_prior_object, 2, ("walk", "no reproduction number")),
         Row(scenario_from_the_first_day, 9, ("names", "no walk")),
-        Row(after_the_cutoff, 4, ("regular series", "dated rate", "no reproduction number")),
+        Row(
+            after_the_cutoff,
+            4,
+            ("regular series", "early series", "dated rate", "no reproduction number"),
+        ),
         Row(longer_run, 8),
         Row(stop_at_data, 4, ("early end", "dated rate", "no walk")),
         Row(save_and_reopen, 2, ("no walk",)),
