@@ -100,8 +100,8 @@ def daily_doubts(series: pd.Series, dates: pd.DatetimeIndex, what: str) -> list[
             )
         if (since := padded_with_zeros(own)) is not None:
             found.append(
-                f"{what} has one value a week between zeros from {since:%Y-%m-%d}, but is taken as "
-                f"daily. If those are weekly totals, drop the zeros. {remedy}"
+                f"{what} has regular values between zeros from {since:%Y-%m-%d}, but is taken as "
+                f"daily. If those are totals of several days, drop the zeros. {remedy}"
             )
     return found[:1]
 

@@ -122,15 +122,21 @@ class Checkpoint:
             return
         then = self.earlier["identity"]
         changed = [key for key in {**then, **now} if then.get(key) != now.get(key)]
-        if self.is_outdated:  # Its work is done again, so it need only be a fit to the same data.
-            changed, probe = [key for key in changed if key.startswith("the data of")], None
+        if self.is_outdated:  # It records the other parts in another way, so the probe must do.
+            changed = [key for key in changed if key.startswith("the data of")]
         if changed == ["the software"]:
             changed = [f"the software (it was {then['the software']})"]
         if probe is not None and not changed:
             before = np.array(self.earlier["probe"], dtype=float)
             same = before.shape == probe.shape and np.allclose(
-                before, probe, 1e-9, 0, equal_nan=True
+                before, probe, 1e-6 if self.is_outdated else 1e-9, 0, equal_nan=True
             )
+            if self.is_outdated and not same:
+                raise DataError(
+                    f"Cannot resume {self.folder}: the study's posterior is not the one that calib "
+                    "0.1 fitted there. It was edited, or this release corrects it. Fit into "
+                    "another folder."
+                )
             changed = [] if same else ["the values that the model or a likelihood computes"]
         if changed:
             raise DataError(

@@ -230,7 +230,7 @@ class Quantity:
         """Spread each day's count over that day and those after. Nothing precedes the run.
 
         ``delay`` is a `GammaDelay` or `LogNormalDelay`; the shares that arrive after 0, 1, 2, ...
-        days; or a function from a lag in days to its share. Shares must not add up to more than 1.
+        days; or a function from a lag in days to its share. For other weights, see `convolved`.
         """
         return self._convolved(delay, is_delay=True)
 
