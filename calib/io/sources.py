@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,9 @@ def open_grid(
     """
     digest = None
     if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
+        path = Path(source)
+        with suppress(RuntimeError):  # A name such as ~$cases.xlsx is nobody's home folder.
+            path = path.expanduser()
         name, content = path.name, unpacking.read_bytes(path)
         digest = hashlib.sha256(content).hexdigest()
         content = unpacking.unpack(content, name, member, remarks)

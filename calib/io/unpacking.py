@@ -28,6 +28,8 @@ _DEEPEST = 3
 
 
 def read_bytes(path: Path) -> bytes:
+    if "\0" in str(path):
+        raise DataError(f"{str(path)!r} is not a path. Write its backslashes as /.")
     try:
         if path.is_dir():
             files = sorted(file.name for file in path.iterdir())

@@ -44,7 +44,7 @@ def _moment(value: Any, what: str) -> pd.Timestamp:
             moment = pd.Timestamp(value)
         except ValueError:
             moment = pd.NaT
-        if moment is not pd.NaT:
+        if moment is not pd.NaT and datetime.MINYEAR <= moment.year <= datetime.MAXYEAR:
             return moment
     raise ModelError(f"{what} is {value!r}, which is not a date. Write it as '2022-11-01'.")
 
@@ -95,10 +95,10 @@ class Calendar:
         self.dates = pd.date_range(self.start, self.end, name="date")
 
     def __str__(self) -> str:
-        return f"{self.start:%Y-%m-%d} to {self.end:%Y-%m-%d}"
+        return f"{self.start.date()} to {self.end.date()}"
 
     def days_to(self, dates: pd.DatetimeIndex) -> np.ndarray:
         return np.asarray((dates - self.start).days)
 
     def date_at(self, time: float) -> str:
-        return f"{self.start + pd.Timedelta(days=int(time)):%Y-%m-%d}"
+        return str((self.start + pd.Timedelta(days=int(time))).date())
