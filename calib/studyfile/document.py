@@ -1,9 +1,11 @@
 """A study file as tables that know where they stand, so that each mistake has a key and a line."""
 
+import bisect
 import datetime
 import inspect
 import json
 import re
+import sys
 import tomllib
 import typing
 from collections.abc import Callable, Iterator, Mapping
@@ -18,8 +20,30 @@ from calib.errors import CalibError, ModelError, unknown
 
 FORMAT = 1
 _MOST_BYTES = 1_000_000
-_MOST_LINES_SEARCHED = 3000
+_MOST_SEARCHED = 2_000_000  # Characters parsed to find the lines of mistakes.
+_DEEPEST = 30
+_MOST_DOTS = 2000  # In one key, which `tomllib` reads in quadratic time and memory.
 Keys = tuple[str, ...]
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    """Raises `ValueError` too for what `tomllib` reads but later code could not hold."""
+    if any(piece.count(".") > _MOST_DOTS for piece in re.split(r"[=,\n]", text)):
+        raise ValueError("lists or tables are nested too deeply")
+    try:
+        content = tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("lists or tables are nested too deeply") from None
+    values: list[Any] = [content]
+    for _ in range(_DEEPEST):
+        if any(isinstance(v, int) and abs(v) > sys.float_info.max for v in values):
+            raise ValueError("a whole number is too large")
+        held = (
+            v.values() if isinstance(v, dict) else v for v in values if isinstance(v, dict | list)
+        )
+        if not (values := [item for items in held for item in items]):
+            return content
+    raise ValueError("lists or tables are nested too deeply")
 
 
 class Document:
@@ -35,31 +59,47 @@ class Document:
         try:
             utf16 = self.bytes[:2] in (b"\xff\xfe", b"\xfe\xff")
             self.text = self.bytes.decode("utf-16" if utf16 else "utf-8-sig")
-            self.content = tomllib.loads(self.text)
+            self.content = _parsed(self.text)
         except UnicodeDecodeError as error:
             line = self.bytes[: error.start].count(b"\n") + 1
             raise ModelError(f"{path}, line {line}: the text is not UTF-8. Save it so.") from None
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
+        except ValueError as error:
             raise ModelError(
                 f"{path} is not valid TOML: {error}. Put text in quotes, use 'single quotes' for a "
                 "path with backslashes, and give each key once."
             ) from None
+        self._lines, self._searched = self.text.split("\n"), 0
+        self._beginnings: dict[int, dict[str, Any] | None] = {len(self._lines): self.content}
 
     def line(self, keys: Keys) -> int | None:
         """Where a key is set: just after the longest beginning of the file that lacks it."""
-        lines, lacking = self.text.split("\n")[:_MOST_LINES_SEARCHED], 0
-        for count, text in enumerate(lines, start=1):
-            if not text.strip() or text.lstrip().startswith("#"):
-                lacking += lacking == count - 1
-                continue
-            with suppress(tomllib.TOMLDecodeError):
-                table: Any = tomllib.loads("\n".join(lines[:count]) + "\n")
-                for key in keys:
-                    table = table.get(key) if isinstance(table, dict) else None
-                if table is not None:
-                    return lacking + 1
-                lacking = count
+
+        def is_set_by(count: int) -> bool:
+            table: Any = self._beginning(count)[1]
+            for key in keys:
+                table = table.get(key) if isinstance(table, dict) else None
+            return table is not None
+
+        with suppress(TimeoutError):
+            if is_set_by(len(self._lines)):
+                count = bisect.bisect_left(range(len(self._lines)), True, 1, key=is_set_by)
+                return self._beginning(count - 1)[0] + 1
         return None
+
+    def _beginning(self, count: int) -> tuple[int, dict[str, Any]]:
+        """How many of the first ``count`` lines are TOML by themselves, and their content."""
+        for length in range(count, 0, -1):
+            if length not in self._beginnings:
+                text = "\n".join(self._lines[:length]) + "\n"
+                self._searched += len(text)
+                if self._searched > _MOST_SEARCHED:
+                    raise TimeoutError
+                self._beginnings[length] = None
+                with suppress(tomllib.TOMLDecodeError):
+                    self._beginnings[length] = tomllib.loads(text)
+            if (content := self._beginnings[length]) is not None:
+                return length, content
+        return 0, {}
 
     def place(self, keys: Keys) -> str:
         """The file, the line of the key or else of its table, and the key."""
@@ -125,7 +165,12 @@ class Table:
     def path(self, key: str = "file") -> Path:
         """A file that the table names, relative to the study file."""
         text = self.entries[key].replace("\\", "/")
-        return self.document.path.parent / Path(text).expanduser()
+        if "\0" in text:
+            self.refuse(key, f"{toml_value(text)} is not a path. Put it in 'single quotes'.")
+        path = Path(text)
+        with suppress(RuntimeError):  # A name such as ~$cases.xlsx is nobody's home folder.
+            path = path.expanduser()
+        return self.document.path.parent / path
 
 
 def raise_all(mistakes: list[str]) -> None:
@@ -178,6 +223,7 @@ def toml_value(value: Any) -> str:
 def typed(option: Any) -> Any:
     """Text from the command line as TOML would read it, or else as it is."""
     if isinstance(option, str):
-        with suppress(tomllib.TOMLDecodeError):
-            return tomllib.loads(f"value = {option}")["value"]
+        with suppress(ValueError):
+            (value,) = _parsed(f"value = {option}").values()
+            return value
     return option

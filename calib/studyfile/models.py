@@ -44,15 +44,23 @@ class WrittenModel:
 
     def mistakes(self, has_data: bool) -> list[str]:
         entries = self.table.entries
-        read = [k for k, v in entries.items() if k in self.kinds and _names_a_file(v)]
+        read = [k for k, v in entries.items() if self._takes_a_file(k) and _names_a_file(v)]
         implied = (*read, *["start", "end"] * has_data, *["population"] * ("country" in entries))
         plain = self.table.without("starter", "file", *read)
         found = plain.mistakes(self.settings, tuple(k for k in self.required if k not in implied))
+        if "starter" in entries:
+            large = [k for k, v in plain.entries.items() if isinstance(v, int) and abs(v) >= 2**63]
+            found += [f"{plain.place(key)}: the number is too large. Check it." for key in large]
         for key in read:
             kinds = keywords_of(_READERS.get(key, read_series))[0]
             kinds.pop("source")
             found += self.table.table(key).mistakes({"file": str} | kinds)
         return found
+
+    def _takes_a_file(self, key: str) -> bool:
+        """A starter's annotations say which keys hold data. Those of a user's function may not."""
+        is_starter = "starter" in self.table.entries
+        return key in self.kinds and (self.kinds[key] is Any or not is_starter)
 
     def lacking(self, output: str) -> str | None:
         """What to say if a starter has no such output. A model file's are known only once built."""
