@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +25,8 @@ from calib.model.system import System
 
 BASELINE = "baseline"
 _WRITTEN = re.compile(
-    r"\s*(?P<name>.+?)\s*(?P<how>\*=?|=)\s*(?P<value>[-+\d.eE]+)"
-    r"(\s+from\s+(?P<start>\S+))?(\s+until\s+(?P<until>\S+))?\s*"
+    r"(?P<name>.+?)(?P<how>\*=?|=)\s*+(?P<value>[-+\d.eE]++)"
+    r"(\s++from\s++(?P<start>\S++))?(\s++until\s++(?P<until>\S++))?"
 )
 
 
@@ -74,35 +75,49 @@ def as_scenarios(given: Any, known: Mapping[str, str]) -> Mapping[str, Any]:
     if isinstance(given, Mapping):
         return given
     scenarios: dict[str, Any] = {}
-    for text in [given] if isinstance(given, str | Change) else given or []:
+    texts = [given] if isinstance(given, str) or not isinstance(given, Iterable | None) else given
+    for text in texts or []:
         if not isinstance(text, str):
             raise ModelError("Name each scenario, as in {'closure': calib.Change('r0', by=0.7)}.")
         if text == BASELINE:
             continue
         if known and text not in known and not re.search("[*=]", text):
             raise ModelError(unknown("scenario", text, known))
-        name, changes = _read(f"{text}: {known[text]}" if text in known else text)
+        name, written = (text, known[text]) if text in known else _named(text)
+        name, changes = name.strip(), [_change(part) for part in _split(written, ";,")]
         if scenarios.setdefault(name, changes) is not changes:
             raise ModelError(f"Two scenarios are called {name!r}. Give each its own name.")
     return scenarios
 
 
-def _read(text: str) -> tuple[str, list[Change]]:
+def _split(text: str, marks: str) -> list[str]:
+    """At each of these marks, but for those in a stratum's brackets."""
+    cuts, in_brackets = [len(text)], False
+    for at in reversed(range(len(text))):
+        if text[at] in "[]":
+            in_brackets = text[at] == "]"
+        elif text[at] in marks and not in_brackets:
+            cuts.append(at)
+    return [text[before + 1 : after] for before, after in pairwise([-1, *reversed(cuts)])]
+
+
+def _named(text: str) -> tuple[str, str]:
     """``NAME: r0 * 0.7 from 2021-01-04 until 2021-02-14; detected = 0.5``, the name optional."""
-    name, colon, rest = text.partition(":")
-    changes = []
-    for part in re.split(r"[;,](?![^\[]*\])", rest if colon else text):
-        found = _WRITTEN.fullmatch(part)
-        try:
-            assert found
-            how = {"to" if found["how"] == "=" else "by": float(found["value"])}
-        except (AssertionError, ValueError):
-            raise ModelError(
-                f"{part.strip()!r} is not a change. Write a scenario like "
-                "'closure: r0 * 0.7 from 2021-01-04 until 2021-02-14; detected = 0.5'."
-            ) from None
-        changes.append(Change(found["name"], start=found["start"], until=found["until"], **how))
-    return name.strip(), changes
+    name, *rest = _split(text, ":")
+    return name, ":".join(rest) if rest else text
+
+
+def _change(text: str) -> Change:
+    found = _WRITTEN.fullmatch(text.strip())
+    try:
+        assert found
+        how = {"to" if found["how"] == "=" else "by": float(found["value"])}
+    except (AssertionError, ValueError):
+        raise ModelError(
+            f"{text.strip()!r} is not a change. Write a scenario like "
+            "'closure: r0 * 0.7 from 2021-01-04 until 2021-02-14; detected = 0.5'."
+        ) from None
+    return Change(found["name"].strip(), start=found["start"], until=found["until"], **how)
 
 
 class _Placed(NamedTuple):
