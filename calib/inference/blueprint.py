@@ -13,6 +13,8 @@ from calib.inference import step_priors
 from calib.inference.problem import Problem
 from calib.inference.simulation import labels_of
 from calib.inference.terms import Term
+from calib.model.graphs import node_at, read_nodes
+from calib.model.inputs import Walk
 from calib.model.storage import system_from_data, system_to_data
 from calib.model.system import System
 
@@ -107,12 +109,42 @@ class Blueprint:
                 fields["system"] = system_from_data(data["system"])
                 fields["schedules"] = {k: Schedule(**v) for k, v in data["schedules"].items()}
                 fields["solver"] = Solver(**data["solver"])
-                return cls(**fields)
+                blueprint = cls(**fields)
+                blueprint._require_consistent()
+                return blueprint
         except Exception as error:
             raise DataError(
                 "The run's model.json is damaged. Restore it from a copy, or fit again."
             ) from error
         raise DataError("The run's model.json comes from a later calib. Upgrade calib.")
+
+    def _require_consistent(self) -> None:
+        """Raises an error, of any type, if what was read does not describe its own system."""
+        system, values = self.system, self.system.values
+        agrees = [len(self.outputs) <= len(values), set(self.counts) <= set(self.outputs)]
+        agrees += [set(system.handles) == set(system.inputs) or self.step_priors is None]
+        described = [
+            (dims, [value.type.shape[axis] for axis in order])
+            for dims, value, order in zip(self.dims, values, system.orders, strict=True)
+        ]
+        described += [(self.axes[name], x.type.shape) for name, x in system.parameters.items()]
+        # A run that stops early has labels only for the steps of a walk that began in time.
+        steps = [m.steps for m in system.defined.values() if isinstance(m, Walk)]
+        cut = {self.axes[name][0] for name, x in system.parameters.items() if x in steps}
+        for dims, shape in described:
+            lengths = zip(dims, shape, strict=True)
+            agrees += [n in (None, 1, len(self.labels[dim])) or dim in cut for dim, n in lengths]
+        for schedule in self.schedules.values():
+            agrees += [0 <= position < len(values) for position in schedule.readings.values()]
+            agrees += [{*schedule.summed, *schedule.weighted} <= set(schedule.readings)]
+        for prior in (self.step_priors or {}).values():
+            if prior is not None:
+                nodes = read_nodes(prior["nodes"])
+                agrees += [prior["family"] in step_priors._FAMILIES]
+                for position in (*prior["parents"].values(), *prior["arguments"]):
+                    node_at(nodes, position)
+        if not all(agrees):
+            raise ValueError("The parts of the model disagree.")
 
     def day(self, date: pd.Timestamp) -> int:
         return (date - pd.Timestamp(self.start)).days

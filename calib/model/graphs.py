@@ -1,6 +1,7 @@
 """PyTensor graphs as plain data, and back. Reading builds only the operations listed here."""
 
 import base64
+import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
@@ -39,9 +40,23 @@ def array_to_data(array: np.ndarray) -> dict[str, Any]:
     return {"array": packed, "dtype": kind.name, "shape": list(array.shape)}
 
 
+def _stored_size(kind: np.dtype, shape: Sequence[int | None]) -> int:
+    """In bytes, taking a length that is not known as 1."""
+    lengths = [1 if length is None else length for length in shape]
+    if kind.kind not in "biufc" or not all(type(n) is int and n >= 0 for n in lengths):
+        raise ValueError(f"No array has the type {kind} and the shape {shape}.")
+    if (size := kind.itemsize * math.prod(lengths)) > _MOST_ARRAY_BYTES:
+        raise ValueError(f"An array of shape {shape} is too large.")
+    return size
+
+
 def array_from_data(data: Mapping[str, Any]) -> np.ndarray:
-    raw = zlib.decompressobj().decompress(base64.b64decode(data["array"]), _MOST_ARRAY_BYTES)
-    kind = np.dtype(data["dtype"])
+    """Raises `ValueError` if the bytes are not just those of the stated shape, or are damaged."""
+    kind, stream = np.dtype(data["dtype"]), zlib.decompressobj()
+    size = _stored_size(kind, data["shape"])
+    raw = stream.decompress(base64.b64decode(data["array"]), size + 1)
+    if len(raw) != size or not stream.eof:  # Only the stream's end has its checksum.
+        raise ValueError(f"An array does not have the shape {data['shape']}.")
     return np.frombuffer(raw, kind.newbyteorder("<")).reshape(data["shape"]).astype(kind)
 
 
@@ -188,6 +203,12 @@ def _plain(value: Any) -> Any:
     return value
 
 
+def node_at(nodes: Sequence[Variable], position: Any) -> Variable:
+    if type(position) is not int or not 0 <= position < len(nodes):
+        raise ValueError(f"There is no node {position!r}.")
+    return nodes[position]
+
+
 def read_nodes(nodes: Sequence[Sequence[Any]]) -> list[Variable]:
     built: list[Variable] = []
 
@@ -198,15 +219,18 @@ def read_nodes(nodes: Sequence[Sequence[Any]]) -> list[Variable]:
             return value
         if "slice" in value:
             return slice(*argument(value["slice"]))
-        return built[value["node"]] if "node" in value else array_from_data(value)[()]
+        return node_at(built, value["node"]) if "node" in value else array_from_data(value)[()]
 
     for name, dtype, shape, *arguments in nodes:
         if name == "symbol":
+            _stored_size(np.dtype(dtype), shape)
             built.append(pt.tensor(dtype=dtype, shape=tuple(shape)))
             continue
         result = _tensor(_BUILDERS[name](*map(argument, arguments))).astype(dtype)
-        vague = any(
-            n is None and m is not None for n, m in zip(result.type.shape, shape, strict=True)
-        )
+        lengths = list(zip(result.type.shape, shape, strict=True))
+        if any(None not in (n, m) and n != m for n, m in lengths):
+            raise ValueError(f"Node {len(built)} has the shape {result.type.shape}, not {shape}.")
+        _stored_size(np.dtype(dtype), [m if n is None else n for n, m in lengths])
+        vague = any(n is None and m is not None for n, m in lengths)
         built.append(pt.specify_shape(result, shape) if vague else result)
     return built
