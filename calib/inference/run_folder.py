@@ -1,12 +1,15 @@
 """Writes and reads run folders. Reading runs no code from the folder and unpickles nothing."""
 
+import hashlib
 import io
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
+import pydantic
 import xarray as xr
 
 from calib.errors import DataError
@@ -29,6 +32,34 @@ FILES = (
 CHECKPOINT = ("checkpoint/plan.json", "checkpoint/journal.bin")
 _ALWAYS_RECORDED = ["study", "variant", "options", "synthetic", "targets", "parameters", "fixed"]
 _ALWAYS_RECORDED += ["seed", "sampler", "solver", "converged", "problems", "warnings", "notes"]
+_DIGEST = "model_sha256"
+_Node = dict[Literal["node"], pydantic.NonNegativeInt]
+_MODEL_KINDS: dict[str, Any] = {
+    "labels": dict[str, list[str | float]],
+    "dims": list[list[str]],
+    "axes": dict[str, list[str]],
+    "outputs": dict[str, dict[str, str]],
+    "counts": list[str],
+    "solver": dict[str, float | None],
+}
+_SYSTEM_KINDS: dict[str, Any] = {
+    "time": _Node,
+    "states": list[list[_Node]],
+    "values": list[_Node],
+    "orders": list[list[int]],
+    "parameters": dict[str, _Node],
+    "inputs": dict[str, _Node],
+    "populations": list[_Node],
+}
+_SCHEDULE_KINDS: dict[str, Any] = {
+    "next_day": int,
+    "length": int,
+    "lag": int,
+    "adds": bool,
+    "strata": dict[str, list[str]],
+    "readings": dict[str, pydantic.NonNegativeInt],
+    "known": dict[str, list[float]],
+}
 
 
 def _write_groups(groups: dict[str, xr.Dataset], path: Path) -> None:
@@ -44,6 +75,15 @@ def _read_groups(path: Path) -> dict[str, xr.Dataset]:
         return {name: node.to_dataset().load() for name, node in tree.children.items()}
 
 
+def _model_text(run: Run) -> str:
+    return json.dumps(run.model, separators=(",", ":"))
+
+
+def _model_digest(run: Run) -> str:
+    """Of the content, so that an editor's spacing and line ends do not count as damage."""
+    return hashlib.sha256(_model_text(run).encode()).hexdigest()
+
+
 def write_draws(run: Run, folder: Path) -> None:
     (folder / "run.json").unlink(missing_ok=True)
     _write_groups(run.groups, folder / "posterior.nc")
@@ -52,7 +92,7 @@ def write_draws(run: Run, folder: Path) -> None:
     if run.model is None:
         (folder / "model.json").unlink(missing_ok=True)
     else:
-        write_text(json.dumps(run.model, separators=(",", ":")), folder / "model.json")
+        write_text(_model_text(run), folder / "model.json")
     write_table(run.summary.reset_index(), folder / "summary.csv")
     write_table(quantiles_by_date(run.outputs, "sample"), folder / "outputs.csv")
     write_table(run.contributions().reset_index(), folder / "contributions.csv")
@@ -65,7 +105,8 @@ def forget_checkpoint(folder: Path) -> None:
 
 
 def write_record(run: Run, folder: Path) -> None:
-    write_json({"format": FORMAT, **run.record}, folder / "run.json")
+    digest = {} if run.model is None else {_DIGEST: _model_digest(run)}
+    write_json({"format": FORMAT, **run.record, **digest}, folder / "run.json")
 
 
 def _require(found: Mapping[Any, object], *keys: str) -> None:
@@ -77,13 +118,25 @@ def _require(found: Mapping[Any, object], *keys: str) -> None:
 def _reading(path: Path) -> Iterator[Path]:
     try:
         yield path
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, RuntimeError):
+    except (
+        OSError,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+        OverflowError,
+    ):
         raise DataError(
             f"{path} is missing or damaged. Restore it from a copy, or fit again."
         ) from None
 
 
 def read_record(folder: Path) -> dict[str, Any]:
+    return _record_and_digest(folder)[0]
+
+
+def _record_and_digest(folder: Path) -> tuple[dict[str, Any], str | None]:
     if not (folder / "run.json").is_file():
         if (folder / CHECKPOINT[0]).exists():
             raise DataError(f"The fit in {folder} has not finished. If it stopped, use --resume.")
@@ -95,14 +148,14 @@ def read_record(folder: Path) -> dict[str, Any]:
         version = int(record.pop("format"))
         if version <= FORMAT:
             _require(record, *_ALWAYS_RECORDED)
-            return record
+            return record, record.pop(_DIGEST, None)
     raise DataError(
         f"{folder} has format {version}, and this calib reads up to {FORMAT}. Upgrade calib."
     )
 
 
 def read_run(folder: Path) -> Run:
-    record = read_record(folder)
+    record, digest = _record_and_digest(folder)
     with _reading(folder / "posterior.nc") as path:
         groups = _read_groups(path)
         _require(groups, "posterior", "prior", "sample_stats", "constant_data")
@@ -114,5 +167,44 @@ def read_run(folder: Path) -> Run:
         run = Run(groups, more["outputs"], more["expected"], record)
         run.inputs = more.get("inputs", run.inputs)
     with _reading(folder / "model.json") as path:
-        run.model = json.loads(path.read_bytes()) if path.exists() else None
+        if path.exists():
+            run.model = json.loads(path.read_bytes())
+            if not (_model_digest(run) == digest if digest else _model_fits(run)):
+                raise ValueError(path)
     return run
+
+
+def _require_kinds(found: Mapping[str, Any], kinds: Mapping[str, Any]) -> None:
+    for key, kind in kinds.items():
+        pydantic.TypeAdapter(kind).validate_python(found[key], strict=True)
+
+
+def _model_fits(run: Run) -> bool:
+    """Whether a model that has no digest agrees with itself and with the rest of its run."""
+    model: Any = run.model
+    if model["version"] > 2:  # A forecast says that it needs a later calib.
+        return True
+    system, dims, start = model["system"], model["dims"], np.datetime64(model["start"])
+    _require_kinds(model, _MODEL_KINDS | {"start": str, "days": int})
+    _require_kinds(system, _SYSTEM_KINDS)
+    _require(model["outputs"], *model["counts"])
+    _require(model["labels"], *(dim for own in dims for dim in own))
+    _require(model["axes"], *system["parameters"], *system["inputs"])
+    agrees = [len(model["outputs"]) <= len(dims) == len(system["values"]) == len(system["orders"])]
+    agrees += [len(own) == len(order) for own, order in zip(dims, system["orders"], strict=True)]
+    if "date" in run.outputs.dims:
+        dates = run.outputs["date"].values
+        agrees += [start == dates[0], model["days"] == len(dates)]
+    for name, schedule in model["schedules"].items():
+        _require_kinds(schedule, _SCHEDULE_KINDS)
+        _require(schedule["readings"], "model")
+        known = run.groups["constant_data"]
+        first, length = (known[f"{name}_{key}"].values[-1] for key in ("first_day", "days"))
+        day = (first - start) // np.timedelta64(1, "D")
+        agrees += [
+            (schedule["next_day"], schedule["length"]) == (day + length, length),
+            0 <= int(day) - schedule["lag"] <= model["days"] - length,
+            schedule["family"] == run.record["targets"][name]["family"],
+            max(schedule["readings"].values()) < len(dims),
+        ]
+    return all(agrees)
