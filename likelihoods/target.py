@@ -15,6 +15,7 @@ from calib.inference.terms import Reading, Term
 from calib.io.observations import Observations
 from calib.likelihoods.aggregation import argument_adds_up, output_adds_up
 from calib.likelihoods.observations import UNNAMED, as_series, beside, daily_doubts, windows
+from calib.model.calendar import MOST_DAYS
 from calib.model.model import Model
 from calib.model.quantity import Quantity, as_quantity
 from calib.model.reporting import has_weekly_cycle, is_of_time_alone, read_later
@@ -147,6 +148,8 @@ class Target:
                 raise ModelError(f"{what}: {unknown('aggregate', how, ['sum', 'mean'])}")
         if not isinstance(lag, Integral):
             raise ModelError(f"{what} has lag {lag!r}. Give whole days, or use Quantity.delayed.")
+        if abs(int(lag)) > MOST_DAYS:
+            raise ModelError(f"{what} has a lag of {lag} days, longer than any run. Shorten it.")
         self._lag = pd.Timedelta(days=int(lag))
         self._read = read = data if isinstance(data, Observations) else None
         if read:

@@ -399,22 +399,12 @@ def load(folder, text, variant=None):
         calib.load(folder, variant=variant)
 
 
-def has_a_known_fault(changes):
-    """Neither a lag of centuries nor a fixed value with uneven rows has a message yet."""
-    return any(
-        (path[-1] == "lag" and isinstance(value, int) and abs(value) > 36_600)
-        or (path[0] == "fixed" and value == [[1, 2], [3]])
-        for path, new in changes
-        for value in new
-    )
-
-
 STUDY_EDITS = edits(one_of(*STUDY_PLACES), STUDY_VALUES)
 
 
 @fuzz(
     0.25,
-    changes=STUDY_EDITS.filter(lambda changes: not has_a_known_fault(changes)),
+    changes=STUDY_EDITS,
     variant=one_of(None, "steady"),
 )
 def test_any_values_in_a_study_file(folder, changes, variant):

@@ -38,8 +38,9 @@ def read_value(value: Any, parameter: Parameter, dimensions: Dimensions) -> np.n
         value = [read_value(row, inner, dimensions) for row in rows]
     if isinstance(value, str | bool | Mapping) or value is None:
         raise ModelError(f"{what} is {value!r}. Give a number.")
-    if not parameter.dims and np.ndim(value):
-        raise ModelError(f"{what} has shape {np.shape(value)}. Give a single number.")
+    shape = np.array(value, dtype=object).shape  # Its rows may be uneven.
+    if not parameter.dims and shape:
+        raise ModelError(f"{what} has shape {shape}. Give a single number.")
     array, dims = dimensions.read(value, parameter.dims, what)
     sizes = dict(zip(parameter.dims, dimensions.shape(parameter.dims), strict=True))
     return xr.Variable(dims, array).set_dims(sizes).values.copy()

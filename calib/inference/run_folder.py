@@ -3,16 +3,15 @@
 import hashlib
 import io
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-import numpy as np
-import pydantic
 import xarray as xr
 
 from calib.errors import DataError
+from calib.inference.consistency import model_fits, require_keys
 from calib.inference.run import Run, quantiles_by_date
 from calib.io.writing import label_synthetic, replacing, write_json, write_table, write_text
 
@@ -33,33 +32,6 @@ CHECKPOINT = ("checkpoint/plan.json", "checkpoint/journal.bin")
 _ALWAYS_RECORDED = ["study", "variant", "options", "synthetic", "targets", "parameters", "fixed"]
 _ALWAYS_RECORDED += ["seed", "sampler", "solver", "converged", "problems", "warnings", "notes"]
 _DIGEST = "model_sha256"
-_Node = dict[Literal["node"], pydantic.NonNegativeInt]
-_MODEL_KINDS: dict[str, Any] = {
-    "labels": dict[str, list[str | float]],
-    "dims": list[list[str]],
-    "axes": dict[str, list[str]],
-    "outputs": dict[str, dict[str, str]],
-    "counts": list[str],
-    "solver": dict[str, float | None],
-}
-_SYSTEM_KINDS: dict[str, Any] = {
-    "time": _Node,
-    "states": list[list[_Node]],
-    "values": list[_Node],
-    "orders": list[list[int]],
-    "parameters": dict[str, _Node],
-    "inputs": dict[str, _Node],
-    "populations": list[_Node],
-}
-_SCHEDULE_KINDS: dict[str, Any] = {
-    "next_day": int,
-    "length": int,
-    "lag": int,
-    "adds": bool,
-    "strata": dict[str, list[str]],
-    "readings": dict[str, pydantic.NonNegativeInt],
-    "known": dict[str, list[float]],
-}
 
 
 def _write_groups(groups: dict[str, xr.Dataset], path: Path) -> None:
@@ -109,11 +81,6 @@ def write_record(run: Run, folder: Path) -> None:
     write_json({"format": FORMAT, **run.record, **digest}, folder / "run.json")
 
 
-def _require(found: Mapping[Any, object], *keys: str) -> None:
-    if not set(keys) <= set(found):
-        raise KeyError(keys)
-
-
 @contextmanager
 def _reading(path: Path) -> Iterator[Path]:
     try:
@@ -147,7 +114,7 @@ def _record_and_digest(folder: Path) -> tuple[dict[str, Any], str | None]:
         record = json.loads(path.read_text(encoding="utf-8"))
         version = int(record.pop("format"))
         if version <= FORMAT:
-            _require(record, *_ALWAYS_RECORDED)
+            require_keys(record, *_ALWAYS_RECORDED)
             return record, record.pop(_DIGEST, None)
     raise DataError(
         f"{folder} has format {version}, and this calib reads up to {FORMAT}. Upgrade calib."
@@ -158,10 +125,10 @@ def read_run(folder: Path) -> Run:
     record, digest = _record_and_digest(folder)
     with _reading(folder / "posterior.nc") as path:
         groups = _read_groups(path)
-        _require(groups, "posterior", "prior", "sample_stats", "constant_data")
-        _require(groups["posterior"], *record["parameters"])
+        require_keys(groups, "posterior", "prior", "sample_stats", "constant_data")
+        require_keys(groups["posterior"], *record["parameters"])
         for group in ("log_likelihood", "posterior_predictive", "observed_data"):
-            _require(groups[group], *record["targets"])
+            require_keys(groups[group], *record["targets"])
     with _reading(folder / "outputs.nc") as path:
         more = _read_groups(path)
         run = Run(groups, more["outputs"], more["expected"], record)
@@ -169,42 +136,6 @@ def read_run(folder: Path) -> Run:
     with _reading(folder / "model.json") as path:
         if path.exists():
             run.model = json.loads(path.read_bytes())
-            if not (_model_digest(run) == digest if digest else _model_fits(run)):
+            if not (_model_digest(run) == digest if digest else model_fits(run)):
                 raise ValueError(path)
     return run
-
-
-def _require_kinds(found: Mapping[str, Any], kinds: Mapping[str, Any]) -> None:
-    for key, kind in kinds.items():
-        pydantic.TypeAdapter(kind).validate_python(found[key], strict=True)
-
-
-def _model_fits(run: Run) -> bool:
-    """Whether a model that has no digest agrees with itself and with the rest of its run."""
-    model: Any = run.model
-    if model["version"] > 2:  # A forecast says that it needs a later calib.
-        return True
-    system, dims, start = model["system"], model["dims"], np.datetime64(model["start"])
-    _require_kinds(model, _MODEL_KINDS | {"start": str, "days": int})
-    _require_kinds(system, _SYSTEM_KINDS)
-    _require(model["outputs"], *model["counts"])
-    _require(model["labels"], *(dim for own in dims for dim in own))
-    _require(model["axes"], *system["parameters"], *system["inputs"])
-    agrees = [len(model["outputs"]) <= len(dims) == len(system["values"]) == len(system["orders"])]
-    agrees += [len(own) == len(order) for own, order in zip(dims, system["orders"], strict=True)]
-    if "date" in run.outputs.dims:
-        dates = run.outputs["date"].values
-        agrees += [start == dates[0], model["days"] == len(dates)]
-    for name, schedule in model["schedules"].items():
-        _require_kinds(schedule, _SCHEDULE_KINDS)
-        _require(schedule["readings"], "model")
-        known = run.groups["constant_data"]
-        first, length = (known[f"{name}_{key}"].values[-1] for key in ("first_day", "days"))
-        day = (first - start) // np.timedelta64(1, "D")
-        agrees += [
-            (schedule["next_day"], schedule["length"]) == (day + length, length),
-            0 <= int(day) - schedule["lag"] <= model["days"] - length,
-            schedule["family"] == run.record["targets"][name]["family"],
-            max(schedule["readings"].values()) < len(dims),
-        ]
-    return all(agrees)

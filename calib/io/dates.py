@@ -14,7 +14,7 @@ from calib.io import numerals, weeks
 from calib.io.columns import Cells
 from calib.io.grid import Cell, text_of
 from calib.io.remarks import Remarks, option
-from calib.model.calendar import A_DAY_EARLY, is_utc, shifted_midnights
+from calib.midnights import A_DAY_EARLY, is_utc, shifted_midnights
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _WEEK_NAME = re.compile(r"week|woche|semaine|semana|settimana|\b[kw]w\b|wk", re.IGNORECASE)

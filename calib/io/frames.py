@@ -9,7 +9,7 @@ import pandas as pd
 from calib.errors import DataError
 from calib.io import limits
 from calib.io.grid import Grid, Pool, as_cell, text_of
-from calib.model.calendar import is_utc, shifted_midnights
+from calib.midnights import is_utc, shifted_midnights
 
 
 def from_parquet(content: bytes, name: str) -> Grid:

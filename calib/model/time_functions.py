@@ -12,7 +12,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError, unknown
-from calib.model.calendar import as_date, as_dates
+from calib.model.calendar import MOST_DAYS, as_date, as_dates
 from calib.model.dimensions import Dims
 from calib.model.inputs import Day, Knots, Part, Walk
 from calib.model.quantity import Quantity, as_quantity, known_values
@@ -114,8 +114,8 @@ def random_walk(
 ) -> tuple[Quantity, Parameter]:
     """The walk, and the parameter that holds its steps."""
     calendar, what = scope.calendar, f"The random walk {name!r}"
-    if not isinstance(every, int | np.integer) or every < 1:
-        raise ModelError(f"{what} has every={every!r}. Give a whole number of days, 1 or more.")
+    if not isinstance(every, int | np.integer) or not 1 <= every <= MOST_DAYS:
+        raise ModelError(f"{what} has every={every!r}. Give a whole number of days, 1 to 36,600.")
     first = 0 if start is None else (as_date(start, f"{what}: start") - calendar.start).days
     if not 0 <= first < calendar.days:
         raise ModelError(f"{what} starts outside the run, {calendar}. Start it within.")
