@@ -10,6 +10,8 @@ from small_models import START, assert_gradient_is_right, model, run
 import calib
 from calib import blocks
 from calib.blocks import Dose, ImmunityLadder, Pathway, Protection, Stay
+from calib.inference.problem import Problem
+from calib.inference.simulation import Simulator
 
 LADDER = ImmunityLadder({"vaccine": 2, "infection": 32}, rungs=3, fold=4)
 ILLNESS = Protection(half=2, slope=3, floor=0.1)
@@ -233,3 +235,29 @@ def dosed(*doses):
 def test_mistakes_are_explained(mistake, message):
     with pytest.raises(calib.CalibError, match=message):
         mistake()
+
+
+def seen_before(cutoff, rate_of):
+    """A rate's daily totals, as the fit of a back-test with that cut-off has them."""
+    m = model(30)
+    m.output("moved", m.imports(m.compartment("X"), rate_of(m)).daily)
+    problem = Problem(m, {}, [], calib.Solver(1e-9), pd.Timestamp(cutoff), blind=True)
+    return Simulator(problem)({}, problem.control()).outputs["moved"]
+
+
+def test_a_back_test_has_no_dose_rate_from_a_later_total():
+    def rate_of(m):
+        totals = pd.DataFrame({"all": [0, 70, 770]}, m.dates[[0, 7, 14]])
+        return m.series(blocks.dose_rates(totals, m.dates[0], m.dates[-1])["all"])
+
+    np.testing.assert_allclose(seen_before("2020-01-12", rate_of), [0] + [10] * 11)
+    np.testing.assert_allclose(seen_before("2020-01-15", rate_of), [0] + [10] * 7 + [100] * 7)
+
+
+def test_a_back_test_has_no_tail_of_a_later_variant():
+    def rate_of(m):
+        return blocks.VariantEscape(m, "2020-01-11", 3).waning(1)
+
+    assert not seen_before("2020-01-10", rate_of).any()
+    right = np.diff(scipy.stats.norm.cdf(np.arange(12), 10, 3))
+    np.testing.assert_allclose(seen_before("2020-01-11", rate_of), right, atol=1e-7)

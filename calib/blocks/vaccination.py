@@ -9,6 +9,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from calib import DataError, Model, ModelError, Quantity
+from calib.model.time_functions import DAYS_AHEAD
 
 _NOBODY = 1e-9  # Stands in for an empty group as a divisor.
 
@@ -19,7 +20,8 @@ def dose_rates(
     """Doses that take effect each day, from running totals, for ``Model.series``.
 
     A date's rate is the rise in the smoothed total since the day before; that of ``start`` is 0.
-    Totals are interpolated across gaps, and stay at their last value afterwards.
+    Totals are interpolated across gaps, and stay at their last value afterwards. A back-test uses
+    only the rates whose totals were all reported by its cut-off.
 
     Parameters
     ----------
@@ -53,7 +55,23 @@ def dose_rates(
             f"The running total of doses falls near {dates[falling.any(axis=1)][0]:%Y-%m-%d}. "
             "Give totals, not daily counts, and mend any downward revision."
         )
-    return rates.clip(lower=0)
+    rates = rates.clip(lower=0)
+    rates.attrs[DAYS_AHEAD] = _days_ahead(known, dates, delay, window)
+    return rates
+
+
+def _days_ahead(
+    known: pd.DataFrame, dates: pd.DatetimeIndex, delay: int, window: int
+) -> dict[str, int]:
+    """By date, how long afterwards the last total that goes into its rate was reported."""
+    needed = dates + pd.Timedelta(days=(window - 1) // 2)
+    ahead = np.zeros(len(dates), int)
+    for _, totals in pd.DataFrame(known).items():
+        given = totals.dropna().index
+        used = given[np.minimum(given.searchsorted(needed), len(given) - 1)]
+        ahead = np.maximum(ahead, (used - dates).days - delay)
+    later = zip(dates.strftime("%Y-%m-%d"), ahead.tolist(), strict=True)
+    return {date: days for date, days in list(later)[1:] if days > 0}
 
 
 class Dose(NamedTuple):

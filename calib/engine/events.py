@@ -35,13 +35,15 @@ _MOST_PIECES = 16
 class Events:
     """``outputs`` read ``flags[i]``, which is 1 from ``times[i]`` on.
 
-    ``continuous`` is False if something else in them may jump as time passes.
+    ``continuous`` is False if something else in them may jump as time passes. ``corners`` are
+    comparisons that only choose between two lines where those meet, and so make no jump.
     """
 
     outputs: list[Variable] = field(default_factory=list)
     flags: list[Variable] = field(default_factory=list)
     times: list[Variable] = field(default_factory=list)
     continuous: bool = True
+    corners: set[Variable] = field(default_factory=set)
 
 
 def find_events(outputs: Sequence[Variable], time: Variable, varying: Sequence[Variable]) -> Events:
@@ -70,7 +72,8 @@ def find_events(outputs: Sequence[Variable], time: Variable, varying: Sequence[V
                     timed.add(result)
                 continue
         elif name in (*COMPARISONS, "sign"):
-            branch = _piecewise_branch(node, name, _Pieces(lines, changing, rewritten), events)
+            pieces = _Pieces(lines, changing, rewritten, events.corners)
+            branch = _piecewise_branch(node, name, pieces, events)
             if branch is not None:
                 rewritten[node.out] = node.out.type.filter_variable(branch.astype(node.out.dtype))
                 continue
@@ -92,6 +95,7 @@ class _Pieces:
     lines: dict[Variable, Line]
     changing: set[Variable]
     rewritten: dict[Variable, Variable]
+    corners: set[Variable]
 
     def of(self, variable: Variable) -> list[Piece]:
         """Empty if it has no such reading."""
@@ -127,14 +131,20 @@ class _Pieces:
 
     def _choices(self, node: Apply, name: str) -> list[tuple[Variable, list[Piece]]]:
         x, *rest = (self.rewritten.get(v, v) for v in node.inputs)
+
+        def at_least(upper: Any, lower: Any) -> Variable:
+            self.corners.add(comparison := pt.ge(upper, lower))
+            return comparison
+
         if name == "abs":
-            own = self.of(node.inputs[0])
-            return [(x >= 0, own), (x < 0, [(where, _negative(line)) for where, line in own])]
+            own, rising = self.of(node.inputs[0]), at_least(x, 0)
+            return [(rising, own), (~rising, [(where, _negative(line)) for where, line in own])]
         if name in ("maximum", "minimum"):
-            first = x >= rest[0] if name == "maximum" else x <= rest[0]
+            first = at_least(x, rest[0]) if name == "maximum" else at_least(rest[0], x)
             whens = [first, ~first]
         elif name == "clip":
-            whens = [(x >= rest[0]) & (x <= rest[1]), x < rest[0], (x >= rest[0]) & (x > rest[1])]
+            above, below = at_least(x, rest[0]), at_least(rest[1], x)
+            whens = [above & below, ~above, above & ~below]
         elif name == "switch":
             whens = [pt.neq(x, 0), pt.eq(x, 0)]
         else:

@@ -47,7 +47,7 @@ def unlocated(
     for node in toposort(events.outputs):
         if moving.intersection(node.inputs) and type(node.op).__name__ != "Shape":
             moving.update(node.outputs)
-            if _name(node) in COMPARISONS:
+            if _name(node) in COMPARISONS and node.out not in events.corners:
                 groups[str(sorted(map(digest, node.inputs)))].append(node)
             elif _name(node) in DISCONTINUOUS:
                 groups[digest(node.outputs)].append(node)

@@ -70,5 +70,6 @@ def drawn(
         for column in zip(*rows, strict=True)
     ]
     with without_compilers():
-        step = _FAMILIES[data["family"]].rv_op(*arguments, size=shape[1:])
+        # A family's own dist() would convert its arguments, which these already are.
+        step = pm.Distribution.dist.__func__(_FAMILIES[data["family"]], arguments, size=shape[1:])
         return np.reshape(pm.draw(step, draws=shape[0], random_seed=rng), shape)

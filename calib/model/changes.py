@@ -35,7 +35,7 @@ def known_before(system: System, scope: Scope, days: int, fixed: set[Variable]) 
     defined = dict(system.defined)
     for symbol, meaning in system.defined.items():
         if isinstance(meaning, Knots):
-            kept = np.flatnonzero(meaning.times < days)
+            kept = np.flatnonzero(scope.known_on.get(symbol, meaning.times) < days)
             if not kept.size:
                 first, last = map(scope.calendar.date_at, (meaning.times.min(), days - 1))
                 raise ModelError(

@@ -39,7 +39,7 @@ class DiseaseFree:
             if t.source and t.destination and origin(t).counted == target(t).counted
         }
         # The dead or the recovered of two populations may share a last compartment.
-        onward = {a for a, b in self.links if a is not b}
+        onward = {a for a, b in self.links if a is not b} | set(infected.stores)
         joins = {pair for a, b in self.links if b in onward for pair in ((a, b), (b, a))}
         at_risk = infected.susceptible | (self.flows.susceptible or set())
         self.populations: dict[Homes, set[Store]] = {}

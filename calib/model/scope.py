@@ -168,6 +168,7 @@ class Scope:
         self.held: list[Variable] = []  # What keeps its first day's value under a scenario.
         # What is known only from some date on, with its form in a run that has so many days.
         self.dated: dict[Variable, Callable[[int], Variable]] = {}
+        self.known_on: dict[Variable, np.ndarray] = {}  # For each knot, if that is not its own day.
         self.reported: dict[tuple[Variable, int], Variable] = {}  # See `reporting`.
         self.time = self.symbol((), Moving(), "time")
         self.seed = pt.dscalar("seed")

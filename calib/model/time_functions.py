@@ -19,6 +19,8 @@ from calib.model.quantity import Quantity, as_quantity, known_values
 from calib.model.scope import Input, Parameter, Scope
 
 _NEVER = 1e7  # Days: later than any run.
+# In the attrs of smoothed or interpolated data: by date, how much later data went into its row.
+DAYS_AHEAD = "calib_days_ahead"
 
 
 def day_number(scope: Scope, jumps: bool = True) -> Quantity:
@@ -98,8 +100,13 @@ def series(scope: Scope, data: Any, dim: str | None, between: str, outside: str)
             f"from {calendar}. Extend it, or pass outside='hold' to keep its end values."
         )
     if between == "hold":
-        return Quantity(scope, scope.symbol(axes, Knots(knots, values, "held")), axes)
-    return _line(scope, axes, partial(Knots, knots, values))
+        value = Quantity(scope, scope.symbol(axes, Knots(knots, values, "held")), axes)
+    else:
+        value = _line(scope, axes, partial(Knots, knots, values))
+    if ahead := getattr(data, "attrs", {}).get(DAYS_AHEAD):
+        known = knots + [ahead.get(date, 0) for date in dates.strftime("%Y-%m-%d")]
+        scope.known_on |= {symbol: known for symbol, _ in scope.roots([value._tensor])}
+    return value
 
 
 def _line(scope: Scope, axes: Dims, meaning: Callable[[Part], Input]) -> Quantity:

@@ -511,9 +511,11 @@ class Draft:
         elif kind == "count" and family in ("LogError", "Normal", "StudentT") and self.chance(0.2):
             target["aggregate"] = "mean"
         missing = 0 if regular else self.pick([0, 0, 0.15])
+        ratios = each(lambda: None if self.chance(missing) else self.number(0.75, 1.25))
+        ratios[-1] = [ratio or 1 for ratio in ratios[-1]]  # So that there is something to fit.
         self.targets[f"seen_{output}"] = target | {
             "weight": self.pick([1, 1, self.number(0.2, 2)]),
             "reduction": self.pick(["sum", "sum", "mean"]),
             # Each observation over what the model expects of it; None where it is missing.
-            "ratios": each(lambda: None if self.chance(missing) else self.number(0.75, 1.25)),
+            "ratios": ratios,
         }
