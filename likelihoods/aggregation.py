@@ -5,7 +5,6 @@ from typing import Any
 from calib.errors import DataError
 from calib.model.kinds import COUNTS, OF_EVENTS, Kind
 from calib.model.quantity import Quantity
-from calib.model.reporting import is_of_time_alone
 
 
 def output_adds_up(target: Any, output: Quantity) -> bool:
@@ -25,17 +24,19 @@ def output_adds_up(target: Any, output: Quantity) -> bool:
     )
 
 
-def argument_adds_up(target: Any, key: str, argument: Quantity, output_adds: bool) -> bool:
+def argument_adds_up(
+    target: Any, key: str, argument: Quantity, output_adds: bool, of_reports: bool
+) -> bool:
     """An SD that is a tenth of the output must be a tenth of the output's total, too."""
     if key in target._aggregate:
         return target._aggregate[key] == "sum"
-    kind, scope = argument._kind, argument._scope
+    kind = argument._kind
     if kind == Kind.CONSTANT:
         return False
     if key in target.counted_arguments:
         if kind in COUNTS:
             return True
-    elif not output_adds or kind == Kind.RATIO or is_of_time_alone(scope, argument._tensor):
+    elif not output_adds or kind == Kind.RATIO or of_reports:
         return False
     elif key in target.ranges and target.ranges[key].high == 1:
         if kind not in COUNTS:

@@ -18,7 +18,7 @@ from calib.likelihoods.observations import UNNAMED, as_series, beside, daily_dou
 from calib.model.calendar import MOST_DAYS
 from calib.model.model import Model
 from calib.model.quantity import Quantity, as_quantity
-from calib.model.reporting import has_weekly_cycle, is_of_time_alone, read_later
+from calib.model.reporting import has_weekly_cycle, is_of_reports, read_later
 
 # A mean between this and zero is the solver's rounding. One below it is a fault in the model.
 _REAL_NEGATIVE = -0.01
@@ -324,7 +324,7 @@ class Target:
                     "that is summed over that, or give data for each stratum."
                 )
             is_model, weighted = key == "model", None
-            of_reports = not is_model and is_of_time_alone(scope, quantity._tensor)
+            of_reports = not is_model and is_of_reports(scope, quantity._tensor, output._tensor)
             tensor = read_later(scope, quantity._tensor, lag, whole=of_reports)
             read = Quantity(scope, tensor, quantity._axes)
             if lengths.max() == 1:
@@ -342,7 +342,7 @@ class Target:
                     read * readings["model"].quantity,
                 )
             else:
-                adds = argument_adds_up(self, key, quantity, readings["model"].adds)
+                adds = argument_adds_up(self, key, quantity, readings["model"].adds, of_reports)
             index = (days, *(strata[dim][:, None] for dim in read.dims))
             shares = within / (1 if adds else lengths[:, None])
             readings[key] = Reading(read, index, shares, adds, weighted)

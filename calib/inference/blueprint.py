@@ -51,6 +51,7 @@ class Blueprint:
     ``axes`` are the dimensions of each parameter and input, as the system holds them.
     ``counts`` are the outputs whose days add up. ``step_priors`` are those that a user gave for a
     random walk's steps, or None for one that cannot go on; version 1 does not record them.
+    ``totals`` says what the system's last values are: sums of shares, which should stay at 1.
     """
 
     system: System
@@ -64,6 +65,7 @@ class Blueprint:
     schedules: dict[str, Schedule]
     solver: Solver
     step_priors: dict[str, dict[str, Any] | None] | None = None
+    totals: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, problem: Problem) -> "Blueprint":
@@ -73,11 +75,12 @@ class Blueprint:
             term.name: _schedule(problem, term, {key: next(positions) for key in term.readings})
             for term in problem.terms
         }
-        scope = problem.model._scope
+        scope, (system, totals) = problem.model._scope, problem.for_scenarios()
+        quantities += [total for _, total in totals]
         axes = {label.name: scope.dimensions.stored(label.dims) for label in scope.labels.values()}
         axes |= {parameter.name: parameter.dims for parameter in problem.used}
         return cls(
-            problem.system,
+            system,
             f"{problem.calendar.start:%Y-%m-%d}",
             problem.calendar.days,
             {dim: _plain(labels_of(problem, dim)) for dim in problem.dimensions.labels},
@@ -92,6 +95,7 @@ class Blueprint:
                 for p in problem.priors.free
                 if p.step_sd and p.name not in problem.priors.implied
             },
+            [what for what, _ in totals],
         )
 
     def to_data(self) -> dict[str, Any]:
@@ -121,7 +125,8 @@ class Blueprint:
     def _require_consistent(self) -> None:
         """Raises an error, of any type, if what was read does not describe its own system."""
         system, values = self.system, self.system.values
-        agrees = [len(self.outputs) <= len(values), set(self.counts) <= set(self.outputs)]
+        agrees = [len(self.outputs) + len(self.totals) <= len(values)]
+        agrees += [set(self.counts) <= set(self.outputs)]
         agrees += [set(system.handles) == set(system.inputs) or self.step_priors is None]
         described = [
             (dims, [value.type.shape[axis] for axis in order])

@@ -105,6 +105,12 @@ class Problem:
             known_before(system, scope, self.calendar.days, self._fixed) if self.blind else system
         )
 
+    def for_scenarios(self) -> tuple[System, list[tuple[str, Quantity]]]:
+        """The system with further values: the sums of shares that a scenario could unbalance."""
+        totals = slips.changeable_totals(self.model._flows)
+        own = [*(output.quantity for output in self.outputs.values()), *self.read]
+        return self._system(own + [q for _, q in totals]) if totals else self.system, totals
+
     def _shortened(self, priors: dict[str, Any], end: pd.Timestamp) -> dict[str, Any]:
         """Drops the steps of random walks that begin later, and priors that are of no more use."""
         whole, self.dimensions = self.dimensions, copy(self.dimensions)

@@ -76,10 +76,12 @@ def find_starts(
             chosen.append(peak)
     peaks = _best_first(executor.map(climb, chosen, landscape, 60 + 40 * size))
     modes = [curvature(peaks[0], landscape)]
+    # A far lower hill can still hold the mass, if it is as wide as the priors.
+    lowest = min(modes[0].logp, _log_mass(modes[0])) - 20
     for peak in peaks[1:]:
-        if peak.logp > modes[0].logp - 20 and all(_apart(peak, mode, landscape) for mode in modes):
+        if peak.logp > lowest and all(_apart(peak, mode, landscape) for mode in modes):
             modes.append(curvature(peak, landscape))
-    masses = [mode.logp + np.linalg.slogdet(mode.covariance)[1] / 2 for mode in modes]
+    masses = list(map(_log_mass, modes))
     order = [i for i in np.argsort(masses)[::-1] if masses[i] > max(masses) + np.log(_RIVAL_ODDS)]
     modes = [modes[i] for i in order]
 
@@ -89,6 +91,11 @@ def find_starts(
     tops = [prior.point(mode.x)[0] for mode in modes]
     coordinates = replace(prior, centre=modes[0].x, scale=matrix_power(modes[0].covariance, 0.5))
     return Starts(np.array(points), coordinates, tops, [masses[i] for i in order], beside[:chains])
+
+
+def _log_mass(mode: Peak) -> float:
+    """By Laplace's approximation, in units of the priors' spread."""
+    return mode.logp + np.linalg.slogdet(mode.covariance)[1] / 2
 
 
 def _other_hills(xs: np.ndarray, logps: np.ndarray, best: list[int]) -> list[int]:

@@ -64,6 +64,7 @@ class Departure:
     share: Quantity | None = None
     routes: Quantity | None = None
     mixing: tuple[Any, Any] = (None, None)
+    infectious: Sequence[Compartment] = ()
 
 
 class Flows:

@@ -63,11 +63,9 @@ class Infection:
         ends = (self.source, self.destination)
         amount = flows.connect(what, *ends, template)
         given = None if share is None else shares
-        flows.departures.append(
-            Departure(
-                what, "infection", *ends, amount, whole * prevalence, given, mixing=(matrix, size)
-            )
-        )
+        departure = Departure(what, "infection", *ends, amount, whole * prevalence, given)
+        departure.mixing, departure.infectious = (matrix, size), [g for g, _ in self.infectious]
+        flows.departures.append(departure)
         return amount
 
     def _as_input(self, matrix: Quantity) -> Quantity:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 from calib.engine.equations import substitute
 from calib.model.inputs import Drawn
@@ -11,13 +11,25 @@ from calib.model.operations import operation
 from calib.model.scope import Daily, Deferred, Moving, Reported, Scope
 
 
+def _parts(scope: Scope, tensor: Variable) -> set[Variable]:
+    """Every expression that goes into this one, through daily values too."""
+    sources = [m.source for _, m in scope.symbols_in([tensor]) if isinstance(m, Daily)]
+    return set(ancestors([tensor, *sources]))
+
+
 def is_of_time_alone(scope: Scope, tensor: Variable) -> bool:
     """Whether nothing of the epidemic goes into an expression."""
-    return not any(
+    return scope.flows.isdisjoint(_parts(scope, tensor)) and not any(
         meaning.varies if isinstance(meaning, Deferred) else isinstance(meaning, Moving | Drawn)
         for symbol, meaning in scope.symbols_in([tensor])
         if symbol is not scope.time
     )
+
+
+def is_of_reports(scope: Scope, argument: Variable, output: Variable) -> bool:
+    """Whether a target's argument goes by the calendar, and follows neither the epidemic nor the
+    target's output, which may be a curve with no epidemic behind it."""
+    return is_of_time_alone(scope, argument) and output not in _parts(scope, argument)
 
 
 def read_later(scope: Scope, tensor: Variable, lag: int, *, whole: bool = False) -> Variable:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from calib.fingerprint import Fingerprints
 from calib.model import kernels
@@ -17,7 +18,7 @@ from calib.model.dimensions import twin
 from calib.model.filters import Delayed
 from calib.model.flows import Departure, Flows, paired
 from calib.model.quantity import Quantity, known_values
-from calib.model.scope import Check, Deferred, Defined, Scope
+from calib.model.scope import Check, Deferred, Defined, Parameter, Scope
 
 _ROUNDING = 0.02  # Three shares of 0.33 are meant as thirds.
 _BRANCHES = (
@@ -57,6 +58,11 @@ def repeated(flows: Flows) -> list[str]:
         counts[key] += 1
         if flow.kind == "mean_days" and flow.share is None and flow.destination is not None:
             stays[ends].add(key)
+        if len({digest(_place(group)) for group in flow.infectious}) < len(flow.infectious):
+            found.append(
+                f"{flow.what} has a compartment twice in `by`, so its people count twice. Name it "
+                "once, with a weight if that is meant."
+            )
     for key, count in counts.items():
         if count > 1:
             found.append(
@@ -75,7 +81,11 @@ def repeated(flows: Flows) -> list[str]:
 def checks(flows: Flows, quantities: Sequence[Quantity]) -> list[Check]:
     """All that is to be judged once a run has values, for a study that needs these quantities."""
     scope = flows.scope
-    found = [*_of_branches(flows), *_of_infections(flows), *_of_totals(flows)]
+    found = [*_of_branches(flows), *_of_contacts(flows)]
+    found += [
+        Check([total], partial(_judge_total, what, must_be_whole))
+        for what, total, must_be_whole in _totals(flows)
+    ]
     for _, meaning in scope.symbols_in([quantity._tensor for quantity in quantities]):
         if isinstance(meaning, Deferred):
             found += meaning.checks()
@@ -88,6 +98,21 @@ def checks(flows: Flows, quantities: Sequence[Quantity]) -> list[Check]:
     return found
 
 
+def changeable_totals(flows: Flows) -> list[tuple[str, Quantity]]:
+    """The sums of shares that a scenario could take away from 1, each with what it is."""
+    found = [(what, total) for what, total, must_be_whole in _totals(flows) if must_be_whole]
+    for group in _leaving_together(flows):
+        shared = [(flow, flow.share) for flow in group if flow.share is not None]
+        source = group[0].source
+        assert source is not None
+        if shared[1:] or any(set(share._axes) - set(source._axes) for _, share in shared):
+            total = reduce(add, [_in_store(flow, share) for flow, share in shared])
+            found.append((f"The shares of the flows from {source.name}", total))
+    scope = flows.scope
+    named = {*scope.labels, *(s for s, m in scope.meanings.items() if isinstance(m, Parameter))}
+    return [pair for pair in found if named.intersection(ancestors([pair[1]._tensor]))]
+
+
 def _in_store(flow: Departure, value: Quantity) -> Quantity:
     """By the strata of the whole compartment that the flow leaves; zero in any that it does not."""
     assert flow.source is not None
@@ -96,13 +121,17 @@ def _in_store(flow: Departure, value: Quantity) -> Quantity:
     return Quantity(value._scope, slot.change(own), slot.store.axes)
 
 
-def _of_branches(flows: Flows) -> Iterator[Check]:
+def _leaving_together(flows: Flows) -> list[tuple[Departure, ...]]:
     groups: dict[Any, list[Departure]] = defaultdict(list)
     for flow in flows.departures:
         if flow.source is not None and flow.kind in ("mean_days", "rate", "per_day"):
             for chain in flow.source._chains:
                 groups[chain[0].state].append(flow)
-    for group in dict.fromkeys(map(tuple, groups.values())):
+    return list(dict.fromkeys(map(tuple, groups.values())))
+
+
+def _of_branches(flows: Flows) -> Iterator[Check]:
+    for group in _leaving_together(flows):
         shared = [(flow, flow.share) for flow in group if flow.share is not None]
         if shared:
             values = [_in_store(flow, share) for flow, share in shared]
@@ -135,39 +164,38 @@ def _judge_shares(names: list[str], has_stay: bool, *values: np.ndarray) -> str 
     )
 
 
-def _of_infections(flows: Flows) -> Iterator[Check]:
-    digest, groups = _fingerprints(flows.scope), defaultdict(list)
-    mixing: dict[str, tuple[Departure, Quantity, Quantity]] = {}
+def _of_contacts(flows: Flows) -> Iterator[Check]:
+    digest, seen = _fingerprints(flows.scope), set()
     for flow in flows.departures:
+        matrix, people = flow.mixing
+        if matrix is not None and len(matrix._axes) == 2 and people._axes == paired(matrix):
+            if (key := digest(matrix._tensor, people._tensor)) not in seen:
+                yield Check([matrix, people], partial(_judge_contacts, flow.what))
+            seen.add(key)
+
+
+def _totals(flows: Flows) -> Iterator[tuple[str, Quantity, bool]]:
+    """Sums of shares that may not be above 1: what each is, and whether it must be 1."""
+    digest, infections = _fingerprints(flows.scope), defaultdict(list)
+    for flow in flows.departures:
+        routes = None if flow.kind == "move" else flow.routes
         if flow.kind == "infection":
-            groups[digest(_place(flow.source), flow.pace._tensor)].append(flow)
-            matrix, people = flow.mixing
-            if matrix is not None and len(matrix._axes) == 2 and people._axes == paired(matrix):
-                mixing.setdefault(digest(matrix._tensor, people._tensor), (flow, matrix, people))
-    for group in groups.values():
+            infections[digest(_place(flow.source), flow.pace._tensor)].append(flow)
+        elif routes is not None and (
+            known_values(routes) is None or routes._tensor in flows.scope.labels
+        ):
+            rows = routes.sum(twin(paired(routes)[0]))
+            yield f"{flow.what}: the entries in a row of `to`", rows, True
+    for group in infections.values():
         source, shares = group[0].source, [f.share for f in group if f.share is not None]
         if shares and source is not None:
             parts = [share._sum_to((*source._axes, *group[0].pace._axes)) for share in shares]
             total = reduce(add, parts) + (len(group) - len(shares))
             divides = len(group) > 1 or parts[0]._axes != shares[0]._axes
-            what = f"The shares of the infections from {source.name}"
-            yield Check([total], partial(_judge_total, what, divides))
-    for flow, matrix, people in mixing.values():
-        yield Check([matrix, people], partial(_judge_contacts, flow.what))
-
-
-def _of_totals(flows: Flows) -> Iterator[Check]:
-    """Shares that must add up to 1, and could not be checked as they were declared."""
+            yield f"The shares of the infections from {source.name}", total, divides
     for store in flows.stores.values():
         if store.branches:
-            what = f"The branches of {store.name!r}"
-            yield Check([reduce(add, store.branches.values())], partial(_judge_total, what, True))
-    for flow in flows.departures:
-        routes = flow.routes
-        if routes is not None and flow.kind != "move" and known_values(routes) is None:
-            rows = routes.sum(twin(paired(routes)[0]))
-            what = f"{flow.what}: the entries in a row of `to`"
-            yield Check([rows], partial(_judge_total, what, True))
+            yield f"The branches of {store.name!r}", reduce(add, store.branches.values()), True
 
 
 def _judge_total(what: str, must_be_whole: bool, total: np.ndarray) -> str | None:
@@ -177,6 +205,18 @@ def _judge_total(what: str, must_be_whole: bool, total: np.ndarray) -> str | Non
     return (
         f"{what} add up to {total[wrong][0]:.3g}, which also changes how many people move. Make "
         "them add up to 1, and put any other factor in the rate."
+    )
+
+
+def unbalanced(what: str, baseline: np.ndarray, changed: np.ndarray) -> str | None:
+    """What to say if a scenario takes one of the `changeable_totals` away from 1."""
+    was_whole = np.abs(baseline - 1) <= _ROUNDING
+    wrong = was_whole & (np.abs(changed - baseline) > _ROUNDING / 10)
+    if not wrong.any():
+        return None
+    return (
+        f"{what} then add up to {changed[wrong][0]:.3g}, which also changes how many people move, "
+        "and how soon. Change the others to match, or write the last as 1 less the rest."
     )
 
 
