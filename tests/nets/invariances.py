@@ -312,7 +312,8 @@ def threshold_of_growth(d, rng):
     def of_calib(scale):
         table = with_values(d, beta=scale * beta)["parameters"]["beta"]
         values = case.built.values | {"beta": case.built.container(table)}
-        return case.built.study.simulate(values)[name].values.ravel()
+        with calib_warnings("error"):
+            return case.built.study.simulate(values)[name].values.ravel()
 
     critical = brentq(growth, 0.01, 20, rtol=1e-4)
     below, above = (of_calib(critical * factor)[0] for factor in (0.999, 1.001))

@@ -249,3 +249,28 @@ def test_a_version_1_starter_does_not_silently_keep_rt_under_a_shorter_infectiou
     with pytest.warns(calib.CalibWarning) as said:  # Also that this run did not converge.
         fit.forecast("2024-04-30", ["it: infectious_days * 0.5"], draws=2, cores=1)
     assert any("both how long people are infectious" in str(one.message) for one in said)
+
+
+@pytest.mark.parametrize("how", ["flows", "branches", "to"])
+def test_a_change_that_unbalances_shares_warns_and_one_that_keeps_them_does_not(how, tmp_path):
+    m = model(5, fate=["dies", "lives"])
+    m.output("cases", arrivals(m, 70 * m.parameter("x")))
+    dies, lives = m.parameter("dies"), m.parameter("lives")
+    if how == "to":
+        ill = m.compartment("ill", "fate", initial=[0, 100])
+        routes = m.matrix([[1, 0], [dies, lives]], "fate")
+        m.flow(ill, m.compartment("after", "fate"), mean_days=4, to=routes)
+    elif how == "flows":
+        ill = m.compartment("ill", initial=100)
+        m.exit(ill, mean_days=4, share=dies)
+        m.exit(ill, mean_days=4, share=lives)
+    else:
+        ill = m.compartment("ill", initial=100, branches={"dies": dies, "lives": lives})
+        m.exit(ill, mean_days=4)
+    m.output("ill", ill.sum())
+    m.output("share", dies + 0 * m.time)
+    fit = calib.open_run(fitted(m, dies=0.4, lives=0.6).save(tmp_path))
+    with pytest.warns(calib.CalibWarning, match=r"changes a share.*add up to 0\.7"):
+        under(fit, "dies = 0.1")
+    kept = under(fit, "dies = 0.1; lives = 0.9")["ill"].isel(sample=0)
+    assert_allclose(kept, 100 * np.exp(-np.arange(10) / 4), STORED)

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from plain_answers import NO_OTHER_WARNING, SOLVED, any_fit, dated
+from plain_answers import ANY_SAMPLER, NO_OTHER_WARNING, QUIETLY, SOLVED, any_fit, dated
 from scipy import stats
 from small_models import assert_gradient_is_right, model, run
 
@@ -186,3 +186,22 @@ def test_the_shares_of_an_infection_warn_unless_they_add_up_to_one():
     with pytest.warns(calib.CalibWarning, match=r"infections from S add up to 1\.2"):
         study.simulate({"p": 1})
     assert_allclose(study.simulate({"p": 0.8})["severe"], 200 * -np.expm1(-0.05 * DAYS), SOLVED)
+
+
+def test_a_compartment_named_twice_as_infectious_warns():
+    m = model(2)
+    S, I = m.compartment("S", initial=99), m.compartment("I", initial=1)
+    m.infection(S, I, by=[I, I], rate=0.3)
+    with pytest.warns(calib.CalibWarning, match="twice in `by`"):
+        run(m)
+
+
+@pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+def test_a_back_test_tells_of_a_slip():
+    m, patients, dead, _ = ward()
+    m.flow(patients, dead, rate=m.parameter("x"))
+    m.output("deaths", m.flow(patients, dead, rate=m.parameter("x")).daily)
+    study = calib.Study(m, {"x": pm.Uniform.dist(0.01, 0.02)}, [Poisson("deaths", dated([6] * 9))])
+    with pytest.warns(calib.CalibWarning, match="declared 2 times"):
+        result = study.backtest(1, 2, sampler=ANY_SAMPLER, **QUIETLY)
+    assert "declared 2 times" in result._repr_html_()
