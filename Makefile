@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 # summerepi2 needs Python 3.10 or 3.11, and the JAX peer's pins are for 3.11.
 PEER_PYTHON ?= python3.11
 
-.PHONY: beijing test test-slow test-notebooks lint benchmark setup
+.PHONY: beijing test test-thorough test-slow test-notebooks lint benchmark setup
 
 beijing: setup
 	$(BIN)/calib fit beijing
 
 test: setup
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+test-thorough: setup
+	$(BIN)/python -m pytest -n 2 -m thorough
 
 test-slow: setup
 	$(BIN)/python -m pytest -m slow

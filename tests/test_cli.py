@@ -110,6 +110,7 @@ def test_bad_input_gets_one_message_and_status_2(calib, command, message):
     assert Path("used/run.json").read_text() == "mine"
 
 
+@pytest.mark.thorough
 def test_every_variant_is_fitted_and_compared_alike_in_turn_and_side_by_side(calib):
     command = "fit mine.py --variant all --seed 1 --chains 1"
     status, out, alone = calib(f"{command} --cores 1 --out both")

@@ -504,7 +504,7 @@ def forecast(folder):
     return fit.forecast(until="2024-03-17", scenarios="r0 * 0.5", draws=4, seed=1, cores=1)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @fuzz(0.1, changes=MODEL_EDITS)
 def test_any_stored_model_without_a_digest_forecasts_or_is_refused(folder, changes):
     (folder / "run" / "model.json").write_text(json.dumps(edited(MODEL, changes)))

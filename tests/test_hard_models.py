@@ -74,6 +74,7 @@ def test_the_posterior_is_that_of_quadrature(sigma, gamma, days, data, grid):
     )
 
 
+@pytest.mark.thorough
 def test_a_model_from_a_notebook_cell_fits_in_fresh_processes(tmp_path):
     cell = """
 import calib, pymc as pm

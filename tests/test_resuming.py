@@ -114,6 +114,7 @@ def test_a_killed_fit_resumes_to_the_unbroken_one(tmp_path, study, unbroken, how
 
 
 @pytest.mark.parametrize("event", ["ctrl-c", "a worker dies", "the parent dies"])
+@pytest.mark.thorough
 def test_a_fit_on_two_cores_stops_cleanly_and_resumes(tmp_path, study, unbroken, event):
     with started(tmp_path, "wait", 6, 2) as process:
         assert process.stdout.readline() == "ready\n", process.stderr.read()

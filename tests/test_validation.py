@@ -30,6 +30,7 @@ def level(sd=1, prior=(10, 1), data=(0, 0, 0, 0)):
     )
 
 
+@pytest.mark.thorough
 def test_a_sound_fit_passes_and_a_wrong_likelihood_is_caught(tmp_path):
     settings = {"sampler": calib.DEMetropolisZ(tune=100), "chains": 1, "draws": 600, **QUIET}
     sound = level().validate(40, **settings)

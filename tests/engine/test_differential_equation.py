@@ -40,6 +40,7 @@ def test_it_is_accurate_over_the_whole_range_of_a_wide_prior():
         )
 
 
+@pytest.mark.thorough
 def test_states_and_sensitivities_match_a_closed_form():
     equation = calib.DifferentialEquation(
         lambda y, t, p: np.exp(-t) - p[0] * y[0], TIMES[1:], n_states=1, n_theta=1
@@ -56,6 +57,7 @@ def test_states_and_sensitivities_match_a_closed_form():
     )
 
 
+@pytest.mark.thorough
 def test_in_a_pymc_model_it_gives_pymcs_own_density_and_gradient():
     results = []
     for kind in (calib.DifferentialEquation, pm.ode.DifferentialEquation):

@@ -186,7 +186,7 @@ def test_timing_gradients_hold_where_moments_coincide_with_midnight_and_each_oth
     assert_gradient_is_right(m, values, rtol=1e-4, step=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_an_operation_that_the_lowering_lacks_falls_back_with_a_note():
     def build(smallest):
         m = model(8, age=["a", "b", "c"])

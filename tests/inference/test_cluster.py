@@ -39,6 +39,7 @@ def cluster(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::calib.CalibWarning")
+@pytest.mark.thorough
 def test_a_fit_that_loses_a_worker_equals_the_local_fit(cluster):
     (own, workers), study = cluster, sir_study()
     finished, interrupted = threading.Event(), []

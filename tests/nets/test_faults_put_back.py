@@ -80,7 +80,7 @@ def is_caught(row, description, replacements):
     return False
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_nets_catch(fault):
     name, replacements = FAULTS[fault]
