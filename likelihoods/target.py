@@ -16,6 +16,7 @@ from calib.io.observations import Observations
 from calib.likelihoods.aggregation import argument_adds_up, output_adds_up
 from calib.likelihoods.observations import UNNAMED, as_series, beside, daily_doubts, windows
 from calib.model.calendar import MOST_DAYS
+from calib.model.kinds import may_be_a_level
 from calib.model.model import Model
 from calib.model.quantity import Quantity, as_quantity
 from calib.model.reporting import has_weekly_cycle, is_of_reports, read_later
@@ -351,6 +352,12 @@ class Target:
             warnings.append(
                 f"{self._what} has a lag, so its output's weekday effect is read {lag} days before "
                 "each report. If it is an effect of reporting, write it as effect.by_report_date()."
+            )
+        is_added = lengths.max() > 1 and readings["model"].adds
+        if is_added and "output" not in self._aggregate and may_be_a_level(scope, output._tensor):
+            warnings.append(
+                f"{self._what} adds up the days of a multiple of a compartment, as if it were a "
+                "flow. Pass aggregate='sum' if it is one, or aggregate='mean' if it is a level."
             )
         if readings["model"].last_days.max() >= calendar.days:
             warnings.append(

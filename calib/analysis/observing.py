@@ -29,8 +29,9 @@ def predicted(
             )
             for labels in strata
         ]
+        days_read = read + schedule.lag * (key in schedule.constant)
         total = np.stack(
-            [column.values[:, :, read].sum(axis=-1, dtype=float) for column in columns], -1
+            [column.values[:, :, days_read].sum(axis=-1, dtype=float) for column in columns], -1
         )
         adds = schedule.adds if key == "model" else key in schedule.summed
         arguments[key] = total / (1 if adds else schedule.length)

@@ -28,7 +28,7 @@ from calib.model.calendar import Calendar, as_date
 from calib.model.changes import lengthened
 from calib.model.inputs import Knots
 from calib.model.scope import days_ahead
-from calib.model.slips import unbalanced
+from calib.model.shares import is_unbalanced
 from calib.model.system import System
 from calib.model.units import impossible
 
@@ -168,8 +168,8 @@ def project(
     )
     for what, table in zip(blueprint.totals[::-1], tables[::-1], strict=False):
         for name, changed in zip(scenarios.changes, table, strict=True):
-            if doubt := unbalanced(what, table[0], changed):
-                warnings.append(f"The scenario {name!r} changes a share. {doubt}")
+            if is_unbalanced(table[0], changed):
+                warnings.append(f"The scenario {name!r} unbalances the model. {what}")
     for name, changes in scenarios.placed.items() if "methods" in run.record else ():
         firsts = {c.name: min(o.first for o in changes if o.name == c.name) for c in changes}
         more = side_effects(run.record["methods"], name, firsts)

@@ -26,8 +26,10 @@ from calib.fingerprint import Fingerprints
 
 ON_THE_STATE = "a rate jumps when a compartment crosses a threshold"
 IN_TIME = "a rate jumps at a time that depends on it, and not simply as time crosses a value"
-_NOBODY = 1e-6  # A threshold this low only guards against an empty compartment.
-_TRIALS = 32
+# Thresholds this low only guard against an empty compartment: in people, and as a share of them.
+_NOBODY, _NO_SHARE = 1e-6, 1e-12
+_TRIALS = 64
+_RANGES = [(0.1, 0.9), (0.1, 4), (1, 400), (-2, 2)]  # In which parameters are tried, in turn.
 
 
 def _name(node: Apply | None) -> str:
@@ -76,7 +78,9 @@ def _is_a_guard(node: Apply) -> bool:
             has_negatives = any(
                 isinstance(v, Constant) and np.any(v.data < 0) for v in ancestors([value], sizes)
             )
-            if np.all(np.abs(numbers[0].data) <= _NOBODY) and not (signed or has_negatives):
+            is_scaled = {"mul", "truediv", "pow"} & {_name(v.owner) for v in ancestors([value])}
+            least = _NO_SHARE if is_scaled else _NOBODY
+            if np.all(np.abs(numbers[0].data) <= least) and not (signed or has_negatives):
                 return True
     return False
 
@@ -116,18 +120,19 @@ def _jumps(rates: list[Variable], nodes: list[Apply], moving: set[Variable]) -> 
     below, above = (substitute(rates, others | side) for side in sides)
     symbols = [root for root in graph_inputs(below + above) if not isinstance(root, Constant)]
     function, rng = Function(symbols, below + above), np.random.default_rng(0)
-    for _ in range(_TRIALS):
+    for trial in range(_TRIALS):
+        low, high = _RANGES[trial % len(_RANGES)]
         values = [
             10 ** rng.uniform(-1, 6) * rng.uniform(0.5, 1, symbol.type.shape)
             if symbol in moving
             else rng.integers(2, size=symbol.type.shape)
             if symbol.name == "flag"
-            else rng.uniform(0.1, 0.9, symbol.type.shape)
+            else rng.uniform(low, high, symbol.type.shape)
             for symbol in symbols
         ]
         with np.errstate(all="ignore"):
-            low, high = np.split(np.concatenate([r.ravel() for r in function(*values)]), 2)
-            if (np.isfinite(low - high) & ~np.isclose(low, high, rtol=1e-9, atol=0)).any():
+            one, other = np.split(np.concatenate([r.ravel() for r in function(*values)]), 2)
+            if (np.isfinite(one - other) & ~np.isclose(one, other, rtol=1e-9, atol=0)).any():
                 return True
     return False
 

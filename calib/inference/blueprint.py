@@ -29,7 +29,8 @@ class Schedule:
     ``readings`` has the position of each argument among the system's values, and ``strata`` the
     labels of each stratum observed. Arguments that were ``known`` keep each stratum's last value.
     The output ``adds`` up over the days, as do the arguments in ``summed``. Those that are
-    ``weighted`` are means with the output as their weights.
+    ``weighted`` are means with the output as their weights. Those that are ``constant`` change only
+    by a scenario, and then on the dates of the reports.
     """
 
     family: str
@@ -42,6 +43,7 @@ class Schedule:
     known: dict[str, list[float]]
     summed: list[str] = field(default_factory=list)
     weighted: list[str] = field(default_factory=list)
+    constant: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -51,7 +53,7 @@ class Blueprint:
     ``axes`` are the dimensions of each parameter and input, as the system holds them.
     ``counts`` are the outputs whose days add up. ``step_priors`` are those that a user gave for a
     random walk's steps, or None for one that cannot go on; version 1 does not record them.
-    ``totals`` says what the system's last values are: sums of shares, which should stay at 1.
+    ``totals`` says what is amiss if one of the system's last values does not stay at 1.
     """
 
     system: System
@@ -178,6 +180,7 @@ def _schedule(problem: Problem, term: Term, readings: dict[str, int]) -> Schedul
         {key: values[last].tolist() for key, values in term.known.items()},
         [key for key, reading in term.readings.items() if reading.adds and key != "model"],
         [key for key, reading in term.readings.items() if reading.weighted is not None],
+        [k for k, r in term.readings.items() if k != "model" and r.quantity.kind == "constant"],
     )
 
 

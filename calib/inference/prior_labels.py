@@ -9,7 +9,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.elemwise import Elemwise
 
-from calib.engine.equations import substitute
 from calib.errors import ModelError, listing
 from calib.labelled import Labelled, source_of
 from calib.model.dimensions import Dimensions, Dims, twin
@@ -19,9 +18,9 @@ from calib.model.tensors import unpadded
 
 def aligned(
     prior: Variable, parameter: Parameter, dimensions: Dimensions, parents: Mapping[Variable, Dims]
-) -> Variable:
-    """With labelled arguments in the strata's order. PyMC lays each along the last dimensions, so
-    one that is meant for others, or could be, is refused. ``parents`` are the other priors."""
+) -> dict[Variable, Variable]:
+    """Each labelled argument, put in the strata's order. PyMC lays each along the last dimensions,
+    so one that is meant for others, or could be, is refused. ``parents`` are the other priors."""
     what, dims, node = f"The prior for {parameter.name!r}", parameter.dims, prior.owner
     arguments = node.op.dist_params(node) if hasattr(node.op, "dist_params") else []
     ordered: dict[Variable, Variable] = {}
@@ -51,7 +50,7 @@ def aligned(
     for root in graph_inputs(arguments, parents):
         if root not in ordered and (source := source_of(root)) is not None:
             dimensions.require_in_order(source, what)
-    return substitute([prior], ordered)[0]
+    return ordered
 
 
 def _operands(arguments: list[Variable]) -> Iterator[Variable]:

@@ -195,6 +195,11 @@ class Priors:
                 f"{{{self.missing[0]!r}: pymc.LogNormal.dist(0, 1)}}, or a number to fix it."
             )
 
+    def in_order(self, name: str) -> dict[Variable, Variable]:
+        """What to put in place of a prior's labelled arguments."""
+        strata = {prior: self.parameters[key].dims for key, prior in self.distributions.items()}
+        return aligned(self.distributions[name], self.parameters[name], self.dimensions, strata)
+
     def register(self) -> dict[str, Variable]:
         """Add a fresh copy of each distribution to the PyMC model in context."""
         model, copies = pm.modelcontext(None), {}
@@ -203,12 +208,12 @@ class Priors:
         parents = {
             n: known.intersection(ancestors(d.owner.inputs)) for n, d in self.distributions.items()
         }
-        strata = {prior: self.parameters[name].dims for name, prior in self.distributions.items()}
         for name in sorted(parents, key=lambda name: len(parents[name])):
             original, dims = self.distributions[name], self.parameters[name].dims
-            ordered = aligned(original, self.parameters[name], self.dimensions, strata)
-            (linked,) = substitute([ordered], {old: replaced[old] for old in parents[name]})
-            copy = sized(linked, self.parameters[name], self.dimensions)
+            changes = self.in_order(name) | {old: replaced[old] for old in parents[name]}
+            copy = sized(substitute([original], changes)[0], self.parameters[name], self.dimensions)
+            # PyMC resizes a CustomDist, such as LogitNormal, with the arguments that it first had.
+            (copy,) = substitute([copy], changes)
             for dim in dims:
                 model.add_coord(dim, list(self.dimensions.labels[dim]))
             copies[name] = replaced[original] = model.register_rv(copy, name, dims=dims or None)

@@ -18,7 +18,7 @@ from calib.engine.solver import Control, Solver
 from calib.errors import ModelError
 from calib.inference.priors import Priors, from_data_so_far, is_distribution, read_value
 from calib.inference.terms import Likelihood, Term
-from calib.model import slips
+from calib.model import shares, slips
 from calib.model.assembly import assemble
 from calib.model.calendar import Calendar
 from calib.model.changes import known_before
@@ -106,8 +106,8 @@ class Problem:
         )
 
     def for_scenarios(self) -> tuple[System, list[tuple[str, Quantity]]]:
-        """The system with further values: the sums of shares that a scenario could unbalance."""
-        totals = slips.changeable_totals(self.model._flows)
+        """The system with further values: those that show if a scenario unbalances shares."""
+        totals = shares.at_risk_from_scenarios(self.model._flows)
         own = [*(output.quantity for output in self.outputs.values()), *self.read]
         return self._system(own + [q for _, q in totals]) if totals else self.system, totals
 

@@ -34,7 +34,8 @@ def to_data(priors: Priors, name: str) -> dict[str, Any] | None:
     }
     if any(symbols[key].type.shape != prior.type.shape for key, prior in parents.items()):
         return None
-    arguments = substitute(node.op.dist_params(node), {parents[k]: symbols[k] for k in parents})
+    changes = priors.in_order(name) | {parents[key]: symbols[key] for key in parents}
+    arguments = substitute(node.op.dist_params(node), changes)
     if any(len(shape := shape_of(a)) == len(dims) and shape[0] != 1 for a in arguments):
         return None
     writer = Writer()

@@ -10,10 +10,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
 from calib.engine.equations import substitute
+from calib.engine.function import Function
 from calib.errors import ModelError
 from calib.model.filters import Delayed, PhasedDelay
 from calib.model.inputs import Knots, Phased, Walk
-from calib.model.scope import Daily, Input, Scope
+from calib.model.scope import Daily, Expansion, Input, Scope
 from calib.model.system import System
 
 
@@ -26,11 +27,12 @@ def known_before(system: System, scope: Scope, days: int, fixed: set[Variable]) 
 
     A date that is fitted is left to its prior. ``fixed`` are the parameters that are not.
     """
-    earlier = {
-        tensor: as_known(days)
-        for tensor, as_known in scope.dated.items()
-        if all(symbol in fixed for symbol, _ in scope.roots([tensor]))
-    }
+    earlier = {}
+    for tensor, as_known in scope.dated.items():
+        if (is_fitted := _moved_by_the_fit(scope, tensor, fixed)).any():
+            earlier[tensor] = pt.switch(is_fitted, tensor.owner.inputs[0], as_known(days))
+        else:
+            earlier[tensor] = as_known(days)
     system = system.mapped(lambda expressions: substitute(expressions, earlier))
     defined = dict(system.defined)
     for symbol, meaning in system.defined.items():
@@ -44,6 +46,17 @@ def known_before(system: System, scope: Scope, days: int, fixed: set[Variable]) 
                 )
             defined[symbol] = Knots(meaning.times[kept], meaning.values[kept], meaning.part)
     return replace(system, defined=defined)
+
+
+def _moved_by_the_fit(scope: Scope, dates: Variable, fixed: set[Variable]) -> np.ndarray:
+    """By stratum, since some may have known dates and others fitted ones."""
+    (dates,) = Expansion(scope)([dates])
+    symbols = [symbol for symbol, _ in scope.roots([dates])]
+    if set(symbols) <= fixed or not dates.ndim:
+        return np.full(dates.type.shape, not set(symbols) <= fixed)
+    function = Function(symbols, [dates])
+    one, other = (function(*(0.6 if s in fixed else x for s in symbols))[0] for x in (0.37, 53.1))
+    return one != other
 
 
 def lengthened(system: System, days: int) -> tuple[System, dict[str, tuple[Variable, str]]]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
 
 from calib.engine.equations import substitute
 from calib.errors import ModelError, listing
@@ -42,16 +43,46 @@ class DiseaseFree:
         onward = {a for a, b in self.links if a is not b} | set(infected.stores)
         joins = {pair for a, b in self.links if b in onward for pair in ((a, b), (b, a))}
         at_risk = infected.susceptible | (self.flows.susceptible or set())
+        # Once told who is susceptible, calib knows that others at the same risk are not.
+        joins |= {
+            pair
+            for home, other in product(self.flows.susceptible or (), at_risk)
+            for pair in ((home, other), (other, home))
+            if home.counted == other.counted
+            and infected.infectors_of(home) == infected.infectors_of(other)
+        }
         self.populations: dict[Homes, set[Store]] = {}
         for store in at_risk:
             joined = reached([store], joins)
             members = tuple(s for s in stores if s in joined & at_risk)
             self.populations[members] = reached(joined, self.links)
         self.populations = dict(sorted(self.populations.items(), key=lambda p: p[0][0].name))
+        self.strays = [store for store in stores if self._is_a_stray(store)]
         self.choices = [self._choices(members) for members in self.populations]
         self.readings = list(product(*self.choices))
         if len(self.readings) > _MOST_READINGS:
             raise ModelError(f"calib cannot tell who is susceptible for R0. {_DECLARE}")
+
+    def _is_a_stray(self, store: Store) -> bool:
+        """Whether no flow or denominator says which of several populations it belongs to. If a
+        denominator does, it joins that one."""
+        counted = [members for homes, members in self.populations.items() if homes[0].counted]
+        is_placed = any(store in members for members in self.populations.values())
+        if is_placed or len(counted) < 2 or not (store.counted and _may_hold_people(store)):
+            return False
+        for flow in self.flows.departures:
+            size = flow.mixing[1]
+            parts = set() if size is None else set(graph_inputs([size._tensor]))
+            if store.stages[0]._tensor in parts:
+                own = [
+                    members
+                    for homes, members in self.populations.items()
+                    if any(home.stages[0]._tensor in parts for home in homes)
+                ]
+                if len(own) == 1:
+                    own[0].add(store)
+                    return False
+        return store not in self.infected.stores
 
     def _has_recovered(self, store: Store) -> bool:
         return any((holder, store) in self.links for holder in self.infected.stores)
@@ -117,7 +148,7 @@ class DiseaseFree:
 
     def checks(self, numbers: Sequence[Quantity]) -> list[Check]:
         """``numbers`` is R0 in each reading."""
-        found = []
+        found = [Check([s.initial.sum()], partial(_judge_stray, s.name)) for s in self.strays]
         for i, choices in enumerate(self.choices):
             homes = [home for choice in choices for home in choice]
             if homes[1:] and not set(homes) & (self.flows.susceptible or set()):
@@ -143,6 +174,15 @@ def _judge(homes: list[tuple[str, bool]], choice: list[int], *by_date: np.ndarra
     return (
         f"R0 depends on which of {names} count as susceptible. calib puts everyone in "
         f"{homes[int(best.argmax())][0]!r}, which gives the greatest. {_DECLARE}"
+    )
+
+
+def _judge_stray(name: str, size: np.ndarray) -> str | None:
+    if not size.any():
+        return None
+    return (
+        f"For R0, calib cannot tell which population {name!r} belongs to, so it does not make "
+        "those people susceptible. To say, add a flow from it to them, with a rate of 0."
     )
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import NoReturn
 
+from pytensor.graph.traversal import graph_inputs
+
 from calib.errors import ModelError, listing
 from calib.model.compartment import Store
 from calib.model.drivers import Drivers
@@ -63,6 +65,10 @@ class Infected:
         own = {transfer.source.store} if transfer.source else set()
         return set(self._anything.form(transfer.rate._tensor).drivers) - own
 
+    def _mentions(self, transfer: Transfer, store: Store) -> bool:
+        found = set(graph_inputs([transfer.rate._tensor]))
+        return any(stage._tensor in found for stage in store.stages)
+
     def _inferred(self, holders: set[Store]) -> set[Store]:
         """The compartments on a path from being infected to driving infection."""
         at_risk = set(map(origin, self.declared)) - holders
@@ -103,12 +109,22 @@ class Infected:
                     "Write it with model.infection(..., by=), with the rest in its rate.",
                 )
             if form.drivers:
-                takes_people = transfer.source or self._reads(transfer) - holders
+                # Those who are left may also be written as a total less the infected.
+                is_limited = self._mentions(transfer, target(transfer))
+                takes_people = transfer.source or self._reads(transfer) - holders or is_limited
                 (driven if takes_people else imports).append(transfer)
         links = {(origin(t), target(t)) for t in self._moving if origin(t) in holders}
         links |= {(store, target(t)) for t in imports for store in self._reads(t)}
         multiplying = [t for t in imports if self._reads(t) & reached([target(t)], links)]
         return driven + multiplying, [t for t in imports if t not in multiplying]
+
+    def infectors_of(self, store: Store) -> set[Store]:
+        found: set[Store] = set()
+        for transfer in self.infections:
+            if transfer.source and origin(transfer) is store:
+                groups = transfer.transmission.infectious if transfer.transmission else []
+                found |= {group._store for group, _ in groups} or self._reads(transfer)
+        return found
 
     def _require_defined(self, holders: set[Store]) -> None:
         if not self.infections:

@@ -19,7 +19,7 @@ from calib.model.scope import Expansion, Scope
 ROUNDING = 0.01  # Shares that add up to within this of 1 are meant to add up to 1.
 SHORTEST_STAY = 2  # Weights that add up to this many days say who is still in some state.
 _LAGS = 3660  # Over which a function's weights are added up.
-_TRIED = (0.37, 5.3)  # For every parameter: one value that suits a chance, and one a duration.
+_TRIED = (0.04, 0.37, 5.3)  # For every parameter: values that suit a rate, a chance, a duration.
 
 
 def listed_weights(given: Any) -> np.ndarray:
@@ -74,21 +74,23 @@ def _without_factors(share: Variable, lag: Variable) -> Variable:
     return share
 
 
-def role_of(totals: np.ndarray) -> str:
-    """From one or more accounts of the weights' sums, each by stratum along the last axis."""
-    if (np.abs(totals - 1) <= ROUNDING).all(axis=-1).any():
-        return "delay"
-    is_stay = (np.isfinite(totals) & (totals >= SHORTEST_STAY)).any()
-    return "stay" if is_stay else "other"
+def role_of(*accounts: np.ndarray) -> str:
+    """Each account has the weights' sums by trial and stratum, and NaN for a senseless trial."""
+    for totals in accounts:
+        is_whole = (np.abs(totals - 1) <= ROUNDING).all(axis=-1)
+        if is_whole.any() and not (totals > 1 + ROUNDING).any():
+            return "delay"
+    return "stay" if any((totals >= SHORTEST_STAY).any() for totals in accounts) else "other"
 
 
 def role_of_function(scope: Scope, meaning: Delayed) -> str:
-    """Parameters have no values yet, but a distribution's shares add up to 1 at any."""
-    totals = Expansion(scope)(summary(meaning)[:2])
-    symbols = [symbol for symbol, _ in scope.roots(totals)]
-    function = Function(symbols, totals)
-    found = [total.ravel() for value in _TRIED for total in function(*[value] * len(symbols))]
-    return role_of(np.array(found))
+    """Parameters have no values yet, but a distribution's shares never add up to more than 1."""
+    parts = Expansion(scope)(summary(meaning)[:3])
+    symbols = [symbol for symbol, _ in scope.roots(parts)]
+    function = Function(symbols, parts)
+    trials = [function(*[value] * len(symbols)) for value in _TRIED]
+    *accounts, least = np.reshape(trials, (len(_TRIED), 3, -1)).swapaxes(0, 1)
+    return role_of(*(np.where(np.isfinite(a) & (least > -1e-9), a, np.nan) for a in accounts))
 
 
 def judge(what: str, *by_date: np.ndarray) -> str | None:

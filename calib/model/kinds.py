@@ -8,7 +8,7 @@ from enum import Enum, auto
 
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import graph_inputs, toposort
 
 from calib.model import filters
 from calib.model.inputs import Drawn, Knots
@@ -55,6 +55,23 @@ _ROUNDING = {"neg", "abs", "floor", "ceil", "trunc", "roundhalftoeven", "roundha
 
 def kind_of(scope: Scope, tensor: Variable) -> Kind:
     return _Kinds(scope).of(tensor)
+
+
+def may_be_a_level(scope: Scope, tensor: Variable) -> bool:
+    """Whether it is a count only if a multiple of a compartment, before ``.daily``, is a rate.
+
+    That is plain enough if a parameter in it is also in a flow, as in ``(sigma * E).daily``.
+    """
+    kinds, in_flows = _Kinds(scope), set(graph_inputs(scope.flows))
+    return any(
+        isinstance(meaning, DayTotal)
+        and kinds.of(meaning.source) in (Kind.SCALED, Kind.INVERSE)
+        and not any(
+            isinstance(own, Parameter) and own.unit != "share" and symbol in in_flows
+            for symbol, own in scope.roots([meaning.source])
+        )
+        for _, meaning in scope.symbols_in([tensor])
+    )
 
 
 class _Kinds:

@@ -20,6 +20,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import graph_inputs
 
+from calib.engine.equations import substitute
 from calib.engine.kernel import pack
 from calib.errors import ModelError, listing
 from calib.model.compartment import Slot
@@ -33,6 +34,7 @@ from calib.model.scope import Check, Deferred
 from calib.model.transfers import Transfer, Transmission
 
 _MOST_SLOPES = 1_000_000  # Of one plain flow, by the states that drive it.
+_A_TRACE = 1e-60  # Of a person.
 
 
 class _Entries:
@@ -90,6 +92,8 @@ class NextGeneration:
         # New infections in each state that is entered, for a unit of each pressure.
         self.caused = _dense(values, rows, columns, (self.entered.size, self.n_pressures))
         values, rows, columns = self._progression().flat()
+        # A flow of so many people a day has a rate per person only while there is someone.
+        (values,) = substitute([values], {state: state + _A_TRACE for state in self.first})
         weights = _dense(*exerted.flat(), (n_states, self.n_pressures))
         # The pressure of each kind, summed over time, from one person in each state.
         self.to_come = SparseSolve(columns, rows)(values, weights)

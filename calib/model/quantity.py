@@ -206,8 +206,7 @@ class Quantity:
                 "by_report_date() is for a function of time and parameters, such as a weekday "
                 "effect. Apply it to that factor alone, and not to the compartments or flows."
             )
-        varies = self._scope.varies(self._tensor)
-        return self._derived(Reported(self._tensor, 0)) if varies else self
+        return self._derived(Reported(self._tensor, 0))
 
     def cumulative(self) -> "Quantity":
         """The sum of the daily values up to and including each date."""

@@ -37,14 +37,11 @@ def read_later(scope: Scope, tensor: Variable, lag: int, *, whole: bool = False)
     if not (lag and scope.varies(tensor)):
         return tensor
     if whole:
-        if (tensor, lag) not in scope.reported:
-            scope.reported[tensor, lag] = symbol = tensor.type()
-            scope.meanings[symbol] = Reported(tensor, lag)
-        return scope.reported[tensor, lag]
+        return _reported(scope, tensor, lag)
     later = {}
     for symbol, meaning in scope.roots([tensor]):
         if isinstance(meaning, Reported):
-            later[symbol] = read_later(scope, meaning.source, lag, whole=True)
+            later[symbol] = _reported(scope, meaning.source, lag)
         elif isinstance(meaning, Daily) and _has_reported(scope, meaning.source):
             if (symbol, lag) not in scope.reported:
                 scope.reported[symbol, lag] = new = symbol.type()
@@ -55,6 +52,13 @@ def read_later(scope: Scope, tensor: Variable, lag: int, *, whole: bool = False)
                     scope.kernels[scope.meanings[new]] = scope.kernels[meaning]
             later[symbol] = scope.reported[symbol, lag]
     return substitute([tensor], later)[0]
+
+
+def _reported(scope: Scope, tensor: Variable, lag: int) -> Variable:
+    if (tensor, lag) not in scope.reported:
+        scope.reported[tensor, lag] = symbol = tensor.type()
+        scope.meanings[symbol] = Reported(tensor, lag)
+    return scope.reported[tensor, lag]
 
 
 def _has_reported(scope: Scope, tensor: Variable) -> bool:

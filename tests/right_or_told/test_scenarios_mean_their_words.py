@@ -270,7 +270,7 @@ def test_a_change_that_unbalances_shares_warns_and_one_that_keeps_them_does_not(
     m.output("ill", ill.sum())
     m.output("share", dies + 0 * m.time)
     fit = calib.open_run(fitted(m, dies=0.4, lives=0.6).save(tmp_path))
-    with pytest.warns(calib.CalibWarning, match=r"changes a share.*add up to 0\.7"):
+    with pytest.warns(calib.CalibWarning, match=r"unbalances.*do not add up to 1"):
         under(fit, "dies = 0.1")
     kept = under(fit, "dies = 0.1; lives = 0.9")["ill"].isel(sample=0)
     assert_allclose(kept, 100 * np.exp(-np.arange(10) / 4), STORED)
