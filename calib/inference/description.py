@@ -13,6 +13,7 @@ from pytensor.graph.traversal import graph_inputs
 from calib.compat import without_compilers
 from calib.engine.equations import substitute
 from calib.fingerprint import fingerprint
+from calib.inference.prior_labels import arguments_of
 from calib.inference.priors import Priors, is_distribution
 from calib.inference.problem import Problem
 from calib.inference.terms import Term
@@ -45,7 +46,7 @@ def describe(problem: Problem, sources: Mapping[str, str]) -> dict[str, Any]:
             "dims": list(parameter.dims),
             "steps": bool(parameter.step_sd),
             "source": sources.get(name, ""),
-            "prior": _prior(priors.distributions[name], description)
+            "prior": _prior(priors.distributions[name], priors.in_order(name), description)
             if name in priors.distributions
             else None,
             "value": priors.fixed[name].ravel().tolist() if name in priors.fixed else None,
@@ -57,12 +58,14 @@ def describe(problem: Problem, sources: Mapping[str, str]) -> dict[str, Any]:
     return {"dates": dates, "parameters": parameters, "targets": targets} | description.of_model()
 
 
-def _prior(distribution: Variable, description: Description) -> Formula:
+def _prior(
+    distribution: Variable, in_order: Mapping[Variable, Variable], description: Description
+) -> Formula:
     node = distribution.owner
     op = getattr(node.op, "base_rv_op", node.op)
     family = getattr(op, "_print_name", [type(op).__name__.removesuffix("RV")])[0]
     keys = _ARGUMENTS.get(str(op.name), ())
-    operands = list(node.op.dist_params(node))
+    operands = substitute(arguments_of(node), in_order)
     if op is not node.op:  # Truncated: the limits follow the family's own arguments.
         family, operands = f"Truncated{family}", operands[len(operands) - len(keys) - 2 :]
         keys = (*keys, "lower", "upper")

@@ -1,11 +1,12 @@
 """Matches the arguments of a prior to its parameter's strata."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.elemwise import Elemwise
 
@@ -16,13 +17,23 @@ from calib.model.scope import Parameter
 from calib.model.tensors import unpadded
 
 
+def arguments_of(node: Apply) -> list[Variable]:
+    """A distribution's arguments. A truncated one has its family's, and then its two limits."""
+    with suppress(ValueError, AttributeError):  # Not every kind says which of its inputs they are.
+        return list(node.op.dist_params(node))
+    tensors = [x for x in node.inputs if isinstance(x, pt.TensorVariable)]
+    size = pt.TensorType("int64", (node.default_output().ndim,))
+    has_size = tensors and tensors[0].type == size and source_of(tensors[0]) is None
+    return tensors[1:] if has_size else tensors
+
+
 def aligned(
     prior: Variable, parameter: Parameter, dimensions: Dimensions, parents: Mapping[Variable, Dims]
 ) -> dict[Variable, Variable]:
     """Each labelled argument, put in the strata's order. PyMC lays each along the last dimensions,
     so one that is meant for others, or could be, is refused. ``parents`` are the other priors."""
     what, dims, node = f"The prior for {parameter.name!r}", parameter.dims, prior.owner
-    arguments = node.op.dist_params(node) if hasattr(node.op, "dist_params") else []
+    arguments = arguments_of(node)
     ordered: dict[Variable, Variable] = {}
     for operand in _operands(arguments):
         source, last = source_of(operand), dims[-operand.ndim :]

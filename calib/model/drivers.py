@@ -5,7 +5,7 @@ and the last factor are held as they are, just as the ``rate`` and ``population`
 `Model.infection` are.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
+from calib.engine.equations import substitute
 from calib.engine.lowering.translate import shape_of
 from calib.model.compartment import Store
 from calib.model.operations import KEEPS_VALUES, STACKS, constant, operation, stacked
@@ -20,6 +21,11 @@ from calib.model.operations import KEEPS_VALUES, STACKS, constant, operation, st
 # Functions that are zero at zero, and have a slope of one there.
 _THROUGH_ZERO = {"abs", "arctan", "expm1", "log1p", "sin", "tanh"}
 _POWERS = {"sqr": 2.0, "sqrt": 0.5}
+
+
+def with_a_trace(tensors: Sequence[Variable], states: Iterable[Variable]) -> list[Variable]:
+    """As they are with the least number of people in each state, in place of none."""
+    return substitute(tensors, {state: state + 1e-60 for state in states})
 
 
 class Form(NamedTuple):
@@ -41,6 +47,7 @@ class Drivers:
             for store in among
             for stage in store.stages
         }
+        self._states = list(self.forms)
 
     def form(self, variable: Variable) -> Form:
         if variable not in self.forms:
@@ -132,7 +139,8 @@ class Drivers:
         if name in ("add", "sub", *STACKS):
             return with_lines(stacked(node) if name in STACKS else operands)
         if name == "switch":
-            return pt.switch(operands[0], of(operands[1]), of(operands[2]))
+            (condition,) = with_a_trace([operands[0]], self._states)
+            return pt.switch(condition, of(operands[1]), of(operands[2]))
         if name in ("mul", "Dot"):
             terms = [
                 node.clone_with_new_inputs(
@@ -146,10 +154,13 @@ class Drivers:
             return x ** (_POWERS.get(name, operands[-1]) - 1) * line
         if name == "maximum" or (name == "minimum" and len(lines) == 2):
             other = operands[operands[0] is x]
-            chosen = x >= other - 1e-12 if name == "maximum" else x <= other
+            floor = other if len(lines) == 2 else pt.minimum(other, 0)  # A background is ignored.
+            chosen = x >= floor - 1e-12 if name == "maximum" else x <= other
             return pt.switch(chosen, line, of(other))
         if name == "clip":
-            line = pt.switch(x >= operands[1] - 1e-12, line, 0)
+            is_low = x < operands[1]
+            low = pt.switch(x >= pt.minimum(operands[1], 0) - 1e-12, line, 0)
+            return pt.switch(is_low, low, _secant(result, x) * line)
         return _secant(result, x) * line
 
 

@@ -102,7 +102,9 @@ class Infected:
             if target(transfer) not in holders or (transfer.source and origin(transfer) in holders):
                 continue
             form = self.drivers.form(transfer.rate._tensor)
-            if form.opaque and transfer.source:
+            # One less the share who are well depends on the infected without naming them.
+            is_hidden = not form.drivers and self._anything.form(transfer.rate._tensor).opaque
+            if (form.opaque or is_hidden) and transfer.source:
                 _refuse(
                     f"the flow from {origin(transfer).name} to {target(transfer).name} depends on "
                     "the infected, but not as a multiple of them",

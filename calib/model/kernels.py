@@ -75,12 +75,13 @@ def _without_factors(share: Variable, lag: Variable) -> Variable:
 
 
 def role_of(*accounts: np.ndarray) -> str:
-    """Each account has the weights' sums by trial and stratum, and NaN for a senseless trial."""
+    """From the weights' sums, and perhaps those without constant factors. Each is by trial and
+    stratum, with NaN for a senseless trial."""
     for totals in accounts:
         is_whole = (np.abs(totals - 1) <= ROUNDING).all(axis=-1)
         if is_whole.any() and not (totals > 1 + ROUNDING).any():
             return "delay"
-    return "stay" if any((totals >= SHORTEST_STAY).any() for totals in accounts) else "other"
+    return "stay" if (accounts[0] >= SHORTEST_STAY).any() else "other"
 
 
 def role_of_function(scope: Scope, meaning: Delayed) -> str:

@@ -20,12 +20,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import graph_inputs
 
-from calib.engine.equations import substitute
 from calib.engine.kernel import pack
 from calib.errors import ModelError, listing
 from calib.model.compartment import Slot
 from calib.model.dimensions import Dims, twin
 from calib.model.disease_free import DiseaseFree
+from calib.model.drivers import with_a_trace
 from calib.model.flows import Flows
 from calib.model.infected import Infected
 from calib.model.linear_algebra import Circulating, SparseSolve, SpectralRadius
@@ -34,7 +34,6 @@ from calib.model.scope import Check, Deferred
 from calib.model.transfers import Transfer, Transmission
 
 _MOST_SLOPES = 1_000_000  # Of one plain flow, by the states that drive it.
-_A_TRACE = 1e-60  # Of a person.
 
 
 class _Entries:
@@ -93,7 +92,7 @@ class NextGeneration:
         self.caused = _dense(values, rows, columns, (self.entered.size, self.n_pressures))
         values, rows, columns = self._progression().flat()
         # A flow of so many people a day has a rate per person only while there is someone.
-        (values,) = substitute([values], {state: state + _A_TRACE for state in self.first})
+        (values,) = with_a_trace([values], self.first)
         weights = _dense(*exerted.flat(), (n_states, self.n_pressures))
         # The pressure of each kind, summed over time, from one person in each state.
         self.to_come = SparseSolve(columns, rows)(values, weights)
@@ -232,9 +231,19 @@ def basic_number(flows: Flows, labels: Mapping[str, Any]) -> Deferred:
 
     def checks() -> list[Check]:
         state, numbers = readings()
-        return state.checks([Quantity(flows.scope, number, ()) for number in numbers])
+        found = [Quantity(flows.scope, number, ()) for number in numbers]
+        return [*state.checks(found), Check(found, _judge_zero)]
 
     return Deferred("R0", lambda: reduce(pt.maximum, readings()[1]), varies=False, checks=checks)
+
+
+def _judge_zero(*numbers: np.ndarray) -> str | None:
+    if np.any(numbers):
+        return None
+    return (
+        "R0 is 0, since a first case infects nobody on the first day. If that is not meant, look "
+        "for a rate that begins later, or that is off until there are enough cases."
+    )
 
 
 def _of(transfer: Transfer) -> Transmission:
