@@ -4,6 +4,7 @@
 numbers. Importing this module makes each such constant remember its source. Its value is unchanged.
 """
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias, get_args
 
 import pandas as pd
@@ -21,8 +22,18 @@ def _as_constant(data: Labelled, name: str | None, ndim: int | None, **options: 
     return constant if ndim is None else pt.as_tensor_variable(constant, ndim=ndim)
 
 
+def _as_rows(rows: Sequence[Any], name: str | None, ndim: int | None, **options: Any) -> Variable:
+    if any(isinstance(row, Labelled) for row in rows):
+        rows = [pt.as_tensor_variable(row) for row in rows]
+        return pt.as_tensor_variable(pt.stack(rows), ndim=ndim)
+    return _as_plain_rows(rows, name, ndim, **options)
+
+
+_as_plain_rows = pt._as_tensor_variable.dispatch(list)
 for _kind in get_args(Labelled):
     pt._as_tensor_variable.register(_kind, _as_constant)
+for _kind in (list, tuple):
+    pt._as_tensor_variable.register(_kind, _as_rows)
 
 
 def source_of(variable: Variable) -> Labelled | None:

@@ -11,7 +11,9 @@ import xarray as xr
 from calib.errors import DataError, ModelError
 from calib.io.observations import Observations
 from calib.io.periods import padded_with_zeros, regular_stretch
+from calib.labelled import Labelled
 from calib.model.calendar import as_dates
+from calib.model.dimensions import has_rows
 
 UNNAMED = "the columns"  # Stands for a dimension that the data does not name.
 _DAY = pd.Timedelta(days=1)
@@ -112,6 +114,8 @@ def beside(data: Any, series: pd.Series, values: Any, what: str) -> np.ndarray:
     ``series`` is the ``data`` as a long table. A plain array is laid out as the data are.
     """
     if not isinstance(values, Observations | pd.Series | pd.DataFrame | xr.DataArray | Mapping):
+        if has_rows(values, Labelled):
+            raise DataError(f"{what} is a list of labelled rows. Give a DataFrame, with dates.")
         array = np.asarray(values, dtype=float)
         if not array.ndim:
             return np.broadcast_to(array, len(series))

@@ -1,5 +1,6 @@
 """Checks that a model is the one that a run was fitted with."""
 
+import json
 from typing import NoReturn
 
 import numpy as np
@@ -7,7 +8,7 @@ import xarray as xr
 
 from calib.errors import DataError
 from calib.inference.accuracy import AT_DRAWS
-from calib.inference.description import data_digest
+from calib.inference.description import data_digest, describe
 from calib.inference.problem import Problem
 from calib.inference.results import careful
 from calib.inference.run import Run, evenly
@@ -57,6 +58,13 @@ def require_same_study(run: Run, problem: Problem, simulator: Simulator) -> None
     for term in problem.terms:
         if data_digest(term) != record["input_hashes"][f"target:{term.name}"]:
             _refuse(f"The study has other data for {term.name!r} than the run")
+    if "methods" in record:
+        keys = ["family", "lag", "days", "adds"]
+        keys += ["arguments"] * ("slips" in record)  # Release 0.1 wrote some of them otherwise.
+        for name, now in describe(problem, {})["targets"].items():
+            then, now = record["methods"]["targets"][name], json.loads(json.dumps(now))
+            if any(now.get(key) != then.get(key) for key in keys):
+                _refuse(f"The study gives {name!r} another likelihood, period or lag than the run")
     posterior, statistics = run.sampled(), run.sampled("sample_stats")
     names = [parameter.name for parameter in problem.used if parameter.name not in fixed]
     for parameter in problem.used:

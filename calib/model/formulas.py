@@ -120,7 +120,8 @@ class Formulas:
                 name = "centred mean" if meaning.centred else "trailing mean"
                 return _call(name, source, self(meaning.days))
             case filters.Spread():
-                return _call("delayed", source, self._known(meaning.shares, ("lag",)))
+                name = "delayed" if np.isclose(meaning.shares.sum(), 1) else "convolved"
+                return _call(name, source, self._known(meaning.shares, ("lag",)))
             case filters.Delayed():
                 return _call("delayed", source, self._delay(meaning))
         return _call("cumulative", source)

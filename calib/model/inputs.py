@@ -133,6 +133,13 @@ class _Call(NumPyOp):
         return [np.asarray(results[name], dtype=float) for name in self.shapes]
 
     def _by_label(self, name: str, result: Any) -> Any:
+        if isinstance(result, list | tuple) and result:
+            if isinstance(result[0], pd.Series | Mapping):
+                result = pd.DataFrame(result)
+            elif isinstance(result[0], pd.DataFrame | xr.DataArray):
+                what, dims = f"A row of the simulator's {name!r}", self.dims[name]
+                read = (self.dimensions.read(row, dims, what) for row in result)
+                return [row.transpose([own.index(dim) for dim in dims]) for row, own in read]
         if not (isinstance(result, pd.DataFrame | xr.DataArray) and result.ndim > 1):
             return result
         what = f"A row of the simulator's {name!r}"

@@ -8,13 +8,14 @@ from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from calib.fingerprint import Fingerprints
 from calib.model.compartment import Compartment
 from calib.model.dimensions import twin
 from calib.model.flows import Departure, Flows, paired, ratio
-from calib.model.quantity import Quantity, known_values
+from calib.model.quantity import Quantity, elementwise, known_values
 from calib.model.scope import Check, Defined, Parameter, Scope
 
 _ROUNDING = 0.02  # Three shares of 0.33 are meant as thirds.
@@ -64,6 +65,8 @@ def checks(flows: Flows) -> Iterator[Check]:
                 yield Check(values, partial(_judge_overlap, other.what))
     for what, total, must_be_whole in _totals(flows):
         yield Check([total], partial(_judge_total, what, must_be_whole))
+    for what, least in _least_shares(flows):
+        yield Check([least], partial(_judge_least, what))
 
 
 def at_risk_from_scenarios(flows: Flows) -> list[tuple[str, Quantity]]:
@@ -84,6 +87,10 @@ def at_risk_from_scenarios(flows: Flows) -> list[tuple[str, Quantity]]:
     balances += [
         (f"{what} then do not add up to 1, which changes how many people move. {remedy}", total)
         for what, total in totals
+    ]
+    balances += [
+        (f"{what} is then negative. Change it less.", 1 + elementwise(pt.minimum, least, 0))
+        for what, least in _least_shares(flows)
     ]
     scope = flows.scope
     named = {*scope.labels, *(s for s, m in scope.meanings.items() if isinstance(m, Parameter))}
@@ -203,14 +210,35 @@ def _totals(flows: Flows) -> Iterator[tuple[str, Quantity, bool]]:
             parts = [share._sum_to((*source._axes, *group[0].pace._axes)) for share in shares]
             total = reduce(add, parts) + (len(group) - len(shares))
             divides = len(group) > 1 or parts[0]._axes != shares[0]._axes
+            total += (total == 0) * divides  # A stratum may be left out.
             yield f"The shares of the infections from {source.name}", total, divides
     for store in flows.stores.values():
         if store.branches:
             yield f"The branches of {store.name!r}", reduce(add, store.branches.values()), True
 
 
+def _least_shares(flows: Flows) -> Iterator[tuple[str, Quantity]]:
+    """With ``p`` and ``1 - p``, shares add up to 1 however large ``p`` is."""
+    groups = {
+        f"A branch of {name!r}": list(s.branches.values()) for name, s in flows.stores.items()
+    }
+    for flow in flows.departures:
+        if flow.share is not None and flow.source is not None:
+            groups.setdefault(f"A share of a flow from {flow.source.name}", []).append(flow.share)
+    for what, shares in groups.items():
+        if unknown := [share for share in shares if known_values(share) is None]:
+            least = reduce(pt.minimum, [share._tensor.min() for share in unknown])
+            yield what, Quantity(flows.scope, least, ())
+
+
+def _judge_least(what: str, least: np.ndarray) -> str | None:
+    if not least.min() < -_ROUNDING / 10:
+        return None
+    return f"{what} is {least.min():.3g}. Keep the parameters in it such that it is from 0 to 1."
+
+
 def _judge_total(what: str, must_be_whole: bool, total: np.ndarray) -> str | None:
-    wrong = (total > 1 + _ROUNDING) | (must_be_whole & (total < 1 - _ROUNDING) & (total > 0))
+    wrong = (total > 1 + _ROUNDING) | (must_be_whole & (total < 1 - _ROUNDING))
     if not wrong.any():
         return None
     return (

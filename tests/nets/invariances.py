@@ -78,7 +78,8 @@ def one_prior_object(d, rng):
         density = Density(study._problem, with_gradient=False)
         point = np.random.default_rng(d["seed"]).normal(0, 0.5, density.size)
         terms = density.terms(point, study._problem.control())
-        found.append([terms.log_prior, terms.log_likelihood, *density.constrain(point)])
+        likelihood = np.nan_to_num(terms.log_likelihood, neginf=0)  # It may be impossible.
+        found.append([terms.log_prior, likelihood, *density.constrain(point)])
     assert_close(found[1], found[0], "the log prior, log-likelihood and values at one point")
 
 

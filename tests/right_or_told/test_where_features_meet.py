@@ -288,3 +288,44 @@ def test_a_jump_is_found_at_a_low_prevalence_and_behind_a_parameter(jump):
     study = calib.Study(m, {"x": pm.Normal.dist(0.5, 1), "r": 2}, [target])
     with pytest.raises(calib.ModelError, match="no exact gradient by 'x'"):
         study.to_pymc().dlogp()
+
+
+# Rows in lists, branches out of range and edited targets
+
+
+def test_a_list_of_labelled_rows_goes_by_label_or_is_refused():
+    m = model(2, age=["a", "b", "c"], dose=[1, 2])
+    m.compartment("X", "dose", "age", initial=m.parameter("x", "dose", "age"))
+    with pytest.raises(calib.ModelError, match="labelled data by position"):
+        calib.Study(m, {"x": pm.Normal.dist([SHUFFLED, SHUFFLED], 1)})
+    data = pd.DataFrame([SHUFFLED, SHUFFLED], m.dates)
+    with pytest.raises(calib.DataError, match="list of labelled rows"):
+        Normal("X", data, [SHUFFLED, SHUFFLED])
+    m = model(2, age=["a", "b", "c"])
+    m.output("x", m.simulator(lambda _, days, __: {"x": [SHUFFLED] * days}, [], {"x": "age"})["x"])
+    assert_allclose(calib.Study(m).simulate(seed=1)["x"][1], [0.4, 0.7, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("dies", "lives", "message"), [(1.5, -0.5, r"'ward' is -0\.5"), (0, 0, "add up to 0")]
+)
+def test_branches_whose_shares_are_impossible_warn(dies, lives, message):
+    m = model(2)
+    shares = {name: m.parameter(name) for name in ("dies", "lives")}
+    m.imports(m.compartment("ward", branches=shares), 1)
+    with pytest.warns(calib.CalibWarning, match=message):
+        run(m, dies=dies, lives=lives)
+    assert run(m, dies=0.3, lives=0.7)["ward"][1] == pytest.approx(1)
+
+
+def test_a_forecast_refuses_a_study_whose_lag_was_edited():
+    def study(lag):
+        m = model(9)
+        m.output("cases", arrivals(m, m.parameter("x") + m.time / 1000))
+        target = Poisson("cases", dated([20] * 5, first=4), lag=lag)
+        return calib.Study(m, {"x": pm.Uniform.dist(19, 21)}, [target])
+
+    fit = any_fit(study(0))
+    fit.forecast(date(12), study=study(0), cores=1)
+    with pytest.raises(calib.DataError, match="another likelihood, period or lag"):
+        fit.forecast(date(12), study=study(1), cores=1)
