@@ -157,9 +157,8 @@ class StudyFile:
                     shape, is_share = dimensions.shape(parameter.dims), parameter.unit == "share"
                     if table is priors:
                         found[name] = read_prior(written, shape, is_share)
-                        sized(
-                            aligned(found[name], parameter, dimensions, {}), parameter, dimensions
-                        )
+                        aligned(found[name], parameter, dimensions, {})
+                        sized(found[name], parameter, dimensions)
                     else:
                         found[name] = value = read_value(written, parameter, dimensions)
                         if fault := impossible(value, parameter.unit):
