@@ -1,10 +1,13 @@
 """Whether each part of a target is added or averaged over the days that an observation covers."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from calib.errors import DataError
-from calib.model.kinds import COUNTS, OF_EVENTS, Kind
+from calib.inference.terms import Reading
+from calib.model.kinds import COUNTS, OF_EVENTS, Kind, divides_counts, may_be_a_level
 from calib.model.quantity import Quantity
+from calib.model.reporting import has_weekly_cycle
 
 
 def output_adds_up(target: Any, output: Quantity) -> bool:
@@ -48,3 +51,31 @@ def argument_adds_up(
         f"Pass aggregate={{{key!r}: 'sum'}} to add the days, or {{{key!r}: 'mean'}} to average "
         "them; the key 'output' says the same of the output."
     )
+
+
+def doubts(target: Any, output: Quantity, reading: Reading, days: int) -> Iterator[str]:
+    """Where an output is read in a way that may not be meant. An observation covers ``days``."""
+    scope, what, lag = output._scope, target._what, target._lag.days
+    if lag % 7 and has_weekly_cycle(scope, output._tensor):
+        yield (
+            f"{what} has a lag, so its output's weekday effect is read {lag} days before each "
+            "report. If it is an effect of reporting, write it as effect.by_report_date()."
+        )
+    if reading.last_days.max() >= scope.calendar.days:
+        yield (
+            f"{what} reads a centred mean on days where the end of the run cuts its window short. "
+            "Lengthen the run, or drop those observations."
+        )
+    if days == 1 or "output" in target._aggregate:
+        return
+    if reading.adds and may_be_a_level(scope, output._tensor):
+        yield (
+            f"{what} adds up the days of a multiple of a compartment, as if it were a flow. Pass "
+            "aggregate='sum' if it is one, or aggregate='mean' if it is a level."
+        )
+    if not reading.adds and divides_counts(scope, output._tensor):
+        yield (
+            f"{what} averages a daily ratio of counts, so quiet days weigh as much as busy ones. "
+            "Pass aggregate='mean' if that is meant. For the ratio of the totals, divide the "
+            f"counts' .rolling_mean({days}), and date each observation by its last day."
+        )

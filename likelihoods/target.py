@@ -13,13 +13,12 @@ from pytensor.graph.basic import Variable
 from calib.errors import DataError, ModelError, listing, unknown
 from calib.inference.terms import Reading, Term
 from calib.io.observations import Observations
-from calib.likelihoods.aggregation import argument_adds_up, output_adds_up
+from calib.likelihoods.aggregation import argument_adds_up, doubts, output_adds_up
 from calib.likelihoods.observations import UNNAMED, as_series, beside, daily_doubts, windows
 from calib.model.calendar import MOST_DAYS
-from calib.model.kinds import may_be_a_level
 from calib.model.model import Model
 from calib.model.quantity import Quantity, as_quantity
-from calib.model.reporting import has_weekly_cycle, is_of_reports, read_later
+from calib.model.reporting import is_of_reports, read_later
 
 # A mean between this and zero is the solver's rounding. One below it is a fault in the model.
 _REAL_NEGATIVE = -0.01
@@ -311,6 +310,11 @@ class Target:
             for key, value in {"model": self.output, **self._modelled}.items()
         }
         output = quantities["model"]
+        if self._read and self._read._added and self._is_of_shares(output):
+            raise DataError(
+                f"{self._what} holds proportions, but rows or strata of {self._read.source} were "
+                "added up. Give one row for each of the model's strata, or counts with total=."
+            )
         strata = self._positions(model, output)
         lengths = last - first + 1
         days = first[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
@@ -347,23 +351,6 @@ class Target:
             index = (days, *(strata[dim][:, None] for dim in read.dims))
             shares = within / (1 if adds else lengths[:, None])
             readings[key] = Reading(read, index, shares, adds, weighted)
-        warnings = list(self._warnings)
-        if lag % 7 and has_weekly_cycle(scope, output._tensor):
-            warnings.append(
-                f"{self._what} has a lag, so its output's weekday effect is read {lag} days before "
-                "each report. If it is an effect of reporting, write it as effect.by_report_date()."
-            )
-        is_added = lengths.max() > 1 and readings["model"].adds
-        if is_added and "output" not in self._aggregate and may_be_a_level(scope, output._tensor):
-            warnings.append(
-                f"{self._what} adds up the days of a multiple of a compartment, as if it were a "
-                "flow. Pass aggregate='sum' if it is one, or aggregate='mean' if it is a level."
-            )
-        if readings["model"].last_days.max() >= calendar.days:
-            warnings.append(
-                f"{self._what} reads a centred mean on days where the end of the run cuts its "
-                "window short. Lengthen the run, or drop those observations."
-            )
         labels = scope.dimensions.labels
         return Term(
             target=self,
@@ -376,9 +363,13 @@ class Target:
             readings=readings,
             read=self._read,
             weight=self.weight / (self._observed.size if self.reduction == "mean" else 1),
-            warnings=warnings,
+            warnings=[*self._warnings, *doubts(self, output, readings["model"], lengths.max())],
             incomplete_from=self._incomplete_from,
         )
+
+    def _is_of_shares(self, output: Quantity) -> bool:
+        """Whether the observations are themselves proportions."""
+        return not self.discrete and (self.is_survey or output.kind == "ratio")
 
     def _quantity(self, model: Model, value: Any, key: str) -> Quantity:
         if not isinstance(value, str):

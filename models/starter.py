@@ -142,8 +142,11 @@ def starter(
         dims = ages if share_name in by_age else []
         share = m.parameter(share_name, *dims, description=meaning, unit="share")
         if share_name in profiles:
-            risk = m.array(profiles[share_name], "age", name=f"{share_name}_profile")  # type: ignore[index]
-            share = share * risk * (people.sum() / (risk * people).sum())
+            # Scaled by the numbers as given, so that a scenario on one band leaves the others.
+            given, size = m.array(profiles[share_name], "age"), m.array(population, "age")  # type: ignore[index]
+            risk = m.array(given, name=f"{share_name}_profile")
+            share = share * risk * (size.sum() / (given * size).sum())
+            m.output(f"{share_name}_by_age", share, meaning, unit="share")
         events = share * infections
         delay = calib.GammaDelay(
             m.parameter(f"{name}_delay", description=f"Mean delay to {name}", unit="days"),
@@ -198,10 +201,11 @@ def _mobility_factor(m: calib.Model, mobility: Any) -> calib.Quantity:
         warnings.warn(message, calib.CalibWarning, stacklevel=3)
     if dated.index[0] > m.dates[0]:
         dated = pd.concat([during[:1], dated])
+    extent = (during.cummax() - during.cummin()).replace(0, 1)
+    dated.attrs = extent.attrs = series.attrs  # They say when a week's value was known.
     level = m.series(dated, outside="hold", name="mobility")
     effect = m.parameter("mobility_effect", description="Log effect of mobility over its range")
-    extent = m.latest((during.cummax() - during.cummin()).replace(0, 1))
-    return np.exp(effect * (level - during.iloc[0]) / extent)
+    return np.exp(effect * (level - during.iloc[0]) / m.latest(extent))
 
 
 def _weekday_effect(m: calib.Model, count: str) -> calib.Quantity:

@@ -1,6 +1,5 @@
 """Growing older, and dying of other causes."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from calib import Model, ModelError
+from calib.io.ages import age_bands
 
 DAYS_A_YEAR = 365.25
 
@@ -21,7 +21,9 @@ def ageing(
     deaths_per_year: Any = None,
     dim: str = "age",
 ) -> None:
-    """Move people on through age bands, which are in ascending order. The last band is open.
+    """Move people on through age bands, of which the oldest is open.
+
+    Bands whose labels do not read as ages must be declared youngest first.
 
     The stay in a band is exponential, so a cohort spreads out. Add births with ``Model.imports``
     or ``Model.births``.
@@ -31,7 +33,7 @@ def ageing(
     compartments
         All that hold people. Name tallies too, such as the vaccinated, so that they keep in step.
     years
-        The width of every band, or of each but the last: in their order, or by label.
+        The width of every band, or of each but the oldest: in their order, or by label.
     deaths_per_year
         The death rate per person, which may vary by age.
     """
@@ -42,14 +44,12 @@ def ageing(
         )
     bands = list(m._scope.dimensions.labels[dim])
     closed_bands = len(bands) - 1
-    starts = [re.match(r"\d+", str(band)) for band in bands]
-    if (
-        all(starts)
-        and (np.diff([int(start[0]) for start in starts if start]) < 0).all()
-        and bands[1:]
-    ):
-        raise ModelError(f"The bands of {dim!r} go from old to young. Declare them youngest first.")
-    if isinstance(years, Mapping | pd.Series | xr.DataArray):
+    ages = age_bands([str(band) for band in bands])
+    declared = list(bands)
+    if len(ages) == len(bands):
+        bands.sort(key=lambda band: ages[str(band)])
+    is_plain = not isinstance(years, Mapping | pd.Series | xr.DataArray)
+    if not is_plain:
         given = years.to_series() if isinstance(years, xr.DataArray) else pd.Series(years)
         by_band = given.rename(str).reindex([str(band) for band in bands[:-1]])
         is_plain = given.index.equals(pd.RangeIndex(closed_bands)) and by_band.isna().any()
@@ -60,6 +60,12 @@ def ageing(
             f"The age bands are {years} years wide. Give one positive number, or {closed_bands}: "
             "one for each band but the last."
         )
-    m.move(groups, dim, np.diag(np.ones(closed_bands) / (widths * DAYS_A_YEAR), 1), rate=1)
+    if is_plain and widths.ndim and bands != declared:
+        raise ModelError(
+            f"The bands of {dim!r} are not in order of age, so the order of their widths is in "
+            "doubt. Give the widths by label, or declare the youngest first."
+        )
+    onward = np.diag(np.ones(closed_bands) / (widths * DAYS_A_YEAR), 1)
+    m.move(groups, dim, pd.DataFrame(onward, bands, bands), rate=1)
     if deaths_per_year is not None:
         m.exit(groups, rate=m.array(deaths_per_year, dim) / DAYS_A_YEAR)

@@ -121,7 +121,7 @@ class ImmunityLadder:
         by_level: list[Any] = [0] * len(self.unprotected)
         for source, factor in factors.items():
             by_level += [against(factor * titre) for titre in self._titres_of(source)]
-        return m.array(by_level, self.dim)
+        return m.array(dict(zip(self.levels, by_level, strict=True)), self.dim)
 
     def wane(self, m: Model, compartment: Any, rate: Any) -> None:
         """Step people down at ``rate`` a day: one for all, or a dict with one for each source."""

@@ -59,6 +59,7 @@ class Simulator:
             in ("R0", "Rt")
             and not isinstance(flows.scope.meanings[output.quantity._tensor], Parameter)
         ]
+        self.shares = [name for name, output in problem.outputs.items() if output.unit == "share"]
         checked = [value for check in checks for value in check.values]
         graph = problem.graph(symbols, control, [*quantities, *checked], guarded=False)
         ends = graph.values[count : len(quantities)]
@@ -80,6 +81,7 @@ class Simulator:
         lowest, report = islice(results, 2)
         doubts = [judge(*islice(results, count)) for judge, count in self.judges]
         doubts += [_undefined(name, outputs[name]) for name in self.reproduction_numbers]
+        doubts += [_no_share(name, outputs[name]) for name in self.shares]
         said = ["" if report[0] else doubt or "" for doubt in doubts]
         return Result(outputs, modelled, pointwise, lowest, report, said)
 
@@ -90,6 +92,16 @@ def _undefined(name: str, values: np.ndarray) -> str | None:
     return (
         f"The reproduction number {name!r} is not always defined. Look for infected people who "
         "cannot leave, a negative rate, or infection that is not in proportion to a few cases."
+    )
+
+
+def _no_share(name: str, values: np.ndarray) -> str | None:
+    beyond = values[np.abs(values - 0.5) > 0.5 + _REAL_NEGATIVE]
+    if not beyond.size:
+        return None
+    return (
+        f"The output {name!r} is a share, but reaches {beyond[0]:.3g}. Check its formula, and "
+        "narrow the priors in it."
     )
 
 

@@ -39,6 +39,7 @@ class Observations:
     digest: str
     _objections: tuple[str, ...] = field(default=())
     _reordered: bool = False  # The rows of ``values`` are not in the source's order.
+    _added: bool = False  # Some values are sums of several of the source's.
 
     def require_counts(self) -> None:
         """Raise a `DataError` if the values cannot be fitted as counts of new events.
@@ -107,6 +108,7 @@ class Observations:
             notes=remarks.notes,
             warnings=remarks.warnings,
             _reordered=self._reordered or not rows.is_monotonic_increasing,
+            _added=self._added or any(olds[1:] for olds in parts.values()),
         )
 
     def __str__(self) -> str:

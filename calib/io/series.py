@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import DataError
+from calib.hindsight import DAYS_AHEAD
 from calib.io import counts, layouts, numerals, periods, summing
 from calib.io.columns import Cells
 from calib.io.layouts import Records
@@ -121,8 +122,11 @@ def read_series(
     reordered = not (frame.pop("entry").is_monotonic_increasing or count)
     if digest is None:
         digest = hashlib.sha256(frame.to_csv(lineterminator="\n").encode()).hexdigest()
+    values = frame["value"].copy()
+    values.attrs |= {DAYS_AHEAD: days - 1} if days and days > 1 else {}
+    places = [records.dates, records.stratum_numbers()]
     return Observations(
-        frame["value"],
+        values,
         frame.get("total"),
         days,
         list(dict.fromkeys(remarks.notes)),
@@ -131,6 +135,7 @@ def read_series(
         digest,
         tuple(remarks.objections),
         reordered,
+        sum and pd.MultiIndex.from_arrays(places).has_duplicates,
     )
 
 

@@ -65,6 +65,11 @@ class Infected:
         own = {transfer.source.store} if transfer.source else set()
         return set(self._anything.form(transfer.rate._tensor).drivers) - own
 
+    def _is_per_head(self, transfer: Transfer) -> bool:
+        """Whether it is in proportion to everyone, and so comes from outside."""
+        counted = {store for store in self.flows.stores.values() if store.counted}
+        return len(counted) > 2 and counted <= self._reads(transfer)
+
     def _mentions(self, transfer: Transfer, store: Store) -> bool:
         found = set(graph_inputs([transfer.rate._tensor]))
         return any(stage._tensor in found for stage in store.stages)
@@ -74,7 +79,8 @@ class Infected:
         at_risk = set(map(origin, self.declared)) - holders
         candidates = [t for t in self._moving if self._reads(t)]
         links = {(origin(t), target(t)) for t in self._moving if t not in candidates}
-        links |= {(s, target(t)) for t in self._plain if not t.source for s in self._reads(t)}
+        imports = [t for t in self._plain if not t.source and not self._is_per_head(t)]
+        links |= {(store, target(t)) for t in imports for store in self._reads(t)}
         links = {(a, b) for a, b in links if a not in at_risk}
         infections = candidates
         for _ in range(len(candidates) + 1):
@@ -110,7 +116,7 @@ class Infected:
                     "the infected, but not as a multiple of them",
                     "Write it with model.infection(..., by=), with the rest in its rate.",
                 )
-            if form.drivers:
+            if form.drivers and (transfer.source or not self._is_per_head(transfer)):
                 # Those who are left may also be written as a total less the infected.
                 is_limited = self._mentions(transfer, target(transfer))
                 takes_people = transfer.source or self._reads(transfer) - holders or is_limited
@@ -162,7 +168,9 @@ class Infected:
         for transfer in into:
             store = origin(transfer)
             has_recovered = any((holder, store) in links for holder in holders)
-            if store in self.susceptible and has_recovered and self.susceptible - spilling:
+            is_seeding = not store.starts_empty and self.flows.scope.varies(transfer.rate._tensor)
+            may_relapse = has_recovered and not is_seeding
+            if store in self.susceptible and may_relapse and self.susceptible - spilling:
                 _refuse(
                     f"the flow from {store.name} to {target(transfer).name} may be a relapse, or "
                     "an infection from outside"

@@ -109,6 +109,7 @@ class _Call(NumPyOp):
     def __init__(self, simulation: "Simulation", days: int) -> None:
         self.function, self.names, self.days = simulation.run, list(simulation.given), days
         self.dimensions, self.dims = simulation.dimensions, simulation.dims
+        self.start = simulation.start
         self.shapes = {name: self.dimensions.shape(dims) for name, dims in self.dims.items()}
 
     def __str__(self) -> str:
@@ -140,6 +141,14 @@ class _Call(NumPyOp):
                 what, dims = f"A row of the simulator's {name!r}", self.dims[name]
                 read = (self.dimensions.read(row, dims, what) for row in result)
                 return [row.transpose([own.index(dim) for dim in dims]) for row, own in read]
+        if isinstance(result, pd.Series | pd.DataFrame) and result.index.dtype.kind in "iM":
+            result = result.sort_index()
+            dates = pd.date_range(self.start, periods=self.days)
+            if isinstance(result.index, pd.DatetimeIndex) and not result.index.equals(dates):
+                raise ModelError(
+                    f"The simulator's {name!r} is dated, but not by the {self.days} days from "
+                    f"{self.start:%Y-%m-%d}. Give a row for each, with zeros where there are none."
+                )
         if not (isinstance(result, pd.DataFrame | xr.DataArray) and result.ndim > 1):
             return result
         what = f"A row of the simulator's {name!r}"
@@ -153,7 +162,7 @@ class Simulation:
         self, run: Run, scope: Scope, given: dict[str, Variable], dims: dict[str, Dims]
     ) -> None:
         self.run, self.given, self.dims = run, given, dims
-        self.seed, self.dimensions = scope.seed, scope.dimensions
+        self.seed, self.dimensions, self.start = scope.seed, scope.dimensions, scope.calendar.start
         self._results: dict[int, list[Variable]] = {}
 
     def results(self, days: int) -> list[Variable]:

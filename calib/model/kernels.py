@@ -19,7 +19,7 @@ from calib.model.scope import Expansion, Scope
 ROUNDING = 0.01  # Shares that add up to within this of 1 are meant to add up to 1.
 SHORTEST_STAY = 2  # Weights that add up to this many days say who is still in some state.
 _LAGS = 3660  # Over which a function's weights are added up.
-_TRIED = (0.04, 0.37, 5.3)  # For every parameter: values that suit a rate, a chance, a duration.
+_TRIED = (0.04, 0.37, 1, 5.3)  # For every parameter: values that suit rates, chances, durations.
 
 
 def listed_weights(given: Any) -> np.ndarray:
@@ -87,9 +87,9 @@ def role_of(*accounts: np.ndarray) -> str:
 def role_of_function(scope: Scope, meaning: Delayed) -> str:
     """Parameters have no values yet, but a distribution's shares never add up to more than 1."""
     parts = Expansion(scope)(summary(meaning)[:3])
-    symbols = [symbol for symbol, _ in scope.roots(parts)]
-    function = Function(symbols, parts)
-    trials = [function(*[value] * len(symbols)) for value in _TRIED]
+    most = {s: 1 if getattr(m, "unit", "") == "share" else np.inf for s, m in scope.roots(parts)}
+    function = Function(list(most), parts)
+    trials = [function(*(float(min(value, top)) for top in most.values())) for value in _TRIED]
     *accounts, least = np.reshape(trials, (len(_TRIED), 3, -1)).swapaxes(0, 1)
     return role_of(*(np.where(np.isfinite(a) & (least > -1e-9), a, np.nan) for a in accounts))
 

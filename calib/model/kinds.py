@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from enum import Enum, auto
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 
+from calib.engine.equations import substitute
 from calib.model import filters
 from calib.model.inputs import Drawn, Knots
 from calib.model.operations import KEEPS_VALUES, STACKS, constant, operation, stacked
@@ -72,6 +74,25 @@ def may_be_a_level(scope: Scope, tensor: Variable) -> bool:
         )
         for _, meaning in scope.symbols_in([tensor])
     )
+
+
+def divides_counts(scope: Scope, tensor: Variable) -> bool:
+    kinds = _Kinds(scope)
+    return any(
+        operation(node) == "truediv" and {kinds.of(operand) for operand in node.inputs} <= COUNTS
+        for node in toposort([tensor], blockers=scope.flows)
+    )
+
+
+def before_the_run(scope: Scope, tensor: Variable) -> Variable:
+    """An expression as it would be on a day with no event, and so no change in any level."""
+    still = {flow: pt.zeros(flow.type.shape) for flow in scope.flows & set(ancestors([tensor]))}
+    for symbol, meaning in scope.roots([tensor]):
+        if kind_of(scope, symbol) in (Kind.COUNT, Kind.TOTAL):
+            still[symbol] = pt.zeros(symbol.type.shape)
+        elif isinstance(meaning, DayEnd):
+            still[symbol] = meaning.source
+    return substitute([tensor], still)[0]
 
 
 class _Kinds:

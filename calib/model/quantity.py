@@ -13,7 +13,7 @@ from calib.errors import ModelError, listing
 from calib.labelled import Labelled
 from calib.model import filters, kernels
 from calib.model.dimensions import Dims, has_rows, twin
-from calib.model.kinds import COUNTS, Kind, kind_of
+from calib.model.kinds import Kind, before_the_run, kind_of
 from calib.model.reporting import is_of_time_alone
 from calib.model.scope import DayEnd, DayTotal, Kernel, Moving, Reported, Scope
 from calib.model.tensors import Named, by_name, handed_over, taken_back
@@ -215,11 +215,15 @@ class Quantity:
     def shifted(self, days: int) -> "Quantity":
         """Each date gets the value from ``days`` earlier.
 
-        On early dates a count of events, or its running total, is zero. Anything else repeats its
-        first value.
+        Before the run there were no events, and levels stood as on its first day.
         """
-        of_events = self._kind in (*COUNTS, Kind.TOTAL)
-        return self._derived(filters.Shifted(self._tensor, days, of_events))
+        scope, kind = self._scope, self._kind
+        moved = self._derived(filters.Shifted(self._tensor, days, kind in (Kind.COUNT, Kind.TOTAL)))
+        if kind not in (Kind.OFFSET_COUNT, Kind.UNKNOWN):
+            return moved
+        still = self._derived(filters.Shifted(before_the_run(scope, self._tensor), days))
+        is_early = (Quantity(scope, scope.time, ()) < days) & (abs(still) < 1e300)  # So, finite.
+        return elementwise(pt.switch, is_early, still, moved)
 
     def rolling_mean(self, days: int, *, centred: bool = False) -> "Quantity":
         """The mean over a window that ends on each date. The run's ends cut the window short."""

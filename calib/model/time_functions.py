@@ -12,6 +12,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError, unknown
+from calib.hindsight import days_until_known
 from calib.model.calendar import MOST_DAYS, as_date, as_dates
 from calib.model.dimensions import Dims
 from calib.model.inputs import Day, Knots, Part, Walk
@@ -19,8 +20,6 @@ from calib.model.quantity import Quantity, as_quantity, known_values
 from calib.model.scope import Input, Parameter, Scope
 
 _NEVER = 1e7  # Days: later than any run.
-# In the attrs of smoothed or interpolated data: by date, how much later data went into its row.
-DAYS_AHEAD = "calib_days_ahead"
 
 
 def day_number(scope: Scope, jumps: bool = True) -> Quantity:
@@ -44,10 +43,11 @@ def _unless_later(time: Variable, days: int) -> Variable:
 def latest(scope: Scope, data: Any) -> Quantity:
     if not isinstance(data, pd.Series) or data.isna().any():
         raise ModelError("latest() takes a pandas Series indexed by date, with no missing value.")
-    times = scope.calendar.days_to(as_dates(data.index, "latest()"))
-    as_known = partial(_latest, pd.Series(data.to_numpy(float), times).sort_index())
-    tensor = as_known(scope.calendar.days)
-    scope.dated[tensor] = as_known
+    dates = as_dates(data.index, "latest()")
+    times, values = scope.calendar.days_to(dates), data.to_numpy(float)
+    tensor = _latest(pd.Series(values, times).sort_index(), scope.calendar.days)
+    known = pd.Series(values, times + days_until_known(data, dates))
+    scope.dated[tensor] = partial(_latest, known.iloc[np.argsort(times)])
     return Quantity(scope, tensor, ())
 
 
@@ -103,9 +103,8 @@ def series(scope: Scope, data: Any, dim: str | None, between: str, outside: str)
         value = Quantity(scope, scope.symbol(axes, Knots(knots, values, "held")), axes)
     else:
         value = _line(scope, axes, partial(Knots, knots, values))
-    if ahead := getattr(data, "attrs", {}).get(DAYS_AHEAD):
-        known = knots + [ahead.get(date, 0) for date in dates.strftime("%Y-%m-%d")]
-        scope.known_on |= {symbol: known for symbol, _ in scope.roots([value._tensor])}
+    if (ahead := days_until_known(data, dates)).any():
+        scope.known_on |= {symbol: knots + ahead for symbol, _ in scope.roots([value._tensor])}
     return value
 
 

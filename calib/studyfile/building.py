@@ -202,7 +202,7 @@ def _short_run_ins(problem: Problem) -> list[str]:
                 problem.priors.draw(50, np.random.default_rng(0))
             )
         mean, sd = (np.median((problem.priors.fixed | (draws or {}))[name]) for name in names)
-        early = problem.calendar.days_to(term.first_days) < mean + 2 * sd
+        early = term.readings["model"].where[0][:, 0] < mean + 2 * sd
         if (term.observed[early] > 0.02 * term.observed.max()).any():
             found.append(
                 f"The model starts too soon before the first {term.name!r}, which follow infection "

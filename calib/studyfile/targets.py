@@ -83,6 +83,7 @@ class WrittenTarget:
         given = {key: value for key, value in self.table.entries.items() if key in SELECTION}
         with self.table.blamed("file"):
             data = read_series(self.table.path(), **given)
+        self._dates = data.values.index.unique(0)
         with self.table.blamed("exclude"):
             return _without(data, self.table.entries.get("exclude", []))
 
@@ -124,7 +125,14 @@ class WrittenTarget:
         picked, levels = table.entries.get("select", {}), data.values.index.nlevels - 1
         needed = levels + len(picked)
         twins = [name, *(other for other in outputs if other.startswith(f"{name}_by_"))]
-        name = next((n for n in twins if len(outputs[n].quantity.dims) == needed), name)
+        fitting = [n for n in twins if len(outputs[n].quantity.dims) == needed] or [name]
+        said = {str(dim).lower() for dim in (*data.values.index.names[1:], *picked)}
+        named = [n for n in fitting if {dim.lower() for dim in outputs[n].quantity.dims} == said]
+        name, *others = named or fitting
+        labels_of = model._scope.dimensions.labels
+        strata = [[set(labels_of[d]) for d in outputs[n].quantity.dims] for n in (name, *others)]
+        if name != self.output and strata[0] in strata[1:]:
+            table.refuse("by", f"The data could be {listing([name, *others])}. Name one as output.")
         quantity = outputs[name].quantity
         with table.blamed("select"):
             quantity = quantity.sel(**picked)
@@ -145,7 +153,8 @@ class WrittenTarget:
     def _completeness(self, model: Model, data: Observations, defaults: dict[str, Any]) -> Any:
         """The first incomplete date, and the share of each day's count that has been reported yet,
         which is 1 before and after."""
-        written, dates = self.table.entries["incomplete"], data.values.index.unique(0)
+        written, kept = self.table.entries["incomplete"], data.values.index.unique(0)
+        dates = self._dates[self._dates <= kept[-1]]  # A date that is excluded keeps its place.
         count = written if isinstance(written, int) else len(written)
         if not (0 < count <= min(_MOST_INCOMPLETE, len(dates) - 2) and data.totals is None):
             raise DataError(

@@ -239,12 +239,6 @@ def test_the_widths_of_age_bands_go_by_label():
     assert_allclose(result[:, 1], (np.exp(-years / 4) - np.exp(-years)) * 4 / 3, atol=SOLVED)
 
 
-def test_age_bands_from_old_to_young_are_refused():
-    m = model(2, age=["65+", "20-64", "0-19"])
-    with pytest.raises(calib.ModelError, match="Declare them youngest first"):
-        calib.blocks.ageing(m, m.compartment("people", "age", initial=[1, 1, 1]), 20)
-
-
 def test_a_plain_argument_beside_data_needs_the_datas_own_layout():
     m = model(3, age=AGES)
     m.output("level", m.compartment("X", "age", initial=[2, 7]))

@@ -76,6 +76,25 @@ def test_a_daily_multiple_of_a_compartment_warns_unless_it_is_plainly_a_flow():
     assert weekly(m, (rate * ward).daily, {"rate": 0.2}) == pytest.approx(140)
 
 
+def test_a_delay_times_a_share_keeps_a_count():
+    m = model(14)
+    fatal = m.parameter("fatal", unit="share")
+    deaths = arrivals(m, 10).delayed(lambda lag: fatal * 0.2 * 0.8**lag)
+    right = 0.1 * stats.geom.cdf(np.arange(8, 15), 0.2).sum()
+    assert weekly(m, deaths, {"fatal": 0.01}) == pytest.approx(right, SOLVED)
+
+
+def test_before_the_run_there_is_a_background_but_no_event():
+    m = model(3)
+    people = m.compartment("people")
+    cases = m.imports(people, 10).daily
+    m.output("with_background", (cases + 50).shifted(2))
+    m.output("change", (people.at_end_of_day - people).shifted(2))
+    m.output("logarithm", np.log(cases).shifted(2))  # It has no value without events.
+    found = run(m).to_dataarray()
+    assert_allclose(found, [[50, 50, 60], [0, 0, 10], np.log([10, 10, 10])], SOLVED)
+
+
 # Shares and stays
 
 
@@ -164,6 +183,18 @@ def test_a_route_that_is_written_without_the_infected_is_refused():
     m.flow(S, I, rate=0.2 * (1 - S / 1000))
     with pytest.raises(calib.ModelError, match="not as a multiple of them"):
         r0_of(m)
+
+
+def test_cases_from_outside_leave_r0():
+    m, S, I = sis()
+    V, R = m.compartment("V"), m.compartment("R")
+    m.flow(S, V, rate=0.01)
+    m.flow(I, R, rate=0.05)
+    m.infection(S, I, by=I, rate=0.5)
+    m.infection(V, I, by=I, rate=0.1)
+    m.flow(S, I, per_day=5 * m.pulse(0, 1))
+    m.imports(I, 1e-3 * (S + I + V + R))
+    assert r0_of(m) == pytest.approx(0.5 / 0.25)
 
 
 def test_vectors_that_are_a_total_less_the_infected_give_the_square_root():
