@@ -232,7 +232,10 @@ def basic_number(flows: Flows, labels: Mapping[str, Any]) -> Deferred:
     def checks() -> list[Check]:
         state, numbers = readings()
         found = [Quantity(flows.scope, number, ()) for number in numbers]
-        return [*state.checks(found), Check(found, _judge_zero)]
+        # With constant rates a zero is plain, as when a perfect vaccine reaches everyone.
+        rates = (t.rate if t.exposure is None else t.exposure for t in state.infected.infections)
+        may_begin_later = any(flows.scope.varies(rate._tensor) for rate in rates)
+        return state.checks(found) + [Check(found, _judge_zero)] * may_begin_later
 
     return Deferred("R0", lambda: reduce(pt.maximum, readings()[1]), varies=False, checks=checks)
 
