@@ -71,3 +71,14 @@ def test_a_version_1_study_file_and_stored_model_give_the_runs_own_results(tmp_p
     then = forecast.outputs["cases"].sel(scenario="baseline", date=fit.outputs["date"])
     np.testing.assert_allclose(then, fit.outputs["cases"], rtol=1e-4)
     assert calib.load(folder, "steady").variant == "steady"
+
+
+@pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+def test_a_version_2_model_keeps_its_names_its_step_prior_and_its_shares():
+    """Cases are 30 times the input `work`, which is x, and 70 times x, a day late. Steps are 2."""
+    fit = calib.open_run(FIXTURES / "model-version-2")
+    with pytest.warns(calib.CalibWarning, match="branches of 'ward' then do not add up to 1"):
+        outputs = fit.forecast("2020-01-22", ["work * 0.5; dies = 0.1"], cores=1).outputs
+    last = outputs.isel(date=-1)
+    np.testing.assert_allclose(last["cases"][1], 0.85 * last["cases"][0], rtol=1e-4)
+    np.testing.assert_allclose(last["walk"], 6, rtol=1e-4)
