@@ -46,6 +46,11 @@ class Events:
     corners: set[Variable] = field(default_factory=set)
 
 
+def elementwise_name(node: Apply | None) -> str:
+    """Empty for any other operation, or for none."""
+    return scalar_name(node.op.scalar_op) if node and isinstance(node.op, Elemwise) else ""
+
+
 def find_events(outputs: Sequence[Variable], time: Variable, varying: Sequence[Variable]) -> Events:
     """``varying`` are the other symbols that change during a solve."""
     events = Events()
@@ -58,7 +63,7 @@ def find_events(outputs: Sequence[Variable], time: Variable, varying: Sequence[V
         if not changing.intersection(node.inputs):
             continue
         changing.update(node.outputs)
-        name = scalar_name(node.op.scalar_op) if isinstance(node.op, Elemwise) else ""
+        name = elementwise_name(node)
         if all(v in lines or v not in changing for v in node.inputs):
             operands = [lines.get(v, (v, None)) for v in node.inputs]
             line = _line(node, name, operands)
@@ -105,7 +110,7 @@ class _Pieces:
         node = variable.owner
         if node is None or not isinstance(node.op, Elemwise | DimShuffle):
             return []
-        name = scalar_name(node.op.scalar_op) if isinstance(node.op, Elemwise) else ""
+        name = elementwise_name(node)
         if choices := self._choices(node, name):
             found = [(when & where, line) for when, own in choices for where, line in own]
             return found if all(own for _, own in choices) and len(found) <= _MOST_PIECES else []

@@ -12,12 +12,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
-from pytensor.tensor.elemwise import Elemwise
 
 from calib.engine.equations import substitute
-from calib.engine.events import COMPARISONS, DISCONTINUOUS, find_events
+from calib.engine.events import COMPARISONS, DISCONTINUOUS, elementwise_name, find_events
 from calib.engine.function import Function
-from calib.engine.lowering.arithmetic import scalar_name
 from calib.engine.lowering.ir import Shape
 from calib.engine.lowering.translate import shape_of
 from calib.engine.numpy_op import NumPyOp
@@ -30,10 +28,6 @@ IN_TIME = "a rate jumps at a time that depends on it, and not simply as time cro
 _NOBODY, _NO_SHARE = 1e-6, 1e-12
 _TRIALS = 64
 _RANGES = [(0.1, 0.9), (0.1, 4), (1, 400), (-2, 2)]  # In which parameters are tried, in turn.
-
-
-def _name(node: Apply | None) -> str:
-    return scalar_name(node.op.scalar_op) if node and isinstance(node.op, Elemwise) else ""
 
 
 def unlocated(
@@ -49,9 +43,9 @@ def unlocated(
     for node in toposort(events.outputs):
         if moving.intersection(node.inputs) and type(node.op).__name__ != "Shape":
             moving.update(node.outputs)
-            if _name(node) in COMPARISONS and node.out not in events.corners:
+            if elementwise_name(node) in COMPARISONS and node.out not in events.corners:
                 groups[str(sorted(map(digest, node.inputs)))].append(node)
-            elif _name(node) in DISCONTINUOUS:
+            elif elementwise_name(node) in DISCONTINUOUS:
                 groups[digest(node.outputs)].append(node)
     found: dict[Variable, str] = {}
     for nodes in groups.values():
@@ -66,19 +60,21 @@ def unlocated(
 
 def _is_a_guard(node: Apply) -> bool:
     """Whether it asks if something that is never negative is more than nothing."""
-    if _name(node) not in COMPARISONS:
+    if elementwise_name(node) not in COMPARISONS:
         return False
     for limit, value in (node.inputs, node.inputs[::-1]):
         numbers = [v for v in ancestors([limit]) if v.owner is None]
         if len(numbers) == 1 and isinstance(numbers[0], Constant):
-            sizes = [v for v in ancestors([value]) if _name(v.owner) == "abs"]
+            sizes = [v for v in ancestors([value]) if elementwise_name(v.owner) == "abs"]
             signed = {"sub", "neg", "log", "sin", "cos"}.intersection(
-                _name(v.owner) for v in ancestors([value], sizes)
+                elementwise_name(v.owner) for v in ancestors([value], sizes)
             )
             has_negatives = any(
                 isinstance(v, Constant) and np.any(v.data < 0) for v in ancestors([value], sizes)
             )
-            is_scaled = {"mul", "truediv", "pow"} & {_name(v.owner) for v in ancestors([value])}
+            is_scaled = {"mul", "truediv", "pow"} & {
+                elementwise_name(v.owner) for v in ancestors([value])
+            }
             least = _NO_SHARE if is_scaled else _NOBODY
             if np.all(np.abs(numbers[0].data) <= least) and not (signed or has_negatives):
                 return True
@@ -88,11 +84,11 @@ def _is_a_guard(node: Apply) -> bool:
 def _sides(nodes: list[Apply], moving: set[Variable]) -> list[dict[Variable, Any]] | None:
     """What to replace, to stand on the threshold just below it and just above it."""
     first = nodes[0]
-    if _name(first) == "mod":
+    if elementwise_name(first) == "mod":
         shape = shape_of(first.out)
         ends = (pt.zeros(shape), pt.broadcast_to(first.inputs[1], shape))
         return [{node.out: end.astype(node.out.dtype) for node in nodes} for end in ends]
-    if _name(first) not in COMPARISONS:
+    if elementwise_name(first) not in COMPARISONS:
         return None
     value, limit = first.inputs if first.inputs[0] in moving else first.inputs[::-1]
     if shape_of(value) != shape_of(first.out):
@@ -101,7 +97,9 @@ def _sides(nodes: list[Apply], moving: set[Variable]) -> list[dict[Variable, Any
     for above in (False, True):
         side = {value: pt.broadcast_to(limit, shape_of(value)).astype(value.dtype)}
         for node in nodes:
-            asks_above = (_name(node) in ("gt", "ge")) == (digest(node.inputs[0]) == digest(value))
+            asks_above = (elementwise_name(node) in ("gt", "ge")) == (
+                digest(node.inputs[0]) == digest(value)
+            )
             side[node.out] = pt.constant(np.full(shape_of(node.out), asks_above == above))
         sides.append(side)
     return sides
@@ -115,7 +113,7 @@ def _jumps(rates: list[Variable], nodes: list[Apply], moving: set[Variable]) -> 
     others = {
         node.out: pt.tensor(dtype="float64", shape=shape_of(node.out)) > 0.5
         for node in toposort(rates)
-        if _name(node) in COMPARISONS and node not in nodes
+        if elementwise_name(node) in COMPARISONS and node not in nodes
     }
     below, above = (substitute(rates, others | side) for side in sides)
     symbols = [root for root in graph_inputs(below + above) if not isinstance(root, Constant)]

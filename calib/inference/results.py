@@ -140,8 +140,9 @@ def collect(
         record["targets"][term.name]["coverage"] = _coverage(term, predicted) if has_band else None
     groups |= {name: xr.Dataset(variables) for name, variables in by_group.items()}
 
-    record["warnings"] += in_some_draws(doubts)
-    record["slips"] = [*problem.warnings, *in_some_draws(doubts)]  # Of the model as it is written.
+    said = in_some_draws(doubts)
+    record["warnings"] += said
+    record["slips"] = [*problem.warnings, *said]  # Of the model as it is written.
     if negative := negative_compartment(problem, np.fmin.reduce(lowest, axis=0)):
         record["warnings"].append(f"In some draws: {negative}")
     return Run(

@@ -15,7 +15,7 @@ from calib.errors import CalibWarning, ModelError, SolverError, listing
 from calib.inference.problem import Problem
 from calib.model import slips
 from calib.model.calendar import Calendar
-from calib.model.scope import Expansion, Parameter
+from calib.model.scope import Deferred, Expansion
 from calib.model.units import impossible
 
 _REAL_NEGATIVE = 1e-4  # A compartment below minus this share of its own peak, and of one person.
@@ -55,9 +55,8 @@ class Simulator:
         self.reproduction_numbers = [
             name
             for name, output in problem.outputs.items()
-            if getattr(flows.scope.meanings.get(output.quantity._tensor), "name", "")
-            in ("R0", "Rt")
-            and not isinstance(flows.scope.meanings[output.quantity._tensor], Parameter)
+            if isinstance(meaning := flows.scope.meanings.get(output.quantity._tensor), Deferred)
+            and meaning.name in ("R0", "Rt")
         ]
         self.shares = [name for name, output in problem.outputs.items() if output.unit == "share"]
         checked = [value for check in checks for value in check.values]

@@ -124,7 +124,9 @@ def read_series(
         digest = hashlib.sha256(frame.to_csv(lineterminator="\n").encode()).hexdigest()
     values = frame["value"].copy()
     values.attrs |= {DAYS_AHEAD: days - 1} if days and days > 1 else {}
-    places = [records.dates, records.stratum_numbers()]
+    added = (
+        sum and pd.MultiIndex.from_arrays([records.dates, records.stratum_numbers()]).has_duplicates
+    )
     return Observations(
         values,
         frame.get("total"),
@@ -135,7 +137,7 @@ def read_series(
         digest,
         tuple(remarks.objections),
         reordered,
-        sum and pd.MultiIndex.from_arrays(places).has_duplicates,
+        added,
     )
 
 

@@ -47,6 +47,18 @@ def arrivals(m, per_day):
     return m.imports(m.compartment("arrived", *getattr(per_day, "dims", ())), per_day).daily
 
 
+def steady_model(output, parameter):
+    """The text of a model file whose one output is ``parameter`` a day."""
+    return (
+        "import calib\n"
+        "def model(start, end):\n"
+        "    m = calib.Model(start, end)\n"
+        f"    new = m.imports(m.compartment('X'), m.parameter({parameter!r}))\n"
+        f"    m.output({output!r}, new.daily)\n"
+        "    return m\n"
+    )
+
+
 def any_fit(study, sampler=ANY_SAMPLER, **settings):
     """For tests of what is done with each draw, whether or not the draws are a good sample."""
     with warnings.catch_warnings():

@@ -14,6 +14,7 @@ from plain_answers import (
     date,
     dated,
     draws_of,
+    steady_model,
 )
 from scipy import stats
 from small_models import START, model, run
@@ -193,14 +194,6 @@ def test_by_report_date_changes_nothing_without_a_lag_and_refuses_the_epidemic()
         people.by_report_date()
 
 
-STEADY_MODEL = """
-import calib
-
-def model(start, end):
-    m = calib.Model(start, end)
-    m.output("deaths", m.imports(m.compartment("dead"), m.parameter("toll")).daily)
-    return m
-"""
 LATE_REPORTS = """
 format = 1
 model.file = "steady.py"
@@ -213,7 +206,7 @@ def test_incomplete_shares_fall_on_the_last_reports_whatever_the_lag(tmp_path):
     means = 40_000 * np.array([1] * 12 + [0.7, 0.3])
     data = dated(means.round().astype(int)).rename_axis("date").rename("deaths")
     data.to_csv(tmp_path / "deaths.csv")
-    (tmp_path / "steady.py").write_text(STEADY_MODEL)
+    (tmp_path / "steady.py").write_text(steady_model("deaths", "toll"))
     (tmp_path / "study.toml").write_text(LATE_REPORTS)
     study = calib.load(tmp_path)
     expected = stats.poisson.logpmf(data, means).sum()

@@ -17,6 +17,7 @@ from plain_answers import (
     date,
     dated,
     draws_of,
+    steady_model,
 )
 from scipy import stats
 from small_models import START, model, run
@@ -137,14 +138,6 @@ def test_a_centred_mean_that_looks_past_the_cut_off_is_not_fitted():
     assert not np.allclose(forecast(study([10])), clean)
 
 
-MODEL_FILE = """
-import calib
-
-def model(start, end):
-    m = calib.Model(start, end)
-    m.output("visits", m.imports(m.compartment("seen"), m.parameter("level")).daily)
-    return m
-"""
 STUDY_FILE = """
 format = 1
 model.file = "clinic.py"
@@ -157,7 +150,7 @@ file = "visits.csv"
 def loaded(folder, data, settings):
     folder.mkdir(exist_ok=True)
     data.rename_axis("date").rename("visits").to_csv(folder / "visits.csv")
-    (folder / "clinic.py").write_text(MODEL_FILE)
+    (folder / "clinic.py").write_text(steady_model("visits", "level"))
     (folder / "study.toml").write_text(STUDY_FILE + settings)
     return calib.load(folder)
 
