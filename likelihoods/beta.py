@@ -9,8 +9,10 @@ from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError, unknown
 from calib.likelihoods.target import POSITIVE, Options, Range, Target, proportion
+from calib.stored_names import stored_as
 
 
+@stored_as("likelihood", "Beta")
 class Beta(Target):
     """A proportion, with variance mean * (1 - mean) / (concentration + 1).
 

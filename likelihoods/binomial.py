@@ -18,6 +18,7 @@ from calib.likelihoods.target import (
     positive_mean,
     proportion,
 )
+from calib.stored_names import stored_as
 
 
 def _log_choose(size: Variable, count: Variable) -> Variable:
@@ -51,6 +52,7 @@ def _positivity(model: Any, arguments: Mapping[str, Any]) -> Any:
     return arguments["sensitivity"] * found + (1 - arguments["specificity"]) * (1 - found)
 
 
+@stored_as("likelihood", "Binomial")
 class Binomial(Target):
     """``positive`` out of ``tested``, where the output is the true proportion.
 
@@ -104,6 +106,7 @@ class Binomial(Target):
         return arguments["tested"] * _positivity(model, arguments)
 
 
+@stored_as("likelihood", "BetaBinomial")
 class BetaBinomial(Binomial):
     """A `Binomial` in which each sample's own proportion scatters around the model's.
 
@@ -152,6 +155,7 @@ class BetaBinomial(Binomial):
         return _binomial(rng, arguments["tested"], rng.beta(chance * total, (1 - chance) * total))
 
 
+@stored_as("likelihood", "Thinned")
 class Thinned(Target):
     """A binomial whose size is the output: each modelled event is reported with ``probability``."""
 

@@ -12,10 +12,12 @@ from calib.errors import ModelError
 from calib.inference.terms import Term
 from calib.likelihoods.target import Options, Target
 from calib.model.model import Model
+from calib.stored_names import stored_as
 
 _BROKEN = -1e11  # As good as impossible, yet still a number in a JSON file or a difference.
 
 
+@stored_as("likelihood", "Bound")
 class Bound(Target):
     """Rules out runs in which an output is above ``upper`` or below ``lower``.
 

@@ -17,6 +17,7 @@ from calib.likelihoods.target import (
     positive_mean,
     proportion,
 )
+from calib.stored_names import stored_as
 
 _OUTLIER_SD = 0.5  # Relative to the mean.
 
@@ -26,6 +27,7 @@ def _poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
     return np.where(mean < 1e15, rng.poisson(np.clip(np.nan_to_num(mean), 0, 1e15)), mean)
 
 
+@stored_as("likelihood", "Poisson")
 class Poisson(Target):
     """Counts whose variance is their mean. Surveillance data nearly always vary more."""
 
@@ -54,6 +56,7 @@ def _wild(dispersion: Any) -> Any:
     return 1 / (1 / dispersion + _OUTLIER_SD**2)
 
 
+@stored_as("likelihood", "NegativeBinomial")
 class NegativeBinomial(Target):
     """Counts with variance mean + mean² / dispersion. They need not be whole, as when smoothed.
 

@@ -9,8 +9,10 @@ from pytensor.graph.basic import Variable
 
 from calib.likelihoods.normal import log_normal_density
 from calib.likelihoods.target import NON_NEGATIVE, POSITIVE, Options, Range, Target, positive_mean
+from calib.stored_names import stored_as
 
 
+@stored_as("likelihood", "LogError")
 class LogError(Target):
     """``log(observed + offset)`` is normal around ``log(model + offset)``, with SD ``scale``.
 

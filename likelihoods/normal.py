@@ -8,12 +8,14 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from calib.likelihoods.target import POSITIVE, Options, Range, Target
+from calib.stored_names import stored_as
 
 
 def log_normal_density(error: Variable, sd: Variable) -> Variable:
     return -0.5 * (error / sd) ** 2 - pt.log(sd) - 0.5 * np.log(2 * np.pi)
 
 
+@stored_as("likelihood", "Normal")
 class Normal(Target):
     """Normal errors with standard deviation ``sd``."""
 
@@ -30,6 +32,7 @@ class Normal(Target):
         return rng.normal(model, arguments["sd"])
 
 
+@stored_as("likelihood", "StudentT")
 class StudentT(Target):
     """Errors with heavy tails, for data with outliers. ``df`` is the degrees of freedom."""
 

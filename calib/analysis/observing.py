@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from calib import likelihoods
+import calib.likelihoods  # noqa: F401, since that registers the families.
 from calib.errors import DataError
 from calib.inference.blueprint import Schedule
 from calib.inference.terms import per_event
+from calib.stored_names import stored_classes
 
 
 def predicted(
@@ -36,9 +37,9 @@ def predicted(
         adds = schedule.adds if key == "model" else key in schedule.summed
         arguments[key] = total / (1 if adds else schedule.length)
     arguments |= {key: per_event(arguments[key], arguments["model"]) for key in schedule.weighted}
-    if schedule.family not in likelihoods.__all__:
+    if schedule.family not in stored_classes("likelihood"):
         raise DataError(f"The run's likelihood {schedule.family!r} is unknown. Upgrade calib.")
-    family = object.__new__(getattr(likelihoods, schedule.family))
+    family = object.__new__(stored_classes("likelihood")[schedule.family])
     arguments = dict(zip(arguments, np.broadcast_arrays(*arguments.values()), strict=True))
     drawn = (
         arguments["model"]

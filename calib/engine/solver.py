@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from calib.errors import ModelError
+from calib.stored_names import stored_as
 
 TIGHTEST, LOOSEST = 1e-13, 1e-2
 
@@ -36,6 +37,7 @@ class Control(NamedTuple):
         return self._replace(tolerance=tolerance, order=4 if tolerance > 1e-3 else 5)
 
 
+@stored_as("part", "solver")
 @dataclass(frozen=True)
 class Solver:
     """How a model's equations are solved: by a Runge-Kutta method, in steps of a day or less.

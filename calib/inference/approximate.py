@@ -21,6 +21,7 @@ from calib.inference.journal import Journal
 from calib.inference.problem import Problem
 from calib.inference.progress import Progress
 from calib.inference.proposals import Proposal, enough, importance
+from calib.stored_names import stored_as
 
 _BATCH = 2000
 _FROM_THE_PRIOR = 0.1  # Of each generation. It keeps every weight within 10 times the prior's.
@@ -29,6 +30,7 @@ _SPARE = 3
 _RECORD = b"abc".ljust(32)
 
 
+@stored_as("sampler", "abc")
 @dataclass(frozen=True, kw_only=True)
 class ABC:
     """Rejection ABC: try so many ``draws`` from the prior, and keep the closest.
@@ -64,6 +66,7 @@ class ABC:
         return self.keep or int(np.clip(self.draws // self._one_in, 20, 500))
 
 
+@stored_as("sampler", "abc-smc")
 @dataclass(frozen=True, kw_only=True)
 class ABCSMC(ABC):
     """Sequential ABC: each generation is drawn near the best of those before, and weighted.

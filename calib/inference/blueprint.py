@@ -17,10 +17,12 @@ from calib.model.graphs import node_at, read_nodes
 from calib.model.inputs import Walk
 from calib.model.storage import system_from_data, system_to_data
 from calib.model.system import System
+from calib.stored_names import stored_as, stored_name
 
 VERSION = 2
 
 
+@stored_as("part", "schedule")
 @dataclass
 class Schedule:
     """How a series of observations would go on.
@@ -46,6 +48,7 @@ class Schedule:
     constant: list[str] = field(default_factory=list)
 
 
+@stored_as("part", "model")
 @dataclass
 class Blueprint:
     """``dims`` are those of each of the system's values, of which ``outputs`` names the first.
@@ -162,15 +165,16 @@ def _plain(labels: np.ndarray) -> list[Any]:
 
 
 def _schedule(problem: Problem, term: Term, readings: dict[str, int]) -> Schedule | None:
-    """None for a survey, a bound, or periods of unequal length."""
+    """None for a survey, a bound, a user's own family, or periods of unequal length."""
     target, read = term.target, term.readings["model"]
-    if target.is_survey or np.ptp(term.lengths) or not _is_ours(target):
+    family = stored_name("likelihood", target)
+    if target.is_survey or np.ptp(term.lengths) or family is None:
         return None
     strata = pd.DataFrame({"": 0, **term.strata}, range(term.observed.size))
     last = np.flatnonzero(~strata.duplicated(keep="last"))
     first_days = problem.calendar.days_to(term.first_days)
     return Schedule(
-        type(target).__name__,
+        family,
         int(first_days[-1] + term.lengths[-1]),
         int(term.lengths[-1]),
         int(first_days[-1] - read.where[0][-1, 0]),
@@ -182,9 +186,3 @@ def _schedule(problem: Problem, term: Term, readings: dict[str, int]) -> Schedul
         [key for key, reading in term.readings.items() if reading.weighted is not None],
         [k for k, r in term.readings.items() if k != "model" and r.quantity.kind == "constant"],
     )
-
-
-def _is_ours(target: Any) -> bool:
-    """Whether its name is enough to draw from it."""
-    kind = type(target)
-    return kind.__module__.startswith("calib.likelihoods.") and kind.__name__ != "Custom"

@@ -19,6 +19,7 @@ from calib.inference.problem import Problem
 from calib.inference.terms import Term
 from calib.model.description import Description
 from calib.model.formulas import Formula
+from calib.stored_names import stored_name
 
 # The meaning of PyMC's arguments, in the order in which its graphs hold them.
 _ARGUMENTS = {
@@ -150,7 +151,7 @@ def prior_digests(priors: Priors) -> dict[str, str]:
 def _about(term: Term) -> dict[str, Any]:
     target, output = term.target, term.readings["model"].quantity
     return {
-        "family": type(target).__name__,
+        "family": stored_name("likelihood", target) or type(target).__name__,
         "output": target.output if isinstance(target.output, str) else None,
         "observations": term.observed.size,
         "skipped": target.skipped,

@@ -20,6 +20,7 @@ from calib.compat import without_compilers
 from calib.engine.lowering.ir import Shape
 from calib.engine.numpy_op import NumPyOp
 from calib.errors import ModelError, require_count
+from calib.stored_names import stored_as
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 TARGET_ACCEPT = 0.9
@@ -70,6 +71,7 @@ def _metropolis(size: int, thread: int) -> tuple[Any, Any]:
     return step, step.sampling_state
 
 
+@stored_as("sampler", "nuts")
 @dataclass(frozen=True)
 class NUTS:
     """The No-U-Turn sampler: the default, and the better choice wherever there is a gradient.
@@ -139,6 +141,7 @@ class NUTS:
         return float(step.step_adapt.current(False))
 
 
+@stored_as("sampler", "demetropolisz")
 @dataclass(frozen=True)
 class DEMetropolisZ:
     """Differential-evolution Metropolis, which jumps by differences of its own past draws.

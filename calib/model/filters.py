@@ -15,6 +15,7 @@ from calib.engine.lowering.translate import shape_of
 from calib.engine.numpy_op import NumPyOp
 from calib.errors import ModelError
 from calib.model.scope import Filtered
+from calib.stored_names import stored_as
 
 
 class _Convolve(NumPyOp):
@@ -61,11 +62,13 @@ def along_dates(vector: np.ndarray, like: Variable) -> Variable:
     return pt.constant(vector.reshape(-1, *[1] * (like.ndim - 1)), dtype="float64")
 
 
+@stored_as("meaning", "cumulative")
 class Cumulative(Filtered):
     def apply(self, table: Variable) -> Variable:
         return pt.cumsum(table, axis=0)
 
 
+@stored_as("meaning", "shifted")
 @dataclass(frozen=True, eq=False)
 class Shifted(Filtered):
     """Before the run there were no events, and levels stood as on its first day."""
@@ -82,6 +85,7 @@ class Shifted(Filtered):
         return moved * along_dates(earlier >= 0, table) if self.of_events else moved
 
 
+@stored_as("meaning", "rolling_mean")
 @dataclass(frozen=True, eq=False)
 class RollingMean(Filtered):
     days: int
@@ -111,6 +115,7 @@ class RollingMean(Filtered):
         return sums / along_dates(counts, table)
 
 
+@stored_as("meaning", "spread")
 @dataclass(frozen=True, eq=False)
 class Spread(Filtered):
     """A convolution with the weights of 0, 1, 2, ... days ago."""
@@ -122,6 +127,7 @@ class Spread(Filtered):
         return convolve(table, along_dates(np.pad(self.shares, (0, days))[:days], table))
 
 
+@stored_as("meaning", "delayed")
 @dataclass(frozen=True, eq=False)
 class Delayed(Filtered):
     """A delay whose ``share`` is an expression of the symbol ``lag``."""

@@ -23,6 +23,7 @@ from calib.engine.lowering.arithmetic import scalar_name
 from calib.engine.lowering.python_call import PythonCall
 from calib.engine.lowering.translate import shape_of
 from calib.model.linear_algebra import Circulating, SparseSolve, SpectralRadius
+from calib.stored_names import STORED, stored_name
 
 _MOST_ARRAY_BYTES = 1 << 30
 _UNCHANGED = ("ScalarFromTensor", "SpecifyShape", "TensorFromScalar")
@@ -152,24 +153,24 @@ def _described(name: str, op: Any, result: Variable, args: list[Any]) -> tuple[A
         return kind, result, args[0], numpy_index(op, args[2:]), args[1]
     elif name == "Join":
         return "join", result, *([op.axis, *args] if hasattr(op, "axis") else args)
+    elif own := stored_name("operation", op):
+        return own, result, *(getattr(op, key) for key in STORED["operation"][own].split()), *args
     elif name in _PLAIN:
         key, attributes = _PLAIN[name]
         return key, result, *(getattr(op, attribute) for attribute in attributes), *args
     raise NotStorable(str(op))
 
 
-# Operations whose inputs are stored as they are: the stored name, and the attributes before them.
+# PyTensor's operations whose inputs are stored as they are: the stored name, and the attributes
+# that come before the inputs.
 _PLAIN = {
     "Alloc": ("fill", ()),
-    "Circulating": ("circulating", ()),
     "CumOp": ("accumulate", ("mode", "axis")),
     "DimShuffle": ("turn", ("new_order",)),
     "Dot": ("product", ()),
     "MakeVector": ("stack", ()),
     "Reshape": ("reshape", ()),
     "SearchsortedOp": ("search", ("side",)),
-    "SparseSolve": ("sparse_solve", ("rows", "columns")),
-    "SpectralRadius": ("spectral_radius", ()),
 }
 _tensor = pt.as_tensor_variable
 _BUILDERS: dict[str, Callable[..., Variable]] = {

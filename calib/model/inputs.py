@@ -15,6 +15,7 @@ from calib.engine.numpy_op import NumPyOp
 from calib.errors import ModelError, listing
 from calib.model.dimensions import Dims
 from calib.model.scope import Input, Scope
+from calib.stored_names import stored_as
 
 # A held value; or, of a line between midnights, where it starts and how far it rises.
 Part = Literal["held", "level", "slope"]
@@ -24,6 +25,7 @@ def _of_line(at_midnight: Variable, part: Part) -> Variable:
     return at_midnight[:-1] if part == "level" else at_midnight[1:] - at_midnight[:-1]
 
 
+@stored_as("meaning", "day")
 @dataclass(frozen=True, eq=False)
 class Day(Input):
     """The number of the day."""
@@ -34,6 +36,7 @@ class Day(Input):
         return pt.constant(np.arange(float(days)))
 
 
+@stored_as("meaning", "knots")
 @dataclass(frozen=True, eq=False)
 class Knots(Input):
     """``values[i]`` belongs to day ``times[i]``. Beyond the knots, the end values hold."""
@@ -56,6 +59,7 @@ class Knots(Input):
         return _of_line(values[before] + weight * (values[after] - values[before]), self.part)
 
 
+@stored_as("meaning", "walk")
 @dataclass(frozen=True, eq=False)
 class Walk(Input):
     """The sum of ``steps``, of which one begins on day ``first`` and another ``every`` days.

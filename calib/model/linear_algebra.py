@@ -11,10 +11,12 @@ from pytensor.graph.replace import _vectorize_node
 
 from calib.engine.lowering.ir import Shape
 from calib.engine.numpy_op import NumPyOp
+from calib.stored_names import stored_as
 
 _SQUARINGS = 6
 
 
+@stored_as("operation", "sparse_solve")
 class SparseSolve(NumPyOp):
     """Solves A X = B, given the entries of A at fixed places. Repeated places add up."""
 
@@ -41,6 +43,7 @@ class SparseSolve(NumPyOp):
         return [-(right[self.rows] * outputs[0][self.columns]).sum(axis=1), right]
 
 
+@stored_as("operation", "spectral_radius")
 class SpectralRadius(NumPyOp):
     """The leading eigenvalue of each matrix in a stack; NaN if one has a negative entry."""
 
@@ -76,6 +79,7 @@ class SpectralRadius(NumPyOp):
         return [cotangents[0][..., None, None] * _RadiusGradient()(inputs[0], outputs[0])]
 
 
+@stored_as("operation", "circulating")
 class Circulating(NumPyOp):
     """1 for each kind of infection that those present can lead to, by a next-generation matrix;
     for all if none is present."""

@@ -18,6 +18,7 @@ from calib.engine.equations import substitute
 from calib.errors import ModelError
 from calib.model.calendar import Calendar
 from calib.model.dimensions import Dimensions, Dims
+from calib.stored_names import stored_as
 
 
 @dataclass(eq=False)
@@ -95,14 +96,17 @@ class Daily(Defined):
         return 0
 
 
+@stored_as("meaning", "day_total")
 class DayTotal(Daily):
     pass
 
 
+@stored_as("meaning", "day_end")
 class DayEnd(Daily):
     pass
 
 
+@stored_as("meaning", "reported")
 @dataclass(frozen=True, eq=False)
 class Reported(Daily):
     """A function of time alone, read ``days`` later: on the date of a report, not of the event."""

@@ -22,28 +22,14 @@ from calib.model.graphs import (
 )
 from calib.model.operations import constant
 from calib.model.system import System
-
-# These names, and the classes' field names, are part of the run folder's format.
-_MEANINGS: dict[str, Any] = {
-    "cumulative": filters.Cumulative,
-    "day": inputs.Day,
-    "day_end": scope.DayEnd,
-    "day_total": scope.DayTotal,
-    "delayed": filters.Delayed,
-    "knots": inputs.Knots,
-    "reported": scope.Reported,
-    "rolling_mean": filters.RollingMean,
-    "shifted": filters.Shifted,
-    "spread": filters.Spread,
-    "walk": inputs.Walk,
-}
+from calib.stored_names import stored_classes, stored_name
 
 
 def system_to_data(system: System) -> dict[str, Any]:
     """Raises `NotStorable` for a simulator, or an operation that has no form as data."""
     if system.is_stochastic:
         raise NotStorable("a simulator written in Python")
-    writer, kinds = Writer(), {kind: name for name, kind in _MEANINGS.items()}
+    writer = Writer()
 
     def plain(value: Any) -> Any:
         if isinstance(value, Variable):
@@ -59,7 +45,11 @@ def system_to_data(system: System) -> dict[str, Any]:
         "orders": system.orders,
         "parameters": {name: plain(symbol) for name, symbol in system.parameters.items()},
         "defined": [
-            [plain(symbol), kinds[type(m)], {key: plain(v) for key, v in vars(m).items()}]
+            [
+                plain(symbol),
+                stored_name("meaning", m),
+                {key: plain(v) for key, v in vars(m).items()},
+            ]
             for symbol, m in system.defined.items()
         ],
         "inputs": {name: plain(tensor) for name, tensor in system.inputs.items()},
@@ -88,7 +78,9 @@ def system_from_data(data: Mapping[str, Any]) -> System:
         [tuple(order) for order in data["orders"]],
         {name: read(symbol) for name, symbol in data["parameters"].items()},
         {
-            read(symbol): _MEANINGS[kind](**{key: read(v) for key, v in fields.items()})
+            read(symbol): stored_classes("meaning")[kind](
+                **{key: read(v) for key, v in fields.items()}
+            )
             for symbol, kind, fields in data["defined"]
         },
         {name: read(tensor) for name, tensor in data["inputs"].items()},
