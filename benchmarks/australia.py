@@ -21,10 +21,10 @@ from timing import header, seconds, use_one_core
 
 import calib
 from calib.data import australia as facts
-from calib.inference.accuracy import TOLERANCES
-from calib.inference.density import Density, Settings
 from calib.models.australia.inputs import read_inputs, synthetic_inputs
 from calib.models.australia.parameters import SYNTHETIC_TRUTH
+from calib.posterior.density import Density, DensityOptions
+from calib.posterior.solver_error import TOLERANCES
 
 ROUNDS = 3
 TERMS = ("cases", "deaths", "seroprevalence")
@@ -80,7 +80,7 @@ def main(summer_python: str, jax_python: str) -> int:
     values = centre * np.random.default_rng(0).normal(1, 0.002, (4, centre.size))
     density = Density(problem)
     points = density.unconstrain(values)
-    settings = Settings(problem.control(TOLERANCES[0]), np.ones(1))  # As a fit chooses.
+    settings = DensityOptions(problem.control(TOLERANCES[0]), np.ones(1))  # As a fit chooses.
 
     rounds: list[dict[str, float]] = []
     with tempfile.TemporaryDirectory() as folder:

@@ -2,7 +2,7 @@
 
     python benchmarks/boarding_school.py
 
-The counts are read from CALIB_DATA if that is set, and are otherwise simulated.
+The counts are read from calib_DATA if that is set, and are otherwise simulated.
 """
 
 import os
@@ -21,7 +21,7 @@ from scipy.integrate import solve_ivp
 from timing import header, seconds, use_one_core
 
 import calib
-from calib.inference.density import Density, Settings
+from calib.posterior.density import Density, DensityOptions
 
 WANTED_RATIO = 50
 DAYS = np.arange(1, 15)
@@ -81,7 +81,7 @@ def as_study(counts: np.ndarray, tolerance: float) -> Callable[[np.ndarray], Any
     data = pd.Series(counts, m.dates[1:])
     target = calib.likelihoods.NegativeBinomial(I, data, 1 / m.parameter("phi_inv"), name="in_bed")
     problem = calib.Study(m, priors(), [target])._problem
-    density, settings = Density(problem), Settings(problem.control(tolerance), np.ones(0))
+    density, settings = Density(problem), DensityOptions(problem.control(tolerance), np.ones(0))
     return lambda point: density(point, settings, gradient=True).gradient
 
 

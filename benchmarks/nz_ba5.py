@@ -20,12 +20,12 @@ from timing import header, use_one_core
 
 import calib
 from calib.data import nz_ba5 as facts
-from calib.inference.accuracy import TOLERANCES
-from calib.inference.density import Density
 from calib.models.nz_ba5.inputs import doses_per_day, read_inputs
 from calib.models.nz_ba5.mixing import contact_matrices
 from calib.models.nz_ba5.parameters import WHOLE_DAYS
 from calib.models.nz_ba5.synthetic import synthetic_inputs
+from calib.posterior.density import Density
+from calib.posterior.solver_error import TOLERANCES
 
 DRAWS, BATCH, ROUNDS = 2, 32, 5
 ACCURACY = 2e-4  # Of every error term, for every contender.

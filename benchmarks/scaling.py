@@ -19,12 +19,12 @@ from timing import header, seconds, use_one_core
 
 import calib
 from calib.data import australia as facts
-from calib.inference.accuracy import TOLERANCES
-from calib.inference.density import Density, Settings
 from calib.likelihoods import LogError
 from calib.models.australia.inputs import synthetic_inputs
 from calib.models.australia.parameters import SYNTHETIC_TRUTH, priors
 from calib.models.australia.structure import build
+from calib.posterior.density import Density, DensityOptions
+from calib.posterior.solver_error import TOLERANCES
 
 MOST_GROWTH, MOST_MEGABYTES = 15, 1500
 SIZES = {"as published": (2, 458), "10 times the states": (20, 458), "10 times the days": (2, 4580)}
@@ -46,7 +46,7 @@ def measure(patches: int, days: int) -> dict[str, float]:
     used = {name: prior for name, prior in priors(False).items() if "dispersion" not in name}
     problem = calib.Study(m, used, targets)._problem
     before = megabytes()
-    density, settings = Density(problem), Settings(problem.control(TOLERANCES[0]), np.ones(0))
+    density, settings = Density(problem), DensityOptions(problem.control(TOLERANCES[0]), np.ones(0))
     (centre,) = density.unconstrain(np.array([[SYNTHETIC_TRUTH[name] for name in used]]))
     points = centre + np.random.default_rng(0).normal(0, 0.002, (3, centre.size))
     if not np.isfinite(density(centre, settings, True).logp):

@@ -7,9 +7,9 @@ from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING, Any
 
-from calib.after_import import import_after as _import_after
-from calib.cache import spare_a_read_only_home as _spare_a_read_only_home
 from calib.errors import CalibError, CalibWarning, DataError, Interrupted, ModelError, SolverError
+from calib.support.after_import import import_after as _import_after
+from calib.support.cache import spare_a_read_only_home as _spare_a_read_only_home
 
 __version__ = "0.2.0"
 
@@ -21,30 +21,30 @@ if not (_here / "likelihoods").is_dir():
     __path__.append(str(_here.parent))
 
 # Priors may be written before anything else of calib is used.
-_import_after("pymc", "calib.labelled")
+_import_after("pymc", "calib.support.labels")
 
 if TYPE_CHECKING:
-    from calib.allocation import Allocation, allocate
-    from calib.analysis.scenarios import Change
-    from calib.backtest import Backtest
-    from calib.check import Check
-    from calib.comparison import Comparison, compare
-    from calib.engine.differential_equation import DifferentialEquation
-    from calib.engine.solver import Solver
     from calib.fit import Fit, open_run
-    from calib.forecast import Forecast
-    from calib.inference.approximate import ABC, ABCSMC
-    from calib.inference.samplers import NUTS, DEMetropolisZ
+    from calib.forecasting.forecast import Forecast
+    from calib.forecasting.scenarios import Change
+    from calib.inference.abc.sampler import ABC, ABCSMC
+    from calib.inference.mcmc.step_methods import NUTS, DEMetropolisZ
     from calib.io.arrays import read_matrix, read_population
     from calib.io.observations import Observations
     from calib.io.series import read_series
     from calib.loading import load
-    from calib.model.delays import GammaDelay, LogNormalDelay
+    from calib.model.language.delays import GammaDelay, LogNormalDelay
+    from calib.model.language.quantity import Quantity
     from calib.model.model import Model
-    from calib.model.quantity import Quantity
     from calib.models.starter import starter
+    from calib.ode.differential_equation import DifferentialEquation
+    from calib.ode.options import Solver
     from calib.study import Study
-    from calib.validation import Validation
+    from calib.workflow.allocation.allocation import Allocation, allocate
+    from calib.workflow.backtest.backtest import Backtest
+    from calib.workflow.check.check import Check
+    from calib.workflow.compare.comparison import Comparison, compare
+    from calib.workflow.sbc.validation import Validation
 
 __all__ = [
     "ABC",
@@ -85,28 +85,28 @@ __all__ = [
 
 # Imported on first use, so that `calib --help` does not wait for PyMC.
 _HOMES = {
-    "ABC": "inference.approximate",
-    "ABCSMC": "inference.approximate",
-    "Backtest": "backtest",
-    "Change": "analysis.scenarios",
-    "Check": "check",
-    "Forecast": "forecast",
-    "Allocation": "allocation",
-    "Comparison": "comparison",
-    "DEMetropolisZ": "inference.samplers",
-    "DifferentialEquation": "engine.differential_equation",
+    "ABC": "inference.abc.sampler",
+    "ABCSMC": "inference.abc.sampler",
+    "Backtest": "workflow.backtest.backtest",
+    "Change": "forecasting.scenarios",
+    "Check": "workflow.check.check",
+    "Forecast": "forecasting.forecast",
+    "Allocation": "workflow.allocation.allocation",
+    "Comparison": "workflow.compare.comparison",
+    "DEMetropolisZ": "inference.mcmc.step_methods",
+    "DifferentialEquation": "ode.differential_equation",
     "Fit": "fit",
-    "GammaDelay": "model.delays",
-    "LogNormalDelay": "model.delays",
+    "GammaDelay": "model.language.delays",
+    "LogNormalDelay": "model.language.delays",
     "Model": "model.model",
-    "NUTS": "inference.samplers",
+    "NUTS": "inference.mcmc.step_methods",
     "Observations": "io.observations",
-    "Quantity": "model.quantity",
-    "Solver": "engine.solver",
+    "Quantity": "model.language.quantity",
+    "Solver": "ode.options",
     "Study": "study",
-    "Validation": "validation",
-    "allocate": "allocation",
-    "compare": "comparison",
+    "Validation": "workflow.sbc.validation",
+    "allocate": "workflow.allocation.allocation",
+    "compare": "workflow.compare.comparison",
     "load": "loading",
     "open_run": "fit",
     "read_matrix": "io.arrays",

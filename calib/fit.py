@@ -11,24 +11,24 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from calib.compat import inference_data
 from calib.errors import CalibWarning, DataError
-from calib.inference.run import Run
-from calib.inference.run_folder import (
+from calib.results.store import (
     CHECKPOINT,
     FILES,
     forget_checkpoint,
-    read_run,
+    read_trace,
     write_draws,
     write_record,
 )
-from calib.io.writing import alone_in, check_folder, write_text
+from calib.results.trace import Trace
+from calib.support.compat import inference_data
+from calib.support.files import alone_in, check_folder, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from calib.forecast import Forecast
-    from calib.inference.blueprint import Blueprint
+    from calib.forecasting.forecast import Forecast
+    from calib.results.saved_model import SavedModel
     from calib.study import Study
 
 _MOST_ROWS = 20
@@ -37,24 +37,24 @@ _MOST_ROWS = 20
 class Fit:
     """Posterior draws with their diagnostics, outputs and plots."""
 
-    def __init__(self, run: Run, blueprint: "Blueprint | None" = None) -> None:
-        self._run = run
-        self._blueprint = blueprint  # Only if the run cannot hold it as data.
+    def __init__(self, trace: Trace, saved_model: "SavedModel | None" = None) -> None:
+        self._trace = trace
+        self._blueprint = saved_model  # Only if the run cannot hold it as data.
 
     def __repr__(self) -> str:
-        return f"<Fit of {self._run.title}. {self.verdict}>"
+        return f"<Fit of {self._trace.title}. {self.verdict}>"
 
     def _repr_html_(self) -> str:
-        from calib.report.summary import Section, Summary
+        from calib.display.summary import Section, Summary
         from calib.report.tables import parameter_table
 
-        run, record = self._run, self._run.record
-        table = parameter_table(run)
-        shown = table[~run.is_step(table.index)].head(_MOST_ROWS)
+        trace, record = self._trace, self._trace.record
+        table = parameter_table(trace)
+        shown = table[~trace.is_step(table.index)].head(_MOST_ROWS)
         more = [f"{len(shown)} of {len(table)}; see summary()."] * (len(shown) < len(table))
         sections = [Section("Parameters", more, shown)]
         return Summary(
-            run.title, sections, self.verdict, self.converged, record["warnings"], record["notes"]
+            trace.title, sections, self.verdict, self.converged, record["warnings"], record["notes"]
         ).cell()
 
     @cached_property
@@ -63,43 +63,43 @@ class Fit:
 
         Its ``log_likelihood`` is pointwise and unweighted.
         """
-        return inference_data(self._run.groups)
+        return inference_data(self._trace.groups)
 
     @property
     def outputs(self) -> xr.Dataset:
         """The model's outputs by ``sample``, date and strata, for up to 1,000 of the draws."""
-        return self._run.outputs
+        return self._trace.outputs
 
     @property
     def converged(self) -> bool:
-        return bool(self._run.record["converged"])
+        return bool(self._trace.record["converged"])
 
     @property
     def verdict(self) -> str:
         """Whether the fit converged, in plain words; if not, why and what to try."""
-        return self._run.verdict()
+        return self._trace.verdict()
 
     @property
     def info(self) -> dict[str, Any]:
         """The settings, warnings, versions and timings that ``run.json`` holds."""
-        return copy.deepcopy(self._run.record)
+        return copy.deepcopy(self._trace.record)
 
     def summary(self) -> pd.DataFrame:
         """Each parameter's mean, SD, quantiles, ESS and R-hat."""
-        return self._run.summary.copy()
+        return self._trace.summary.copy()
 
     def contributions(self) -> pd.DataFrame:
         """Quantiles of each target's log-likelihood, as weighted in the fit."""
-        return self._run.contributions()
+        return self._trace.contributions()
 
     def sensitivity(self) -> pd.DataFrame:
         """How far each parameter moves if the priors, or the likelihood, count a little more.
 
         From 0.05 up, it is sensitive. A flat prior has no effect here, whatever its bounds do.
         """
-        from calib.analysis.sensitivity import power_scaling
+        from calib.results.sensitivity import power_scaling
 
-        table = power_scaling(self._run)
+        table = power_scaling(self._trace)
         if table is None:
             raise DataError(
                 "That takes 100 or more draws by NUTS or DEMetropolisZ, with the priors' "
@@ -109,19 +109,19 @@ class Fit:
 
     def methods(self, form: str = "markdown") -> str:
         """What was run, in words and formulas, as "markdown" or "latex"."""
-        from calib.report.methods import written
+        from calib.display.methods import written
         from calib.report.page import prior_draws
 
         self._described()
-        return written(self._run.title, self._run.record, prior_draws(self._run), form)
+        return written(self._trace.title, self._trace.record, prior_draws(self._trace), form)
 
     def _described(self) -> dict[str, Any]:
-        if "methods" not in self._run.record:
+        if "methods" not in self._trace.record:
             raise DataError(
                 "This run does not describe its model. Fit it again, or use the study's own "
                 "methods() and model.plot_flows()."
             )
-        return self._run.record["methods"]
+        return self._trace.record["methods"]
 
     def forecast(
         self,
@@ -150,31 +150,31 @@ class Fit:
         study
             The study that was fitted, for a run that does not hold its model.
         """
-        from calib.analysis.projection import project
-        from calib.analysis.retracing import require_same_study
-        from calib.analysis.scenarios import as_scenarios
-        from calib.forecast import Forecast
-        from calib.inference.blueprint import Blueprint
-        from calib.inference.plan import chosen_seed
+        from calib.forecasting.forecast import Forecast
+        from calib.forecasting.projection import project
+        from calib.forecasting.same_model import require_same_study
+        from calib.forecasting.scenarios import as_scenarios
+        from calib.inference.config import chosen_seed
+        from calib.results.saved_model import SavedModel
 
-        run, blueprint = self._run, self._blueprint
+        trace, saved_model = self._trace, self._blueprint
         if study is not None:
-            study = study._plan(run.record["sampler"]["name"], 0)[0]
-            require_same_study(run, study._problem, study._simulator())
-            blueprint = Blueprint.of(study._problem)
-        elif blueprint is None:
-            if run.model is None:
-                obstacle = run.record.get("model_not_stored")
+            study = study._plan(trace.record["sampler"]["name"], 0)[0]
+            require_same_study(trace, study._problem, study._simulator())
+            saved_model = SavedModel.of(study._problem)
+        elif saved_model is None:
+            if trace.model is None:
+                obstacle = trace.record.get("model_not_stored")
                 reason = f", which has {obstacle}" if obstacle else ""
                 raise DataError(
                     f"This run does not hold its model{reason}. "
                     "Give the study that was fitted, with --study (study= in Python)."
                 )
-            blueprint = Blueprint.from_data(run.model)
-        seed = chosen_seed(run.record["seed"] if seed is None else seed)
-        given = as_scenarios(scenarios, run.record.get("scenarios", {}))
+            saved_model = SavedModel.from_data(trace.model)
+        seed = chosen_seed(trace.record["seed"] if seed is None else seed)
+        given = as_scenarios(scenarios, trace.record.get("scenarios", {}))
         where = {"cores": cores, "scheduler": scheduler}
-        found = project(run, blueprint, until, given, draws=draws, seed=seed, **where)
+        found = project(trace, saved_model, until, given, draws=draws, seed=seed, **where)
         for message in found.warnings:
             warnings.warn(message, CalibWarning, stacklevel=2)
         return Forecast(found)
@@ -183,25 +183,25 @@ class Fit:
         """The observations, and the known inputs over time."""
         from calib.report import series
 
-        return series.data(self._run)
+        return series.data(self._trace)
 
     def plot_fit(self, targets: Sequence[str] | None = None, *, log: bool = False) -> "Figure":
         """The data, with the model's expectation and the range of its predictions."""
         from calib.report import series
 
-        return series.against_data(self._run, targets, log)
+        return series.against_data(self._trace, targets, log)
 
     def plot_outputs(self, outputs: Sequence[str] | None = None) -> "Figure":
         """Outputs with their 50% and 95% bands, and any data; by default, those without strata."""
         from calib.report import series
 
-        return series.outputs(self._run, outputs)
+        return series.outputs(self._trace, outputs)
 
     def plot_samples(self, outputs: Sequence[str] | None = None, count: int = 30) -> "Figure":
         """Single runs, whose shapes the bands hide."""
         from calib.report import series
 
-        return series.samples(self._run, outputs, count)
+        return series.samples(self._trace, outputs, count)
 
     def plot_stacked(
         self, output: str, by: Sequence[str] | None = None, *, shares: bool = False
@@ -209,46 +209,46 @@ class Fit:
         """An output in layers, in the most probable draw. The first of ``by`` sets the colour."""
         from calib.report import series
 
-        return series.stacked(self._run, output, by, shares)
+        return series.stacked(self._trace, output, by, shares)
 
     def plot_residuals(self, targets: Sequence[str] | None = None) -> "Figure":
         """Quantile residuals, which are standard normal and independent if the model is right."""
         from calib.report import series
 
-        return series.residuals(self._run, targets)
+        return series.residuals(self._trace, targets)
 
     def plot_inputs(self, inputs: Sequence[str] | None = None) -> "Figure":
         """Matrices and functions of time, with intervals where they are fitted."""
         from calib.report import inputs as plots
 
-        return plots.inputs(self._run, inputs)
+        return plots.inputs(self._trace, inputs)
 
     def plot_flows(self) -> "Figure":
         """A diagram of the compartments and the flows between them."""
-        from calib.report import diagram
+        from calib.display import diagram
 
         return diagram.flows(self._described())
 
     def plot_prior_posterior(self, parameters: Sequence[str] | None = None) -> "Figure":
         from calib.report import parameters as plots
 
-        return plots.prior_and_posterior(self._run, parameters)
+        return plots.prior_and_posterior(self._trace, parameters)
 
     def plot_trace(self, parameters: Sequence[str] | None = None) -> "Figure":
         from calib.report import parameters as plots
 
-        return plots.trace(self._run, parameters)
+        return plots.traces(self._trace, parameters)
 
     def plot_rank(self, parameters: Sequence[str] | None = None) -> "Figure":
         from calib.report import parameters as plots
 
-        return plots.rank(self._run, parameters)
+        return plots.rank(self._trace, parameters)
 
     def plot_pairs(self, parameters: Sequence[str] | None = None) -> "Figure":
         """The density of each pair of parameters; by default, of the nine most correlated pairs."""
         from calib.report import parameters as plots
 
-        return plots.pairs(self._run, parameters)
+        return plots.pairs(self._trace, parameters)
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the run folder, with its report."""
@@ -261,24 +261,24 @@ class Fit:
 
     def _write(self, folder: Path) -> None:
         """The draws come first, and ``run.json`` last, so a folder that has it is whole."""
-        write_draws(self._run, folder)
+        write_draws(self._trace, folder)
         for form, name in (("markdown", "methods.md"), ("latex", "methods.tex")):
-            if "methods" in self._run.record:
+            if "methods" in self._trace.record:
                 write_text(self.methods(form), folder / name)
             else:
                 (folder / name).unlink(missing_ok=True)
         try:
             self.write_report(folder / "report.html")
         finally:  # A fault in a plot must not cost the run.
-            write_record(self._run, folder)
+            write_record(self._trace, folder)
 
     def write_report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained page, replacing any file of that name."""
         from calib.report.page import render
 
-        write_text(render(self._run), Path(path))
+        write_text(render(self._trace), Path(path))
 
 
 def open_run(folder: str | PathLike[str]) -> Fit:
     """The fit that was saved in a run folder."""
-    return Fit(read_run(Path(folder)))
+    return Fit(read_trace(Path(folder)))

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from calib.errors import CalibWarning, ModelError, listing, unknown
 from calib.study import Study
-from calib.usercode import defined_in
+from calib.support.usercode import defined_in
 
 if TYPE_CHECKING:
     from calib.studyfile.building import StudyFile

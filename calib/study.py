@@ -16,30 +16,30 @@ import pymc as pm
 import xarray as xr
 
 import calib
-from calib.backtest import Backtest, run_backtest
-from calib.check import Check
-from calib.engine.solver import Solver
 from calib.errors import CalibWarning, ModelError, unknown
-from calib.fingerprint import fingerprint
 from calib.fit import Fit
-from calib.inference.approximate import ABC
-from calib.inference.blueprint import Blueprint
-from calib.inference.calibration import calibrate
-from calib.inference.description import record_of
-from calib.inference.ensembles import ensemble
-from calib.inference.plan import AnySampler, Plan, as_sampler, chosen_seed
-from calib.inference.preview import preview
-from calib.inference.priors import is_distribution, numbers_in
-from calib.inference.problem import Problem
-from calib.inference.pymc_model import to_pymc
-from calib.inference.run import Run
-from calib.inference.simulation import Result, Simulator, as_dataset, simulate
-from calib.inference.terms import Likelihood
-from calib.model.graphs import NotStorable
+from calib.inference.abc.sampler import ABC
+from calib.inference.config import AnySampler, Config, as_sampler, chosen_seed
+from calib.inference.resume import fit_into
+from calib.inference.runner import calibrate
 from calib.model.model import Model
-from calib.model.scope import days_ahead
-from calib.resuming import fit_into
-from calib.validation import Validation, validate
+from calib.model.symbols.scope import days_ahead
+from calib.model.system.serialise_graph import NotStorable
+from calib.ode.options import Solver
+from calib.posterior.forward_model import ForwardModel, SolveResult, as_dataset, simulate
+from calib.posterior.priors import is_distribution, numbers_in
+from calib.posterior.problem import Problem
+from calib.posterior.pymc_model import to_pymc
+from calib.posterior.terms import Likelihood
+from calib.results.metadata import record_of
+from calib.results.saved_model import SavedModel
+from calib.results.stochastic_runs import ensemble
+from calib.results.trace import Trace
+from calib.support.fingerprint import fingerprint
+from calib.workflow.backtest.backtest import Backtest, run_backtest
+from calib.workflow.check.check import Check
+from calib.workflow.check.preview import preview
+from calib.workflow.sbc.validation import Validation, validate
 
 _PACKAGES = ("pymc", "pytensor", "arviz", "numpy", "scipy", "pandas", "xarray", "numba", "llvmlite")
 
@@ -152,12 +152,12 @@ class Study:
         if content != self._built_from:
             self._checked = Problem(self.model, self.priors, self.targets, self.solver, self._end)
             self._built_from, self._kept = content, kept
-            self._compiled: Simulator | None = None
+            self._compiled: ForwardModel | None = None
         return self._checked
 
-    def _simulator(self) -> Simulator:
+    def _simulator(self) -> ForwardModel:
         problem = self._problem
-        self._compiled = self._compiled or Simulator(problem)
+        self._compiled = self._compiled or ForwardModel(problem)
         return self._compiled
 
     @property
@@ -167,7 +167,7 @@ class Study:
         return attributes | ({"notes": " ".join(self.notes)} if self.notes else {})
 
     def _repr_html_(self) -> str:
-        from calib.report.notebook import study_cell
+        from calib.model.notebook import study_cell
 
         return study_cell(self._title, self._record())
 
@@ -183,7 +183,7 @@ class Study:
 
     def methods(self, form: str = "markdown") -> str:
         """The model, priors and targets in words and formulas, as "markdown" or "latex"."""
-        from calib.report.methods import written
+        from calib.display.methods import written
 
         return written(self._title, self._record(), {}, form)
 
@@ -193,7 +193,7 @@ class Study:
         defaults = {name: value for name, value in self.defaults.items() if name not in fixed}
         return defaults | dict({} if params is None else params)
 
-    def _run(self, params: Mapping[str, Any] | None, seed: int | None = None) -> Result:
+    def _solve(self, params: Mapping[str, Any] | None, seed: int | None = None) -> SolveResult:
         return simulate(self._problem, self._simulator(), self._given(params), chosen_seed(seed))
 
     def simulate(
@@ -212,7 +212,7 @@ class Study:
         """
         problem, seed = self._problem, chosen_seed(seed)
         if runs is None:
-            outputs = as_dataset(problem, self._run(params, seed).outputs)
+            outputs = as_dataset(problem, self._solve(params, seed).outputs)
         else:
             outputs = ensemble(
                 problem, self._simulator(), self._given(params), seed, runs, cores, scheduler
@@ -224,14 +224,14 @@ class Study:
         self, params: Mapping[str, Any] | None = None, *, seed: int | None = None
     ) -> dict[str, float]:
         """Each target's contribution, as weighted in a fit."""
-        pairs = zip(self._problem.terms, self._run(params, seed).pointwise, strict=True)
+        pairs = zip(self._problem.terms, self._solve(params, seed).pointwise, strict=True)
         return {term.name: float(term.weighted(pointwise).sum()) for term, pointwise in pairs}
 
     def errors(
         self, params: Mapping[str, Any] | None = None, *, seed: int | None = None
     ) -> dict[str, float]:
         """The mean squared log error of each ``LogError`` target."""
-        pairs = zip(self._problem.terms, self._run(params, seed).modelled, strict=True)
+        pairs = zip(self._problem.terms, self._solve(params, seed).modelled, strict=True)
         found = {
             t.name: t.target.error(t.observed, **t.arguments(modelled)) for t, modelled in pairs
         }
@@ -242,7 +242,7 @@ class Study:
     ) -> dict[str, xr.DataArray]:
         """One draw of each target's observations from its likelihood: simulated data."""
         rng, drawn = np.random.default_rng(seed), {}
-        result = self._run(params, int(rng.spawn(1)[0].integers(2**52)))
+        result = self._solve(params, int(rng.spawn(1)[0].integers(2**52)))
         for term, modelled in zip(self._problem.terms, result.modelled, strict=True):
             coords = {"date": term.dates, **{dim: ("date", v) for dim, v in term.strata.items()}}
             values = np.asarray(term.target.draw(rng, **term.arguments(modelled)), dtype=float)
@@ -270,7 +270,7 @@ class Study:
         chosen = usual if sampler is None else as_sampler(sampler)
         return usual if isinstance(sampler, str) and chosen.name == usual.name else chosen
 
-    def _plan(self, sampler: Any, seed: int | None, **settings: Any) -> "tuple[Study, Plan]":
+    def _plan(self, sampler: Any, seed: int | None, **settings: Any) -> "tuple[Study, Config]":
         """The study that this sampler fits, and how."""
         chosen = self._sampler(sampler)
         if isinstance(chosen, ABC) and settings.get("draws") is not None:
@@ -287,7 +287,7 @@ class Study:
             study.options = self.options | study.options
         if study.stop_at_data:
             study = study._to_the_last_observation()
-        return study, Plan(chosen, chosen_seed(seed), **settings)
+        return study, Config(chosen, chosen_seed(seed), **settings)
 
     def _to_the_last_observation(self) -> "Study":
         problem, shorter = self._problem, copy(self)
@@ -309,11 +309,11 @@ class Study:
         progress: bool = True,
     ) -> Check:
         """Look before fitting: the data, the priors' predictions, and the time it will take."""
-        study, plan = self._plan(
+        study, config = self._plan(
             sampler, seed, chains=chains, draws=draws, cores=cores, progress=progress
         )
-        found = preview(study._problem, study._simulator, study.sources, plan)
-        study._identify(found.run)
+        found = preview(study._problem, study._simulator, study.sources, config)
+        study._identify(found.trace)
         return Check(found, {t.name: str(t.read) for t in study._problem.terms if t.read})
 
     def fit(
@@ -367,11 +367,11 @@ class Study:
         elif resume:
             raise ModelError("Say which fit to resume: give its run folder as out=.")
         else:
-            study, plan = self._plan(sampler, seed, **given)
-            fit = study._fitted(study._problem, study._simulator, plan)
+            study, config = self._plan(sampler, seed, **given)
+            fit = study._fitted(study._problem, study._simulator, config)
         if not fit.converged:
             warnings.warn(fit.verdict, CalibWarning, stacklevel=2)
-        for message in fit._run.record["warnings"]:
+        for message in fit._trace.record["warnings"]:
             warnings.warn(message, CalibWarning, stacklevel=2)
         return fit
 
@@ -389,8 +389,8 @@ class Study:
         ``cutoffs`` are the last days of data that each fit sees; or how many to spread over the
         second half of the data. Further keywords are those of `fit`, except for the folder's.
         """
-        study, plan = self._plan(sampler, seed, **settings)
-        result = run_backtest(study, plan, cutoffs, days)
+        study, config = self._plan(sampler, seed, **settings)
+        result = run_backtest(study, config, cutoffs, days)
         for message in result.warnings:
             warnings.warn(message, CalibWarning, stacklevel=2)
         return result
@@ -409,25 +409,27 @@ class Study:
         ``truth`` is another study to simulate from, which shows what a wrong assumption would do.
         Further keywords are those of `fit`, except for the folder's.
         """
-        study, plan = self._plan(sampler, seed, **settings)
-        source = study if truth is None else truth._plan(plan.sampler, seed)[0]
-        result = validate(study, source, plan, replicates)
+        study, config = self._plan(sampler, seed, **settings)
+        source = study if truth is None else truth._plan(config.sampler, seed)[0]
+        result = validate(study, source, config, replicates)
         for message in [result.verdict] * (not result.passed) + result.warnings:
             warnings.warn(message, CalibWarning, stacklevel=2)
         return result
 
-    def _fitted(self, problem: Problem, simulator: Callable[[], Simulator], plan: Plan) -> Fit:
-        run = calibrate(problem, simulator, self.sources, plan)
-        self._identify(run)
-        blueprint = Blueprint.of(problem)
+    def _fitted(
+        self, problem: Problem, simulator: Callable[[], ForwardModel], config: Config
+    ) -> Fit:
+        trace = calibrate(problem, simulator, self.sources, config)
+        self._identify(trace)
+        saved_model = SavedModel.of(problem)
         try:
-            run.model = blueprint.to_data()
+            trace.model = saved_model.to_data()
         except NotStorable as obstacle:
-            run.record["model_not_stored"] = str(obstacle)
-            return Fit(run, blueprint)
-        return Fit(run)
+            trace.record["model_not_stored"] = str(obstacle)
+            return Fit(trace, saved_model)
+        return Fit(trace)
 
-    def _identify(self, run: Run) -> None:
+    def _identify(self, trace: Trace) -> None:
         versions = {"calib": calib.__version__, "python": platform.python_version()}
         identity: dict[str, Any] = {
             "study": self.name,
@@ -435,11 +437,11 @@ class Study:
             "options": self.options,
         }
         identity |= {"synthetic": self.synthetic, "scenarios": self.scenarios}
-        run.record = identity | run.record
-        approximate = {"posterior": "approximate (ABC)"} if run.approximate else {}
-        for dataset in (*run.groups.values(), run.outputs):
+        trace.record = identity | trace.record
+        approximate = {"posterior": "approximate (ABC)"} if trace.approximate else {}
+        for dataset in (*trace.groups.values(), trace.outputs):
             dataset.attrs |= self._attributes | approximate
-        run.record["input_hashes"] |= self._input_hashes
-        run.record["warnings"] = self._warnings + run.record["warnings"]
-        run.record["notes"] = self.notes + run.record["notes"]
-        run.record["versions"] = versions | {package: version(package) for package in _PACKAGES}
+        trace.record["input_hashes"] |= self._input_hashes
+        trace.record["warnings"] = self._warnings + trace.record["warnings"]
+        trace.record["notes"] = self.notes + trace.record["notes"]
+        trace.record["versions"] = versions | {package: version(package) for package in _PACKAGES}

@@ -5,7 +5,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from calib.errors import DataError, listing
-from calib.io.downloads import PinnedFile, download, download_folder
+from calib.support.downloads import PinnedFile, download, download_folder
 
 # The two monash-emu repositories are BSD-2-Clause; mixing-patterns is Apache-2.0;
 # modelling-ba5-in-nz is CC0.

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from calib.errors import DataError
-from calib.inference.terms import Reading
-from calib.model.kinds import COUNTS, OF_EVENTS, Kind, divides_counts, may_be_a_level
-from calib.model.quantity import Quantity
-from calib.model.reporting import has_weekly_cycle
+from calib.model.language.quantity import Quantity
+from calib.model.symbols.kinds import COUNTS, OF_EVENTS, Kind, divides_counts, may_be_a_level
+from calib.model.symbols.reporting import has_weekly_cycle
+from calib.posterior.terms import Reading
 
 
 def output_adds_up(target: Any, output: Quantity) -> bool:

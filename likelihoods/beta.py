@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError, unknown
 from calib.likelihoods.target import POSITIVE, Options, Range, Target, proportion
-from calib.stored_names import stored_as
+from calib.support.stored_names import stored_as
 
 
 @stored_as("likelihood", "Beta")

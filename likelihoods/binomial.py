@@ -18,7 +18,7 @@ from calib.likelihoods.target import (
     positive_mean,
     proportion,
 )
-from calib.stored_names import stored_as
+from calib.support.stored_names import stored_as
 
 
 def _log_choose(size: Variable, count: Variable) -> Variable:

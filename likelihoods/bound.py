@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError
-from calib.inference.terms import Term
 from calib.likelihoods.target import Options, Target
 from calib.model.model import Model
-from calib.stored_names import stored_as
+from calib.posterior.terms import Term
+from calib.support.stored_names import stored_as
 
 _BROKEN = -1e11  # As good as impossible, yet still a number in a JSON file or a difference.
 

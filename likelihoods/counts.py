@@ -17,7 +17,7 @@ from calib.likelihoods.target import (
     positive_mean,
     proportion,
 )
-from calib.stored_names import stored_as
+from calib.support.stored_names import stored_as
 
 _OUTLIER_SD = 0.5  # Relative to the mean.
 

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from calib.likelihoods.normal import log_normal_density
 from calib.likelihoods.target import NON_NEGATIVE, POSITIVE, Options, Range, Target, positive_mean
-from calib.stored_names import stored_as
+from calib.support.stored_names import stored_as
 
 
 @stored_as("likelihood", "LogError")

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from calib.likelihoods.target import POSITIVE, Options, Range, Target
-from calib.stored_names import stored_as
+from calib.support.stored_names import stored_as
 
 
 def log_normal_density(error: Variable, sd: Variable) -> Variable:

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from calib.errors import DataError, ModelError
+from calib.io.cleaning.periods import padded_with_zeros, regular_stretch
 from calib.io.observations import Observations
-from calib.io.periods import padded_with_zeros, regular_stretch
-from calib.labelled import Labelled
-from calib.model.calendar import as_dates
-from calib.model.dimensions import has_rows
+from calib.model.symbols.calendar import as_dates
+from calib.model.symbols.dimensions import has_rows
+from calib.support.labels import Labelled
 
 UNNAMED = "the columns"  # Stands for a dimension that the data does not name.
 _DAY = pd.Timedelta(days=1)

@@ -11,14 +11,14 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from calib.errors import DataError, ModelError, listing, unknown
-from calib.inference.terms import Reading, Term
 from calib.io.observations import Observations
 from calib.likelihoods.aggregation import argument_adds_up, doubts, output_adds_up
 from calib.likelihoods.observations import UNNAMED, as_series, beside, daily_doubts, windows
-from calib.model.calendar import MOST_DAYS
+from calib.model.language.quantity import Quantity, as_quantity
 from calib.model.model import Model
-from calib.model.quantity import Quantity, as_quantity
-from calib.model.reporting import is_of_reports, read_later
+from calib.model.symbols.calendar import MOST_DAYS
+from calib.model.symbols.reporting import is_of_reports, read_later
+from calib.posterior.terms import Reading, Term
 
 # A mean between this and zero is the solver's rounding. One below it is a fault in the model.
 _REAL_NEGATIVE = -0.01

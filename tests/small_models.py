@@ -7,7 +7,7 @@ import pytensor
 import pytensor.tensor as pt
 
 import calib
-from calib.engine.function import Function
+from calib.compiler.function import Function
 from calib.likelihoods import NegativeBinomial
 
 START = "2020-01-01"

@@ -15,12 +15,12 @@ from scipy.optimize import brentq
 from small_models import model
 
 import calib
-from calib.analysis.allocation import search
-from calib.analysis.allocation.groups import Groups
-from calib.analysis.allocation.outcomes import read_outcome
 from calib.cli import main
-from calib.inference.run import Run
 from calib.likelihoods import Poisson
+from calib.results.trace import Trace
+from calib.workflow.allocation import search
+from calib.workflow.allocation.groups import Groups
+from calib.workflow.allocation.outcomes import read_outcome
 
 pytestmark = pytest.mark.filterwarnings("error::calib.CalibWarning")
 
@@ -82,7 +82,7 @@ def posterior(study, converged=True, **draws):
     record = {"study": study.name, "variant": None, "options": {}, "synthetic": False}
     record |= {"converged": converged, "problems": [], "sampler": {}, "notes": [], "warnings": []}
     record |= {"fixed": {}, "input_hashes": {"model": study._problem.inputs_hash}}
-    return calib.Fit(Run({"posterior": dataset}, xr.Dataset(), xr.Dataset(), record))
+    return calib.Fit(Trace({"posterior": dataset}, xr.Dataset(), xr.Dataset(), record))
 
 
 @pytest.mark.parametrize("uptake", [15, 70])
@@ -218,7 +218,7 @@ def test_one_allocation_minimises_the_mean_over_the_draws(study):
 
 def test_doubts_about_a_fit_travel_with_the_result(study):
     fit = posterior(study, converged=False, beta=np.full(4, BETA))
-    fit._run.record |= {"study": "another", "synthetic": True}
+    fit._trace.record |= {"study": "another", "synthetic": True}
     with pytest.warns(calib.CalibWarning) as caught:
         found = calib.allocate(study, "all", fit=fit)
     for words in ("NOT CONVERGED", "another model"):

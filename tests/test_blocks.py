@@ -10,8 +10,8 @@ from small_models import START, assert_gradient_is_right, model, run
 import calib
 from calib import blocks
 from calib.blocks import Dose, ImmunityLadder, Pathway, Protection, Stay
-from calib.inference.problem import Problem
-from calib.inference.simulation import Simulator
+from calib.posterior.forward_model import ForwardModel
+from calib.posterior.problem import Problem
 
 LADDER = ImmunityLadder({"vaccine": 2, "infection": 32}, rungs=3, fold=4)
 ILLNESS = Protection(half=2, slope=3, floor=0.1)
@@ -242,7 +242,7 @@ def seen_before(cutoff, rate_of):
     m = model(30)
     m.output("moved", m.imports(m.compartment("X"), rate_of(m)).daily)
     problem = Problem(m, {}, [], calib.Solver(1e-9), pd.Timestamp(cutoff), blind=True)
-    return Simulator(problem)({}, problem.control()).outputs["moved"]
+    return ForwardModel(problem)({}, problem.control()).outputs["moved"]
 
 
 def test_a_back_test_has_no_dose_rate_from_a_later_total():

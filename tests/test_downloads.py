@@ -13,7 +13,7 @@ import pytest
 from calib import DataError
 from calib.data import at_hand, fetch, input_files
 from calib.data.inputs import DOWNLOADS, FOLDERS
-from calib.io import downloads
+from calib.support import downloads
 
 CONTENT = {"ages.csv": b"0,120\n5,130\n", "cases.csv": b"2022-01-01,7\n" * 20_000}
 

@@ -16,9 +16,9 @@ from small_models import START, model
 
 import calib
 from calib import Change
-from calib.analysis import scoring
-from calib.analysis.contrasts import HUB_LEVELS
+from calib.forecasting.contrasts import HUB_LEVELS
 from calib.likelihoods import NegativeBinomial, Poisson
+from calib.workflow.backtest import scoring
 
 pytestmark = pytest.mark.filterwarnings("ignore::calib.CalibWarning")
 QUIET = {"seed": 1, "cores": 1, "progress": False}
@@ -52,7 +52,7 @@ def fit():
 
 @pytest.fixture(scope="module")
 def rates(fit):
-    return fit._run.sampled()["rate"].values[:, None]
+    return fit._trace.sampled()["rate"].values[:, None]
 
 
 @pytest.fixture(scope="module")
@@ -215,7 +215,7 @@ def test_the_initial_state_changes_only_from_the_first_day():
     ]
     with pytest.warns(calib.CalibWarning, match="'late' changes no output"):
         cases = fit.forecast("2020-01-20", scenarios).outputs["cases"].isel(sample=0)
-    expected = study(2000, 3).simulate({"beta": fit._run.sampled()["beta"].values[0]})
+    expected = study(2000, 3).simulate({"beta": fit._trace.sampled()["beta"].values[0]})
     np.testing.assert_allclose(cases.sel(scenario="early"), expected["cases"], rtol=1e-4)
 
 
@@ -224,7 +224,7 @@ def test_a_starters_transmission_is_a_multiplier_and_its_walk_cannot_be_scaled()
     scenarios = ["one: transmission * 0.5", "other: r0 * 0.5"]
     rt = fit.forecast("2024-04-30", scenarios, draws=5).outputs["rt"]
     np.testing.assert_allclose(rt.sel(scenario="one"), rt.sel(scenario="other"), rtol=1e-5)
-    first = rt.sel(date=fit._run.last_day_of_data + pd.Timedelta(days=1))
+    first = rt.sel(date=fit._trace.last_day_of_data + pd.Timedelta(days=1))
     np.testing.assert_allclose(first.sel(scenario="one"), first.sel(scenario="baseline") / 2, 1e-5)
     with pytest.raises(calib.ModelError, match="multiplying it does not scale a rate"):
         fit.forecast("2024-04-30", ["transmission_walk * 0.5"])
@@ -247,7 +247,7 @@ def drifting(data, **priors):
 def test_a_random_walk_goes_on_with_steps_of_each_draws_own_size():
     fit = drifting(np.full(21, 150), drift_sd=pm.Uniform.dist(0.05, 0.5)).fit(draws=250, **QUIET)
     walk = fit.forecast("2020-03-31").outputs["walk"][0].values
-    steps = np.diff(walk[:, 21::7]) / fit._run.sampled()["drift_sd"].values[:, None]
+    steps = np.diff(walk[:, 21::7]) / fit._trace.sampled()["drift_sd"].values[:, None]
     assert stats.kstest(steps.ravel(), "norm").pvalue > 0.01
     assert abs(np.corrcoef(steps.T)[0, 1]) < 0.1
     np.testing.assert_allclose(

@@ -25,11 +25,11 @@ from scipy import special, stats
 from small_models import model
 
 import calib
-from calib.analysis.scenarios import as_scenarios
 from calib.errors import CalibError
-from calib.inference.blueprint import Blueprint
-from calib.inference.run_folder import read_run, write_record
-from calib.model.calendar import Calendar, as_date, as_dates
+from calib.forecasting.scenarios import as_scenarios
+from calib.model.symbols.calendar import Calendar, as_date, as_dates
+from calib.results.saved_model import SavedModel
+from calib.results.store import read_trace, write_record
 from calib.studyfile.document import toml_key, toml_value, typed
 from calib.studyfile.priors import read_prior
 
@@ -468,14 +468,14 @@ def newest():
     rate = m.array(np.exp(m.random_walk("drift", every=7)), name="pace") * m.parameter("k", "age")
     m.output("out", m.exit(m.compartment("X", "age", initial=[60, 40]), rate=rate).daily)
     priors = {"k": 0.1, "drift_sd": 1, "drift_steps": pm.Laplace.dist(0, 0.1, shape=3)}
-    return json.loads(json.dumps(Blueprint.of(calib.Study(m, priors)._problem).to_data()))
+    return json.loads(json.dumps(SavedModel.of(calib.Study(m, priors)._problem).to_data()))
 
 
 @fuzz(0.25, data=st.data())
 def test_any_stored_model_is_read_or_refused(newest, data):
     changes = data.draw(edits(one_of(*places(newest)), MODEL_VALUES))
     with result_or_refusal():
-        Blueprint.from_data(edited(newest, changes))
+        SavedModel.from_data(edited(newest, changes))
 
 
 @pytest.mark.parametrize(
@@ -494,9 +494,9 @@ def test_any_stored_model_is_read_or_refused(newest, data):
     ids=str,
 )
 def test_a_miswired_model_is_refused(newest, path, value):
-    Blueprint.from_data(newest)
+    SavedModel.from_data(newest)
     with pytest.raises(calib.DataError, match="damaged"):
-        Blueprint.from_data(edited(newest, [(path, [value])]))
+        SavedModel.from_data(edited(newest, [(path, [value])]))
 
 
 def forecast(folder):
@@ -516,7 +516,7 @@ def test_any_stored_model_without_a_digest_forecasts_or_is_refused(folder, chang
 def recorded(tmp_path_factory):
     """The stored run, with its record as calib writes it."""
     folder = shutil.copytree(FIXTURE / "run", tmp_path_factory.mktemp("fuzzing") / "run")
-    write_record(read_run(folder), folder)
+    write_record(read_trace(folder), folder)
     return folder
 
 

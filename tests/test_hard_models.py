@@ -19,8 +19,8 @@ from scipy import integrate, stats
 from small_models import model, sir
 
 import calib
-from calib.cache import compiled_once
 from calib.likelihoods import Poisson
+from calib.support.cache import compiled_once
 
 pytestmark = pytest.mark.filterwarnings("ignore::calib.CalibWarning")
 
@@ -116,7 +116,7 @@ def test_a_read_only_home_and_a_damaged_compile_cache_do_no_harm(tmp_path):
     (tmp_path / "kernel.py").write_text("def double(x):\n    return 2 * x\n")
     script = """
 import pathlib, calib, kernel
-from calib.cache import compiled_once
+from calib.support.cache import compiled_once
 import arviz, pytensor
 pytensor.config.compiledir.mkdir(parents=True, exist_ok=True)
 compiled_once(kernel.double)(1)

@@ -72,7 +72,7 @@ FAMILIES = {
 def test_pointwise_terms_and_predictions_match_scipy(family):
     target, distribution = FAMILIES[family]
     study = calib.Study(rising(), {}, [target])
-    (term,), result = study._problem.terms, study._run({})
+    (term,), result = study._problem.terms, study._solve({})
     density = getattr(distribution, "logpmf", None) or distribution.logpdf
     np.testing.assert_allclose(result.pointwise[0], density(term.observed), rtol=1e-8)
 

@@ -11,8 +11,8 @@ from matplotlib.text import Text
 from small_models import model
 
 import calib
+from calib.display.notation import latex, plain
 from calib.likelihoods import Binomial, NegativeBinomial
-from calib.report.notation import latex, plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::calib.CalibWarning")
 SCRIPT, MATHS = "</script><script>window.hit=1</script>", "$x$"
@@ -100,7 +100,7 @@ def test_the_report_works_in_a_browser_with_no_network(fit, tmp_path):
         page.mouse.move(box["x"] + on_a_run[0], box["y"] + on_a_run[1], steps=3)
         expect(page.locator("#picked")).to_contain_text("beta (share)")
         shown = float(page.locator("#picked td").first.inner_text())
-        assert np.isclose(fit._run.sampled()["beta"], shown, rtol=1e-3).any()
+        assert np.isclose(fit._trace.sampled()["beta"], shown, rtol=1e-3).any()
 
         def span():
             return np.ptp(
@@ -126,7 +126,7 @@ def test_the_report_works_in_a_browser_with_no_network(fit, tmp_path):
 def test_the_live_runs_are_those_of_the_parameters_shown(fit, study):
     from calib.report import live, panels
 
-    charts = live.charts(fit._run, {"outputs": panels.of_outputs(fit._run, [MATHS])})
+    charts = live.charts(fit._trace, {"outputs": panels.of_outputs(fit._trace, [MATHS])})
     values = dict(zip(("beta", "seen"), map(float, charts["runs"][7]), strict=True))
     found = charts["groups"]["outputs"][0]["runs"][7]
     np.testing.assert_allclose(found, study.simulate(values)[MATHS], rtol=5e-3)
@@ -158,7 +158,7 @@ def test_plots_are_labelled(fit, plot, expected):
 
 
 def test_stacked_layers_add_up_to_the_most_probable_draw(fit):
-    best = int(np.argmax(fit._run.sampled("sample_stats")["lp"].values))
+    best = int(np.argmax(fit._trace.sampled("sample_stats")["lp"].values))
     top = fit.plot_stacked("<script>").axes[0].collections[-1].get_paths()[0].vertices[:, 1].max()
     assert top == pytest.approx(fit.outputs["<script>"][best].sum("age").max().item(), rel=1e-5)
 

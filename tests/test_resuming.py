@@ -15,7 +15,7 @@ import xarray as xr
 from small_models import sir_study
 
 import calib
-from calib.inference import journal, sampling
+from calib.inference.checkpoint import journal
 from calib.likelihoods import Custom, NegativeBinomial
 
 pytestmark = pytest.mark.filterwarnings("ignore::calib.CalibWarning")
@@ -79,8 +79,8 @@ def unbroken(study):
 
 
 def assert_same(one, other):
-    for name, group in other._run.groups.items():
-        xr.testing.assert_equal(one._run.groups[name], group)
+    for name, group in other._trace.groups.items():
+        xr.testing.assert_equal(one._trace.groups[name], group)
     xr.testing.assert_equal(one.outputs, other.outputs)
 
 
@@ -154,7 +154,9 @@ def test_every_sampler_resumes_after_a_full_disk_and_extends(tmp_path, study, mo
         pytest.raises(calib.Interrupted, match=r"No space.*--resume"),
     ):
         patch.setattr(journal.os, "fsync", filling)
-        patch.setattr(sampling, "_SECONDS_PER_TASK", 0)  # So that it stops within a window.
+        patch.setattr(
+            "calib.inference.mcmc.chains._SECONDS_PER_TASK", 0
+        )  # So that it stops within a window.
         study.fit(sampler, out=tmp_path, **settings)
     resumed = study.fit(out=tmp_path, resume=True, cores=1, progress=False)
     assert resumed.info["recalled"] > 0

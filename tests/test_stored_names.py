@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import calib
-from calib.stored_names import STORED, stored_as, stored_classes, stored_name
+from calib.support.stored_names import STORED, stored_as, stored_classes, stored_name
 
 RELEASED = Path(__file__).parent / "fixtures/stored-names.txt"
 

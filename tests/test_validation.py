@@ -8,8 +8,8 @@ from scipy import stats
 from small_models import decay
 
 import calib
-from calib.analysis import uniformity
 from calib.likelihoods import Normal
+from calib.workflow.sbc import uniformity
 
 pytestmark = pytest.mark.filterwarnings("ignore::calib.CalibWarning")
 QUIET = {"seed": 1, "cores": 1, "progress": False}

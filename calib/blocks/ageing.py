@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from calib import Model, ModelError
-from calib.io.ages import age_bands
+from calib.io.parsing.ages import age_bands
 
 DAYS_A_YEAR = 365.25
 

@@ -15,7 +15,7 @@ def plot_immunity(curves: Mapping[str, Mapping[str, xr.DataArray]]) -> "Figure":
 
     A curve with draws is shown as its median and interquartile range.
     """
-    from calib.report import style  # Matplotlib is slow to import, and models do not need it.
+    from calib.display import style
 
     labels = dict.fromkeys(label for panel in curves.values() for label in panel)
     colours = dict(zip(labels, cycle(style.COLOURS), strict=False))

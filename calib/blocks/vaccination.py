@@ -9,7 +9,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from calib import DataError, Model, ModelError, Quantity
-from calib.hindsight import DAYS_AHEAD
+from calib.support.availability import DAYS_AHEAD
 
 _NOBODY = 1e-9  # Stands in for an empty group as a divisor.
 

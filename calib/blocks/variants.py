@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from calib import Model, ModelError, Quantity
-from calib.model.time_functions import moment
+from calib.model.language.time_functions import moment
 
 # The solver looks at the rates at least twice a day, and could miss anything narrower.
 _NARROWEST_SD = 0.25

@@ -35,7 +35,7 @@ def command(
     variant: shared.Variant = None,
     option: shared.Options = None,
     params: shared.Params = None,
-    set_: shared.Settings = None,
+    set_: shared.Assignments = None,
     lower: Annotated[
         list[str] | None, _repeatable("--lower", "GROUP=FRACTION", "A group's least coverage.")
     ] = None,
@@ -63,8 +63,8 @@ def command(
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Share vaccine doses among a study's groups, and report what follows."""
-    from calib.allocation import FILES
-    from calib.io.writing import check_folder
+    from calib.support.files import check_folder
+    from calib.workflow.allocation.allocation import FILES
 
     out = out or shared.new_folder(Path(study).stem, variant, strategy)
     check_folder(out, FILES, overwrite)

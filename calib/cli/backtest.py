@@ -32,8 +32,8 @@ def command(
 
     With --variant all, do so for every candidate, and rank them.
     """
-    from calib.backtest import FILES
     from calib.loading import variants
+    from calib.workflow.backtest.backtest import FILES
 
     shared.check_out(out, FILES, overwrite)
     names: list[Any] = variants(study) if variant == "all" else [variant]

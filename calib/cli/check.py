@@ -15,7 +15,7 @@ def command(
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Before fitting: the data as read, the priors' predictions, starts, accuracy and run time."""
-    from calib.check import FILES
+    from calib.workflow.check.check import FILES
 
     shared.check_out(out, FILES, overwrite)
     loaded = shared.load(study, variant, option)

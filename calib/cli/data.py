@@ -27,8 +27,8 @@ def show(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
 ) -> None:
     """Print a series exactly as a fit would read it, as CSV."""
-    from calib.io import writing
     from calib.io.series import read_series
+    from calib.support import files
 
     if out is not None:
         _check_destination(out, Path(file).expanduser(), overwrite)
@@ -36,14 +36,14 @@ def show(
     if out is None:
         sys.stdout.write(_as_csv(series))
     else:
-        writing.write_text(_as_csv(series), out)
+        files.write_text(_as_csv(series), out)
     print(f"{series}.", file=sys.stderr)
     print_notes(series.notes)
     print_warnings(series.warnings)
 
 
 def _check_destination(out: Path, file: Path, overwrite: bool) -> None:
-    from calib.io.writing import check_folder
+    from calib.support.files import check_folder
 
     if out.exists():
         if not out.is_file():
@@ -60,7 +60,7 @@ def _as_csv(series: "Observations") -> str:
     import pandas as pd
 
     from calib.io.grid import text_of
-    from calib.io.writing import as_text
+    from calib.support.files import as_text
 
     strata = series.values.index.to_frame(index=False)
     columns = [strata.iloc[:, 0].dt.strftime("%Y-%m-%d")]

@@ -47,18 +47,18 @@ def command(
 
     With --variant all, fit every candidate into a folder of its own, and compare them.
     """
-    from calib import comparison
-    from calib.inference import run_folder
-    from calib.inference.executor import available
-    from calib.inference.plan import CHAINS, workers_of_use
-    from calib.inference.turns import side_by_side
-    from calib.io.writing import check_folder
+    from calib.inference.config import CHAINS, workers_of_use
     from calib.loading import variants
+    from calib.parallel.concurrent import run_concurrently
+    from calib.parallel.executor import available
+    from calib.results import store
+    from calib.support.files import check_folder
+    from calib.workflow.compare import comparison
 
     names: list[Any] = variants(study) if variant == "all" else [variant]
     several = len(names) > 1
     if several and out and not resume:
-        files = [f"{shared.safe(name)}/{file}" for name in names for file in run_folder.FILES]
+        files = [f"{shared.safe(name)}/{file}" for name in names for file in store.FILES]
         check_folder(out, [*files, *comparison.FILES], overwrite)
     studies = [shared.load(study, name, option) for name in names]
     words = (studies[0].name, variant if several else studies[0].variant)
@@ -70,13 +70,15 @@ def command(
         if several:
             place = f"{studies.index(loaded) + 1} of {len(names)}"
             print(f"Fitting {loaded.variant} ({place})", file=sys.stderr)
-        if resume and not (folder / run_folder.CHECKPOINT[0]).exists():
+        if resume and not (folder / store.CHECKPOINT[0]).exists():
             shared.print_notes([f"{folder} has no checkpoint, so the fit starts afresh."])
         chosen = _sampler(loaded, sampler, draws, keep=keep, threshold=threshold)
         fit = loaded.fit(chosen, out=folder, resume=resume, overwrite=overwrite, **settings)
         if not several:
             _print_parameters(fit)
-        print(f"{fit._run.title}\n{fit.verdict}\nReport: {folder / 'report.html'}" + "\n" * several)
+        print(
+            f"{fit._trace.title}\n{fit.verdict}\nReport: {folder / 'report.html'}" + "\n" * several
+        )
         return fit
 
     jobs = {
@@ -88,7 +90,7 @@ def command(
         with warnings.catch_warnings():
             warnings.simplefilter("always", calib.CalibWarning)  # Candidates may have the same.
             warnings.filterwarnings("ignore", "NOT CONVERGED", calib.CalibWarning)  # It is printed.
-            fits = side_by_side(jobs, available(cores, scheduler) if several else 1, each)
+            fits = run_concurrently(jobs, available(cores, scheduler) if several else 1, each)
     except KeyboardInterrupt:
         print(f"\nStopped. To continue, add: --out {out} --resume", file=sys.stderr)
         raise typer.Exit(130) from None
@@ -121,8 +123,8 @@ def _sampler(study: "calib.Study", name: str | None, draws: int | None, **settin
 def _print_parameters(fit: "calib.Fit") -> None:
     from calib.report.tables import parameter_table
 
-    table = parameter_table(fit._run)
-    shown = table[~fit._run.is_step(table.index)].head(_MOST_ROWS)
+    table = parameter_table(fit._trace)
+    shown = table[~fit._trace.is_step(table.index)].head(_MOST_ROWS)
     shared.print_notes(fit.info["notes"])
     shared.print_table(shown)
     hidden = len(table) - len(shown)

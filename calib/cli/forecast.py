@@ -34,13 +34,13 @@ def command(
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Project a run's posterior past the data, with scenarios and their contrasts."""
-    from calib.forecast import FILES
+    from calib.forecasting.forecast import FILES
     from calib.loading import bundled
 
     shared.check_out(out, FILES, overwrite)
     fit = calib.open_run(run)
-    record = fit._run.record
-    if study is None and fit._run.model is None and record["study"] in bundled():
+    record = fit._trace.record
+    if study is None and fit._trace.model is None and record["study"] in bundled():
         study = record["study"]
     loaded = None if study is None else calib.load(study, record["variant"], **record["options"])
     with warnings.catch_warnings():

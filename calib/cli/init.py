@@ -45,8 +45,8 @@ def command(
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Write a commented study.toml, with defaults picked from your data, that fits as it stands."""
-    from calib.io.writing import check_folder, replacing, write_table, write_text
-    from calib.studyfile.drafting import COUNTS, Request, draft, example
+    from calib.studyfile.drafting import COUNTS, StarterRequest, draft, example
+    from calib.support.files import check_folder, replacing, write_table, write_text
 
     if model.lower() not in _STARTERS:
         raise calib.ModelError(unknown("starter model", model, _STARTERS))
@@ -71,7 +71,7 @@ def command(
             written.append(name)
     check_folder(folder, written, overwrite)
     people = _people(population, country, series.values.index.get_level_values(0)[0].year)
-    request = Request(
+    request = StarterRequest(
         series,
         name,
         selection,

@@ -10,7 +10,7 @@ import calib
 
 def command(run: Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]) -> None:
     """Write a run's report.html again."""
-    from calib.io.writing import alone_in
+    from calib.support.files import alone_in
 
     fit = calib.open_run(run)
     with alone_in(run):

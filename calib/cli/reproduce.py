@@ -19,7 +19,7 @@ def command(
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Write the tables and figures of a bundled study's paper, where they need no fit."""
-    from calib.io.writing import writing_to
+    from calib.support.files import writing_to
 
     known = [module.name for module in pkgutil.iter_modules(papers.__path__)]
     if study not in known:

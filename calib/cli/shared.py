@@ -15,7 +15,7 @@ import calib
 if TYPE_CHECKING:
     import pandas as pd
 
-    from calib.report.summary import Summary
+    from calib.display.summary import Summary
 
 StudyName = Annotated[
     str,
@@ -32,7 +32,7 @@ Options = Annotated[
 Params = Annotated[
     Path | None, typer.Option(metavar="FILE.json", help="A flat JSON object of parameters' values.")
 ]
-Settings = Annotated[
+Assignments = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="One value, overriding --params. Repeatable."),
 ]
@@ -62,7 +62,7 @@ Scheduler = Annotated[
 
 def check_out(out: Path | None, files: Iterable[str], overwrite: bool) -> None:
     """Refuse a folder before the work is done."""
-    from calib.io.writing import check_own_folder
+    from calib.support.files import check_own_folder
 
     check_own_folder(out or Path("runs"), files if out else (), overwrite)
 

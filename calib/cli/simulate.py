@@ -17,7 +17,7 @@ def command(
     variant: shared.Variant = None,
     option: shared.Options = None,
     params: shared.Params = None,
-    set_: shared.Settings = None,
+    set_: shared.Assignments = None,
     seed: Annotated[int | None, typer.Option(help="For a stochastic model.")] = None,
     runs: Annotated[
         int | None,
@@ -28,8 +28,8 @@ def command(
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Run a study once at given parameter values."""
-    from calib.inference.run import quantiles_by_date
-    from calib.io.writing import alone_in, check_folder, label_synthetic, write_json, write_table
+    from calib.results.trace import quantiles_by_date
+    from calib.support.files import alone_in, check_folder, label_synthetic, write_json, write_table
 
     with alone_in(out):
         check_folder(out, _FILES, overwrite)

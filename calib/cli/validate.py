@@ -31,7 +31,7 @@ def command(
 
     The exit status is 3 if they do not.
     """
-    from calib.validation import FILES
+    from calib.workflow.sbc.validation import FILES
 
     shared.check_out(out, FILES, overwrite)
     loaded = shared.load(study, variant, option)

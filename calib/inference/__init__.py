@@ -1,1 +1,1 @@
-"""From a model, priors and targets to posterior draws."""
+"""From a problem and a configuration to a trace. Each sampler has a folder."""

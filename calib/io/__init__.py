@@ -1,1 +1,1 @@
-"""Input files."""
+"""Reads users' data: `formats`, `tables`, `parsing` and `cleaning`, in that order."""

@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import CalibWarning, DataError, listing
-from calib.io import matrices, numerals, selecting, strata, summing
-from calib.io.ages import age_band, age_bands
+from calib.io.cleaning import strata, summing
 from calib.io.columns import Table
+from calib.io.formats.sources import open_grid
 from calib.io.grid import text_of
-from calib.io.remarks import Remarks, names_a_total
-from calib.io.request import choice, filters_of
-from calib.io.sources import open_grid
-from calib.io.tables import find_table
+from calib.io.messages import Messages, names_a_total
+from calib.io.parsing import numerals
+from calib.io.parsing.ages import age_band, age_bands
+from calib.io.query import choice, filters_of
+from calib.io.tables import matrices, selecting
+from calib.io.tables.detection import find_table
 
 
 def read_population(
@@ -41,45 +43,45 @@ def read_population(
     are added into those, as in `Observations.regrouped`, and each must be found. The other
     arguments are those of `read_series`. What was decided is in ``attrs["notes"]``.
     """
-    remarks, where = Remarks(), filters_of(where)
+    messages, where = Messages(), filters_of(where)
     wanted = [str(name) for name in (by, value, *where) if name is not None]
     grid, name, _ = open_grid(
-        source, remarks, sheet=sheet, member=member, encoding=encoding, wanted=wanted
+        source, messages, sheet=sheet, member=member, encoding=encoding, wanted=wanted
     )
-    table = find_table(grid, remarks, wanted)
+    table = find_table(grid, messages, wanted)
     table = table.only(selecting.matching(table, where))
     taken = [table.column(column) for column in wanted]
     names = _label_column(table, taken) if by is None else table.column(by)
     if value is None:
-        people = selecting.value_column(table, [*taken, names], remarks)
+        people = selecting.value_column(table, [*taken, names], messages)
     else:
         people = table.column(value)
 
-    _check_header(table, names, people, remarks)
+    _check_header(table, names, people, messages)
     cells = table.cells(people)
     # A note beneath the table has no number, and no age.
     ages = age_bands([text_of(cell) for cell in table.cells(names).distinct()[1]])
     real = (cells.codes != 0) | table.cells(names).map(lambda cell: text_of(cell) in ages)
     table = table.only(table.rows <= table.rows[real].max(initial=table.rows[0]))
     cells, found = table.cells(people), selecting.labels(table.cells(names))
-    numbers = numerals.read_amounts(cells, choice("decimal", decimal), remarks)
+    numbers = numerals.read_amounts(cells, choice("decimal", decimal), messages)
     groups, index = pd.factorize(found)
     others = [column for column in range(len(table.names)) if column not in (names, people)]
     if sum:
-        summing.review_sum(cells, numbers, groups, others, remarks)
+        summing.review_sum(cells, numbers, groups, others, messages)
     else:
         summing.refuse_repeats(cells, groups, others, found)
     result = pd.Series(np.bincount(groups, numbers), list(index))
 
     if labels is None:
-        result = _without_totals(result, remarks)
+        result = _without_totals(result, messages)
     else:
         labels = [str(label) for label in labels]
-        assigned = strata.assign(result, labels, mapping, name, remarks)
+        assigned = strata.assign(result, labels, mapping, name, messages)
         if absent := [label for label in labels if label not in assigned.values()]:
             raise DataError(f"{name} has no people for {listing(absent)}. Add rows for them.")
         result = result.groupby(assigned).sum().reindex(labels)
-    return _reported(result.rename("population").rename_axis(table.names[names]), remarks)
+    return _reported(result.rename("population").rename_axis(table.names[names]), messages)
 
 
 def _label_column(table: Table, taken: list[int]) -> int:
@@ -97,34 +99,34 @@ def _label_column(table: Table, taken: list[int]) -> int:
     )
 
 
-def _check_header(table: Table, names: int, people: int, remarks: Remarks) -> None:
+def _check_header(table: Table, names: int, people: int, messages: Messages) -> None:
     """A first row with a word in place of its number looks like a header."""
     label, number = (text_of(table.header[column]) for column in (names, people))
     start = f"{table.name}, row {table.header_row + 1} has {number!r} for {label!r}"
     if age_band(label):
         raise DataError(f"{start}, where a number is needed. Correct it.")
     if label and len(table.aliases[names]) > 1:
-        remarks.warnings.append(f"{start}, and was taken as part of the header, not as a stratum.")
+        messages.warnings.append(f"{start}, and was taken as part of the header, not as a stratum.")
 
 
-def _without_totals(people: pd.Series, remarks: Remarks) -> pd.Series:
+def _without_totals(people: pd.Series, messages: Messages) -> pd.Series:
     bands = age_bands(list(people.index))
     totals = [x for x in people.index if names_a_total(x) or bands.get(x) == (0, math.inf)]
     if totals and len(totals) < len(people):
-        remarks.notes.append(f"Left out {listing(totals)}, as the total of the other strata.")
+        messages.notes.append(f"Left out {listing(totals)}, as the total of the other strata.")
         return people.drop(totals)
     if len(people) > 3 and math.isclose(2 * people.max(), people.sum(), rel_tol=1e-3):
-        remarks.warnings.append(
+        messages.warnings.append(
             f"{people.idxmax()!r} has as many people as all other strata together. If it is their "
             "total, leave it out with where =."
         )
     return people
 
 
-def _reported(result: Any, remarks: Remarks) -> Any:
-    for warning in remarks.warnings:
+def _reported(result: Any, messages: Messages) -> Any:
+    for warning in messages.warnings:
         warnings.warn(warning, CalibWarning, stacklevel=3)
-    result.attrs["notes"] = remarks.notes
+    result.attrs["notes"] = messages.notes
     return result
 
 
@@ -142,9 +144,9 @@ def read_matrix(
     result has a RangeIndex. It may also have three columns: the row's label, the column's label
     and the number. What was decided is in ``attrs["notes"]``.
     """
-    remarks = Remarks()
+    messages = Messages()
     if isinstance(source, str | os.PathLike):
-        grid = open_grid(source, remarks, sheet=sheet, member=member, encoding=encoding)[0]
+        grid = open_grid(source, messages, sheet=sheet, member=member, encoding=encoding)[0]
     else:
         grid = matrices.in_memory(source)
-    return _reported(matrices.find_matrix(grid, choice("decimal", decimal), remarks), remarks)
+    return _reported(matrices.find_matrix(grid, choice("decimal", decimal), messages), messages)

@@ -9,7 +9,7 @@ import numpy as np
 
 from calib.errors import DataError, listing, unknown
 from calib.io.grid import Cell, Grid, distinct, text_of
-from calib.io.remarks import fold
+from calib.io.messages import fold
 
 
 @dataclass(frozen=True)

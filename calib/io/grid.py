@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from calib.io import limits
-from calib.midnights import is_utc
+from calib.support.time_zones import is_utc
 
 # A float is a number that the source stored as one, so its decimal mark is in no doubt.
 # A date keeps its time if that may be in UTC, for `dates` to judge. Its text has none.

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import DataError, listing
-from calib.io import strata
-from calib.io.remarks import Remarks, counted, option
+from calib.io.cleaning import strata
+from calib.io.messages import Messages, counted, option
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,16 +69,16 @@ class Observations:
                 f"To be matched with {dim!r}, {self.source} needs one kind of stratum, but has "
                 f"{listing(levels)}. Name one column with --by (by =)."
             )
-        remarks = Remarks(list(self.notes), list(self.warnings))
+        messages = Messages(list(self.notes), list(self.warnings))
         labels = [str(label) for label in labels]
         amounts = self.values.groupby(level=1, sort=False).sum()
-        assigned = strata.assign(amounts, labels, mapping, self.source, remarks)
+        assigned = strata.assign(amounts, labels, mapping, self.source, messages)
         parts = {new: [old for old in assigned if assigned[old] == new] for new in labels}
         if absent := [new for new in labels if not parts[new]]:
-            remarks.warnings.append(f"{self.source} has no data for {listing(absent)}.")
+            messages.warnings.append(f"{self.source} has no data for {listing(absent)}.")
         for new, olds in parts.items():
             if olds and olds != [new]:
-                remarks.notes.append(f"{new!r} is made of {listing(olds, 8)}.")
+                messages.notes.append(f"{new!r} is made of {listing(olds, 8)}.")
 
         def added(series: pd.Series) -> tuple[pd.Series, int]:
             wide = series.unstack(1)
@@ -93,7 +93,7 @@ class Observations:
         if values.empty:
             raise DataError(f"{self.source} has no date with all the parts of any of {dim!r}.")
         if partial:
-            remarks.warnings.append(
+            messages.warnings.append(
                 f"Left out {counted(partial, 'value')} of {dim!r} for which a part is missing. If "
                 "the file leaves out zeros, these are the small counts: add the zeros to it."
             )
@@ -105,8 +105,8 @@ class Observations:
             self,
             values=values,
             totals=totals,
-            notes=remarks.notes,
-            warnings=remarks.warnings,
+            notes=messages.notes,
+            warnings=messages.warnings,
             _reordered=self._reordered or not rows.is_monotonic_increasing,
             _added=self._added or any(olds[1:] for olds in parts.values()),
         )

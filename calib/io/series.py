@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import DataError
-from calib.hindsight import DAYS_AHEAD
-from calib.io import counts, layouts, numerals, periods, summing
+from calib.io.cleaning import counts, periods, summing
+from calib.io.cleaning.periods import Period, find_period, within
 from calib.io.columns import Cells
-from calib.io.layouts import Records
+from calib.io.formats.sources import open_grid
+from calib.io.messages import Messages, counted
 from calib.io.observations import Observations
-from calib.io.periods import Period, find_period, within
-from calib.io.remarks import Remarks, counted
-from calib.io.request import Request, choice, day_of, filters_of, period_of
-from calib.io.selecting import several
-from calib.io.sources import open_grid
-from calib.io.tables import find_table
+from calib.io.parsing import numerals
+from calib.io.query import Query, choice, day_of, filters_of, period_of
+from calib.io.tables import layouts
+from calib.io.tables.detection import find_table
+from calib.io.tables.layouts import Records
+from calib.io.tables.selecting import several
+from calib.support.availability import DAYS_AHEAD
 
 _LARGEST_FILL = 10_000_000
 
@@ -91,7 +93,7 @@ def read_series(
     decimal, encoding
         The decimal mark ("." or ",") and the text's encoding, where the file does not show them.
     """
-    request = Request(
+    query = Query(
         date=[str(name) for name in several(date)],
         value=[str(name) for name in several(value)],
         total=[str(name) for name in several(total)],
@@ -110,14 +112,14 @@ def read_series(
         suppressed=choice("suppressed", suppressed),
         decimal=choice("decimal", decimal),
     )
-    remarks = Remarks()
+    messages = Messages()
     grid, name, digest = open_grid(
-        source, remarks, sheet=sheet, member=member, encoding=encoding, wanted=request.columns
+        source, messages, sheet=sheet, member=member, encoding=encoding, wanted=query.columns
     )
-    table = find_table(grid, remarks, request.columns, wide)
-    records = (layouts.wide_records if wide else layouts.long_records)(table, request, remarks)
-    covered = find_period(records, request, remarks)
-    frame, days = _series(records, covered, request, remarks)
+    table = find_table(grid, messages, query.columns, wide)
+    records = (layouts.wide_records if wide else layouts.long_records)(table, query, messages)
+    covered = find_period(records, query, messages)
+    frame, days = _series(records, covered, query, messages)
     # A line list has no rows of values, and so no order of its own.
     reordered = not (frame.pop("entry").is_monotonic_increasing or count)
     if digest is None:
@@ -131,58 +133,58 @@ def read_series(
         values,
         frame.get("total"),
         days,
-        list(dict.fromkeys(remarks.notes)),
-        list(dict.fromkeys(remarks.warnings)),
+        list(dict.fromkeys(messages.notes)),
+        list(dict.fromkeys(messages.warnings)),
         name,
         digest,
-        tuple(remarks.objections),
+        tuple(messages.objections),
         reordered,
         added,
     )
 
 
 def _series(
-    records: Records, period: Period, request: Request, remarks: Remarks
+    records: Records, period: Period, query: Query, messages: Messages
 ) -> tuple[pd.DataFrame, int | None]:
     """Values, entries and any totals, indexed by date and strata; and the days that each covers."""
     cells, days = records.values, period.days or 1
     dates = records.dates - np.timedelta64(period.shift, "D")
-    needed = _needed(dates, period, request, cells.table.name, remarks)
+    needed = _needed(dates, period, query, cells.table.name, messages)
     strata = records.stratum_numbers()
-    frame = _one_row_a_date(records, dates, strata, needed, request, remarks)
-    asked = pd.Series(within(frame["date"].to_numpy(), days, request), frame.index)
+    frame = _one_row_a_date(records, dates, strata, needed, query, messages)
+    asked = pd.Series(within(frame["date"].to_numpy(), days, query), frame.index)
 
     blank = frame.isna().any(axis=1)
     if (blank & asked).any():
-        remarks.notes.append(f"Skipped {counted((blank & asked).sum(), 'missing value')}.")
+        messages.notes.append(f"Skipped {counted((blank & asked).sum(), 'missing value')}.")
     frame, asked = frame[~blank], asked[~blank]
-    if not request.total:
+    if not query.total:
         _refuse_overlap(frame[asked], days, cells)
-    presumed = period.days == 1 and request.period is None and not request.total
+    presumed = period.days == 1 and query.period is None and not query.total
     in_doubt = (
         presumed
-        and not (request.count or request.cumulative or periods.own_days(records))
-        and not periods.stays_daily(frame, asked, cells, remarks)
+        and not (query.count or query.cumulative or periods.own_days(records))
+        and not periods.stays_daily(frame, asked, cells, messages)
     )
-    if request.count:
-        frame = _with_zeros(frame, period.step, cells, remarks)
-        asked = pd.Series(within(frame["date"].to_numpy(), days, request), frame.index)
-    elif request.cumulative:
-        frame = counts.differences(frame, period.step, asked, cells, remarks)
-    elif request.cumulative is None and len(frame):
-        counts.suspect_running_total(frame, asked, cells, remarks)
-    if period.days == 1 and not request.count:
-        counts.suspect_rolling_sum(cells, remarks)
-    frame = counts.settle_negatives(frame, request.negative, asked[frame.index], cells, remarks)
+    if query.count:
+        frame = _with_zeros(frame, period.step, cells, messages)
+        asked = pd.Series(within(frame["date"].to_numpy(), days, query), frame.index)
+    elif query.cumulative:
+        frame = counts.differences(frame, period.step, asked, cells, messages)
+    elif query.cumulative is None and len(frame):
+        counts.suspect_running_total(frame, asked, cells, messages)
+    if period.days == 1 and not query.count:
+        counts.suspect_rolling_sum(cells, messages)
+    frame = counts.settle_negatives(frame, query.negative, asked[frame.index], cells, messages)
     frame = frame[asked[frame.index]]
     if presumed and not in_doubt:
-        periods.suspect_batches(frame, cells, remarks)
-    if request.total:
-        frame = _tested(frame, cells, remarks)
+        periods.suspect_batches(frame, cells, messages)
+    if query.total:
+        frame = _tested(frame, cells, messages)
     if frame.empty:
         raise DataError(
             f"{cells.table.name} has no value left in this selection. "
-            + " ".join([*remarks.warnings, *remarks.notes[-1:], "Select other rows or columns."])
+            + " ".join([*messages.warnings, *messages.notes[-1:], "Select other rows or columns."])
         )
 
     frame = frame.sort_values(["date", "stratum"])
@@ -195,26 +197,26 @@ def _series(
 
 
 def _needed(
-    dates: np.ndarray, period: Period, request: Request, name: str, remarks: Remarks
+    dates: np.ndarray, period: Period, query: Query, name: str, messages: Messages
 ) -> np.ndarray:
     """Which entries bear on the result. A fault in any other need not stop the user."""
     days = period.days or 1
-    asked = within(dates, days, request)
+    asked = within(dates, days, query)
     if not asked.any():
         raise DataError(
             f"{name} runs from {dates.min()} to {dates.max() + np.timedelta64(days - 1, 'D')}, so "
             "--since and --until (since =, until =) leave nothing. Widen them."
         )
-    touched = within(dates, 1, request) | within(dates + np.timedelta64(days - 1, "D"), 1, request)
+    touched = within(dates, 1, query) | within(dates + np.timedelta64(days - 1, "D"), 1, query)
     if len(cut := np.unique(dates[touched & ~asked])):
-        remarks.notes.append(
+        messages.notes.append(
             f"Left out the {days} days from {' and from '.join(map(str, cut))}, which lie partly "
             "outside the dates asked for."
         )
-    if request.negative == "spread":
+    if query.negative == "spread":
         return np.ones(len(dates), bool)
-    if request.cumulative:
-        return asked | within(dates + np.timedelta64(period.step, "D"), days, request)
+    if query.cumulative:
+        return asked | within(dates + np.timedelta64(period.step, "D"), days, query)
     return asked
 
 
@@ -223,29 +225,29 @@ def _one_row_a_date(
     dates: np.ndarray,
     strata: np.ndarray,
     needed: np.ndarray,
-    request: Request,
-    remarks: Remarks,
+    query: Query,
+    messages: Messages,
 ) -> pd.DataFrame:
     cells, day = records.values, dates.astype(np.int64)
     keys = strata * (np.ptp(day) + 1) + day - day.min()
     _, entries, groups = np.unique(keys, return_index=True, return_inverse=True)
-    if request.count:
+    if query.count:
         numbers = {"value": np.ones(len(dates))}
     else:
         numbers = {
             name: numerals.read_numbers(
                 found,
-                remarks,
-                decimal=request.decimal,
-                suppressed=request.suppressed,
+                messages,
+                decimal=query.decimal,
+                suppressed=query.suppressed,
                 needed=needed,
             )
             for name, found in (("value", cells), ("total", records.totals))
             if found is not None
         }
-        if request.sum:
+        if query.sum:
             values = numbers["value"][needed]
-            summing.review_sum(cells[needed], values, groups[needed], records.others, remarks)
+            summing.review_sum(cells[needed], values, groups[needed], records.others, messages)
         else:
             summing.refuse_repeats(
                 cells[needed], groups[needed], records.others, records.dates[needed]
@@ -266,7 +268,7 @@ def _refuse_overlap(frame: pd.DataFrame, days: int, cells: Cells) -> None:
         )
 
 
-def _with_zeros(frame: pd.DataFrame, step: int, cells: Cells, remarks: Remarks) -> pd.DataFrame:
+def _with_zeros(frame: pd.DataFrame, step: int, cells: Cells, messages: Messages) -> pd.DataFrame:
     """A line list has no row for a day without cases."""
     dates = pd.DatetimeIndex(frame["date"].unique()).sort_values()
     gaps = np.diff(dates.to_numpy("datetime64[D]")).astype(int)
@@ -275,7 +277,7 @@ def _with_zeros(frame: pd.DataFrame, step: int, cells: Cells, remarks: Remarks) 
             f"{cells.table.name} has dates that are not {step} days apart. Check --period."
         )
     if gaps.max(initial=0) > 365:
-        remarks.warnings.append(
+        messages.warnings.append(
             f"{cells.table.name} has no row between {dates[gaps.argmax()]:%Y-%m-%d} and "
             f"{dates[gaps.argmax() + 1]:%Y-%m-%d}. If a date is mistyped, correct it, or leave it "
             "out with --since or --until."
@@ -289,14 +291,14 @@ def _with_zeros(frame: pd.DataFrame, step: int, cells: Cells, remarks: Remarks) 
         )
     index = pd.MultiIndex.from_product([entries.index, every], names=["stratum", "date"])
     filled = frame.set_index(["stratum", "date"])["value"].reindex(index, fill_value=0.0)
-    remarks.notes.append(
+    messages.notes.append(
         f"Counted {counted(int(filled.sum()), 'row')}. Dates with no row, between the first and "
         f"the last, are zero ({len(filled) - len(frame):,} of them)."
     )
     return filled.reset_index().assign(entry=lambda full: full["stratum"].map(entries))
 
 
-def _tested(frame: pd.DataFrame, cells: Cells, remarks: Remarks) -> pd.DataFrame:
+def _tested(frame: pd.DataFrame, cells: Cells, messages: Messages) -> pd.DataFrame:
     if (over := (frame["value"] > frame["total"]) & (frame["total"] >= 0)).any():
         first = frame[over].iloc[0]
         raise DataError(
@@ -305,5 +307,5 @@ def _tested(frame: pd.DataFrame, cells: Cells, remarks: Remarks) -> pd.DataFrame
             "swapped."
         )
     if (untested := (frame["total"] == 0) & (frame["value"] == 0)).any():
-        remarks.notes.append(f"Skipped {counted(untested.sum(), 'value')} with a total of zero.")
+        messages.notes.append(f"Skipped {counted(untested.sum(), 'value')} with a total of zero.")
     return frame[~untested]

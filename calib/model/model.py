@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import ModelError, listing, unknown
-from calib.model import time_functions
-from calib.model.calendar import Calendar, DateLike, as_date
-from calib.model.compartment import Compartment, Slot, Store
-from calib.model.dimensions import Dimensions, twin
-from calib.model.flows import Flows, as_matrix, several
-from calib.model.infection import Infection
-from calib.model.inputs import Drawn, Run, Simulation
-from calib.model.next_generation import NextGeneration, basic_number
-from calib.model.quantity import Quantity, as_quantity, known_values
-from calib.model.scope import Deferred, Moving, Parameter, Scope
+from calib.model.language import time_functions
+from calib.model.language.compartment import Compartment, Slot, Store
+from calib.model.language.flows import Flows, as_matrix, several
+from calib.model.language.infection import Infection
+from calib.model.language.quantity import Quantity, as_quantity, known_values
+from calib.model.reproduction.next_generation import NextGeneration, basic_number
+from calib.model.symbols.calendar import Calendar, DateLike, as_date
+from calib.model.symbols.dimensions import Dimensions, twin
+from calib.model.symbols.inputs import Drawn, Simulation, SimulatorFunction
+from calib.model.symbols.scope import Deferred, Moving, Parameter, Scope
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +71,7 @@ class Model:
         )
 
     def _repr_html_(self) -> str | None:
-        from calib.report.notebook import model_cell
+        from calib.model.notebook import model_cell
 
         try:
             return model_cell(self)
@@ -80,7 +80,8 @@ class Model:
 
     def plot_flows(self) -> "Figure":
         """A diagram of the compartments and the flows between them."""
-        from calib.report import diagram, notebook
+        from calib.display import diagram
+        from calib.model import notebook
 
         return diagram.flows(notebook.described(self))
 
@@ -272,7 +273,7 @@ class Model:
 
     def simulator(
         self,
-        run: Run,
+        run: SimulatorFunction,
         parameters: Sequence[str],
         results: Mapping[str, Sequence[str]],
         *,

@@ -11,11 +11,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from calib.data import nz_reinfection as facts
+from calib.display import style
 from calib.errors import CalibWarning, ModelError, unknown
-from calib.io.writing import label_synthetic, replacing, write_table, write_text
 from calib.loading import Setting, load
 from calib.models.nz_ba5.inputs import smoothed, surveillance
-from calib.report import style
+from calib.support.files import label_synthetic, replacing, write_table, write_text
 
 FILES = ("table2.csv", "table_s5.csv", "figure2.png", "notes.txt")
 

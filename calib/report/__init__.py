@@ -1,1 +1,1 @@
-"""Plots and pages."""
+"""A fit's plots, and its report."""

@@ -7,23 +7,25 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from calib.display import style
 from calib.errors import ModelError
-from calib.inference.run import Run, by_element, evenly
-from calib.report import style
+from calib.results.trace import Trace, by_element, evenly
 
 _MOST_PANELS, _MOST_NAMED = 24, 6
 
 
 @style.styled
-def inputs(run: Run, names: Sequence[str] | None) -> Figure:
-    known = [str(name) for name in run.inputs.data_vars]
+def inputs(trace: Trace, names: Sequence[str] | None) -> Figure:
+    known = [str(name) for name in trace.inputs.data_vars]
     if not known:
         raise ModelError("This run holds no matrix or function of time. See plot_outputs().")
     chosen = style.choose("input", known[:_MOST_PANELS] if names is None else names, known)
-    chosen.sort(key=lambda name: "date" in run.inputs[name].dims)
+    chosen.sort(key=lambda name: "date" in trace.inputs[name].dims)
     figure, grid = style.panels(len(chosen), 2 if len(chosen) in (2, 4) else 3, 2.7)
     for axes, name in zip(grid, chosen, strict=True):
-        (over_time if "date" in run.inputs[name].dims else _matrix)(axes, name, run.inputs[name])
+        (over_time if "date" in trace.inputs[name].dims else _matrix)(
+            axes, name, trace.inputs[name]
+        )
     return figure
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from calib.inference.run import Run, by_element, evenly
-from calib.report import parameters, style
+from calib.display import style
+from calib.report import parameters
 from calib.report.panels import Panel
 from calib.report.tables import number
+from calib.results.trace import Trace, by_element, evenly
 
 _MOST_VALUES = 300_000  # In all charts, which keeps a report under 10 MB.
 _RUNS, _MOST_DATES, _MOST_PARAMETERS = 30, 1500, 80
@@ -41,15 +42,15 @@ def _dates(dates: Any) -> list[str]:
     return [text.removesuffix("T00:00") for text in np.datetime_as_string(dates, "m")]
 
 
-def charts(run: Run, groups: dict[str, list[Panel]]) -> dict[str, Any]:
+def charts(trace: Trace, groups: dict[str, list[Panel]]) -> dict[str, Any]:
     """For each group its charts, and the parameters of the sampled runs that they all show."""
     sizes = sum(min(panel.dates.size, _MOST_DATES) for group in groups.values() for panel in group)
     count = int(np.clip(_MOST_VALUES / max(sizes, 1) - 10, 3, _RUNS))
-    rows = evenly(run.outputs.sizes["sample"], count)
-    draws = by_element(run.sampled().isel(sample=rows), "sample")
+    rows = evenly(trace.outputs.sizes["sample"], count)
+    draws = by_element(trace.sampled().isel(sample=rows), "sample")
     names = sorted(draws, key=lambda name: "[" in name)[:_MOST_PARAMETERS]
     return {
-        "parameters": [parameters.labels(run, name)[1] for name in names],
+        "parameters": [parameters.labels(trace, name)[1] for name in names],
         "runs": [[number(draws[name][i]) for name in names] for i in range(rows.size)],
         "colours": {"model": style.BLUE, "noise": style.ORANGE, "picked": style.RED},
         "groups": {key: [_chart(panel, rows) for panel in group] for key, group in groups.items()},

@@ -11,13 +11,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from calib.analysis.candidates import Candidates
-from calib.analysis.sensitivity import power_scaling
-from calib.inference.run import Run
-from calib.report import candidates as plots
-from calib.report import diagram, inputs, live, methods, panels, parameters, series
-from calib.report.document import as_html
+from calib.display import diagram, methods
+from calib.display.document import as_html
+from calib.report import inputs, live, panels, parameters, series
 from calib.report.tables import intervals, number, parameter_table, score_table
+from calib.results.sensitivity import power_scaling
+from calib.results.trace import Trace
+from calib.workflow.compare import plots
+from calib.workflow.compare.candidates import Candidates
 
 
 def embedded(figure: Figure) -> str:
@@ -43,41 +44,41 @@ def fill(template: str, **values: Any) -> str:
     return pages.get_template(template).render(**values)
 
 
-def prior_draws(run: Run) -> Mapping[str, np.ndarray]:
+def prior_draws(trace: Trace) -> Mapping[str, np.ndarray]:
     """Those of the parameters without strata."""
-    return run.draws("prior", derived=False)
+    return trace.draws("prior", derived=False)
 
 
-def render(run: Run) -> str:
-    record, described = run.record, run.record.get("methods")
-    groups = {"fit": panels.of_targets(run, None), "outputs": []}
-    if any("date" in variable.dims for variable in run.outputs.data_vars.values()):
-        groups["outputs"] = panels.of_outputs(run, None)
-    has_chains = not run.approximate
-    table = parameter_table(run)
-    is_step = run.is_step(table.index)
+def render(trace: Trace) -> str:
+    record, described = trace.record, trace.record.get("methods")
+    groups = {"fit": panels.of_targets(trace, None), "outputs": []}
+    if any("date" in variable.dims for variable in trace.outputs.data_vars.values()):
+        groups["outputs"] = panels.of_outputs(trace, None)
+    has_chains = not trace.approximate
+    table = parameter_table(trace)
+    is_step = trace.is_step(table.index)
     return fill(
         "run.html",
-        title=run.title,
+        title=trace.title,
         record=record,
-        verdict=run.verdict(),
-        approximate=run.approximate,
+        verdict=trace.verdict(),
+        approximate=trace.approximate,
         parameters=table[~is_step],
         steps=table[is_step],
-        contributions=run.contributions(),
-        sensitivity=power_scaling(run),
-        charts=live.charts(run, groups),
+        contributions=trace.contributions(),
+        sensitivity=power_scaling(trace),
+        charts=live.charts(trace, groups),
         scripts=live.scripts(),
-        fit=series.against_data(run, None) if groups["fit"] else None,
-        residuals=series.residuals(run, None) if groups["fit"] else None,
-        outputs=series.outputs(run, None) if groups["outputs"] else None,
-        prior=parameters.prior_and_posterior(run, None),
-        trace=parameters.trace(run, None) if has_chains else None,
-        rank=parameters.rank(run, None) if has_chains else None,
-        pairs=parameters.pairs(run, None) if len(run.draws(derived=False)) > 1 else None,
-        inputs=inputs.inputs(run, None) if run.inputs.data_vars else None,
+        fit=series.against_data(trace, None) if groups["fit"] else None,
+        residuals=series.residuals(trace, None) if groups["fit"] else None,
+        outputs=series.outputs(trace, None) if groups["outputs"] else None,
+        prior=parameters.prior_and_posterior(trace, None),
+        trace=parameters.traces(trace, None) if has_chains else None,
+        rank=parameters.rank(trace, None) if has_chains else None,
+        pairs=parameters.pairs(trace, None) if len(trace.draws(derived=False)) > 1 else None,
+        inputs=inputs.inputs(trace, None) if trace.inputs.data_vars else None,
         diagram=diagram.flows(described) if described and described["compartments"] else None,
-        methods=as_html(methods.blocks(record | {"notes": []}, prior_draws(run)))
+        methods=as_html(methods.blocks(record | {"notes": []}, prior_draws(trace)))
         if described
         else None,
     )
@@ -91,7 +92,7 @@ def render_comparison(candidates: Candidates) -> str:
         runs=runs,
         best=candidates.best,
         valid=candidates.loo_is_valid,
-        converged=all(run.record["converged"] for run in runs.values()),
+        converged=all(trace.record["converged"] for trace in runs.values()),
         verdict=candidates.verdict(),
         warnings=candidates.warnings(),
         notes=candidates.notes(),

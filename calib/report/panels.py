@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from calib.inference.run import Run, by_element
-from calib.report import style
+from calib.display import style
+from calib.results.trace import Trace, by_element
 
 FEW = 25  # With no more observations than this, each gets bars of its own instead of bands.
 _MOST_OUTPUTS, _MOST_TARGETS = 24, 40
@@ -52,21 +52,21 @@ def chosen_outputs(
     return {name: elements[name] for name in chosen}
 
 
-def of_outputs(run: Run, names: Sequence[str] | None) -> list[Panel]:
-    found, targets = [], of_targets(run, None)
-    for name, draws in chosen_outputs(run.outputs, names, "sample").items():
-        variable = run.outputs[name.partition("[")[0]]
+def of_outputs(trace: Trace, names: Sequence[str] | None) -> list[Panel]:
+    found, targets = [], of_targets(trace, None)
+    for name, draws in chosen_outputs(trace.outputs, names, "sample").items():
+        variable = trace.outputs[name.partition("[")[0]]
         unit = variable.attrs.get("units", "")
-        panel = Panel(name, titled(name, variable), unit, run.outputs["date"].values, draws)
+        panel = Panel(name, titled(name, variable), unit, trace.outputs["date"].values, draws)
         for target in targets:
-            _add_data(panel, target, run)
+            _add_data(panel, target, trace)
         found.append(panel)
     return found
 
 
-def _add_data(output: Panel, target: Panel, run: Run) -> None:
+def _add_data(output: Panel, target: Panel, trace: Trace) -> None:
     """A target's data go on an output only if that is what they are expected to be, day for day."""
-    about = run.record["targets"][target.name.partition("[")[0]]
+    about = trace.record["targets"][target.name.partition("[")[0]]
     if about["output"] != output.name.partition("[")[0] or output.data.size:
         return
     days = pd.DatetimeIndex(output.dates).get_indexer(pd.DatetimeIndex(target.dates).round("D"))
@@ -76,20 +76,20 @@ def _add_data(output: Panel, target: Panel, run: Run) -> None:
         output.data_dates, output.data = target.dates, target.data
 
 
-def of_targets(run: Run, names: Sequence[str] | None) -> list[Panel]:
+def of_targets(trace: Trace, names: Sequence[str] | None) -> list[Panel]:
     groups = {}
-    for name, target in run.record["targets"].items():
-        keys = run.strata(name)
+    for name, target in trace.record["targets"].items():
+        keys = trace.strata(name)
         for key in [] if target["constraint"] else pd.unique(keys):
             groups[f"{name}[{key}]" if key else name] = (name, np.flatnonzero(keys == key))
     chosen = style.choose(
         "target", list(groups)[:_MOST_TARGETS] if names is None else names, groups
     )
-    return [_target(run, label, *groups[label]) for label in chosen]
+    return [_target(trace, label, *groups[label]) for label in chosen]
 
 
-def _target(run: Run, label: str, name: str, rows: np.ndarray) -> Panel:
-    known, about = run.groups["constant_data"], run.record["targets"][name]
+def _target(trace: Trace, label: str, name: str, rows: np.ndarray) -> Panel:
+    known, about = trace.groups["constant_data"], trace.record["targets"][name]
     days = known[f"{name}_days"].values[rows]
     middles = known[f"{name}_first_day"].values[rows] + (days - 1) * _HALF_DAY
     tested = known[f"{name}_tested"].values[rows] if f"{name}_tested" in known else None
@@ -101,21 +101,21 @@ def _target(run: Run, label: str, name: str, rows: np.ndarray) -> Panel:
         unit = "Share positive"
     elif days.max() > 1:
         unit = f"Over {days[0]} days" if np.ptp(days) == 0 else "Over each period"
-    elif about["output"] in run.outputs and about["family"] != "Thinned":
-        attributes = run.outputs[about["output"]].attrs
+    elif about["output"] in trace.outputs and about["family"] != "Thinned":
+        attributes = trace.outputs[about["output"]].attrs
         unit = attributes.get("units") or attributes.get("description", "")
     else:
         unit = "Each day"
-    has_noise = not (run.approximate and about["coverage"] is None)
+    has_noise = not (trace.approximate and about["coverage"] is None)
     return Panel(
         label,
         label,
         unit,
         apart,
-        run.expected[name].values[:, rows] / per,
-        run.predictions(name)[:, rows] / per if has_noise else None,
+        trace.expected[name].values[:, rows] / per,
+        trace.predictions(name)[:, rows] / per if has_noise else None,
         apart,
-        run.groups["observed_data"][name].values[rows] / per,
+        trace.groups["observed_data"][name].values[rows] / per,
         tested,
         bool(
             repeated.size().max() > 1

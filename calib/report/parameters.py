@@ -11,21 +11,21 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage, stats
 
-from calib.compat import density
-from calib.inference.run import Run
-from calib.report import style
+from calib.display import style
+from calib.results.trace import Trace
+from calib.support.compat import density
 
 MOST_PANELS = 60
 _MANY = 6  # A parameter with more strata than this gets one panel, or shows its worst two.
 _PAIRS, _GRID = 9, 64
 
 
-def labels(run: Run, element: str) -> tuple[str, str]:
+def labels(trace: Trace, element: str) -> tuple[str, str]:
     """What a parameter means, and its name with its unit."""
     name, bracket, stratum = element.partition("[")
-    about = run.record.get("methods", {}).get("parameters", {}).get(name, {})
-    meaning = run.record["parameters"].get(name) or (
-        run.outputs[name].attrs.get("description") if name in run.outputs else ""
+    about = trace.record.get("methods", {}).get("parameters", {}).get(name, {})
+    meaning = trace.record["parameters"].get(name) or (
+        trace.outputs[name].attrs.get("description") if name in trace.outputs else ""
     )
     unit = f" ({about['unit']})" if about.get("unit") else ""
     return (
@@ -33,31 +33,31 @@ def labels(run: Run, element: str) -> tuple[str, str]:
     ), element + unit
 
 
-def _families(run: Run) -> dict[str, list[str]]:
+def _families(trace: Trace) -> dict[str, list[str]]:
     families: dict[str, list[str]] = {}
-    for element in run.draws(derived=False):
+    for element in trace.draws(derived=False):
         families.setdefault(element.partition("[")[0], []).append(element)
     return families
 
 
-def _chosen(run: Run, names: Sequence[str] | None) -> dict[str, np.ndarray]:
+def _chosen(trace: Trace, names: Sequence[str] | None) -> dict[str, np.ndarray]:
     """By default, a long parameter stands for itself by the two strata that mix worst."""
-    draws = run.draws()
+    draws = trace.draws()
     if names is None:
-        worst = run.summary["ess_bulk"].fillna(0)
+        worst = trace.summary["ess_bulk"].fillna(0)
         shown = [
             elements if len(elements) <= _MANY else worst[elements].nsmallest(2).index
-            for elements in _families(run).values()
+            for elements in _families(trace).values()
         ]
         names = list(itertools.chain(*shown))[:MOST_PANELS]
     return {name: draws[name] for name in style.choose("parameter", names, draws)}
 
 
 @style.styled
-def prior_and_posterior(run: Run, names: Sequence[str] | None) -> Figure:
-    posterior, prior = run.draws(), run.draws("prior")
+def prior_and_posterior(trace: Trace, names: Sequence[str] | None) -> Figure:
+    posterior, prior = trace.draws(), trace.draws("prior")
     groups: list[list[str]] = []
-    for name in _families(run) if names is None else [names] if isinstance(names, str) else names:
+    for name in _families(trace) if names is None else [names] if isinstance(names, str) else names:
         elements = style.choose("parameter", [name], posterior)
         groups += [elements] if len(elements) > _MANY else [[element] for element in elements]
     groups = groups[:MOST_PANELS] if names is None else groups
@@ -71,13 +71,13 @@ def prior_and_posterior(run: Run, names: Sequence[str] | None) -> Figure:
     for i, (name,) in enumerate(single):
         axes = figure.add_subplot(grid[i // columns, i % columns])
         _densities(axes, posterior[name].ravel(), prior[name].ravel())
-        meaning, exact = labels(run, name)
+        meaning, exact = labels(trace, name)
         axes.set_title(style.wrapped(meaning, 128 // columns), size=9)
         axes.set_xlabel(style.shortened(exact, 34) if exact != meaning else "", color="#555")
     for i, elements in enumerate(long):
         axes = figure.add_subplot(grid[rows + i, :])
         _intervals(axes, elements, posterior, prior)
-        meaning, exact = labels(run, elements[0].partition("[")[0])
+        meaning, exact = labels(trace, elements[0].partition("[")[0])
         axes.set_title(style.shortened(f"{meaning}: medians and 95% intervals", 110), size=9)
         axes.set_ylabel(style.shortened(exact, 26), color="#555")
     style.shared_legend(figure)
@@ -128,12 +128,12 @@ def _intervals(
 
 
 def _by_chain(
-    run: Run, names: Sequence[str] | None
+    trace: Trace, names: Sequence[str] | None
 ) -> tuple[Figure, list[tuple[Axes, np.ndarray]]]:
-    chosen = _chosen(run, names)
+    chosen = _chosen(trace, names)
     figure, grid = style.panels(len(chosen), 2 if len(chosen) <= 4 else 3, 1.5)
     for axes, name in zip(grid, chosen, strict=True):
-        axes.set_title(style.shortened(labels(run, name)[1], 40), size=9)
+        axes.set_title(style.shortened(labels(trace, name)[1], 40), size=9)
         axes.margins(x=0)
     return figure, list(zip(grid, chosen.values(), strict=True))
 
@@ -146,8 +146,8 @@ def _chain_look(i: int) -> dict[str, Any]:
 
 
 @style.styled
-def trace(run: Run, names: Sequence[str] | None) -> Figure:
-    figure, panels = _by_chain(run, names)
+def traces(trace: Trace, names: Sequence[str] | None) -> Figure:
+    figure, panels = _by_chain(trace, names)
     for axes, draws in panels:
         shown = np.arange(draws.shape[1])[:: draws.shape[1] // 500 + 1]
         for i, chain in enumerate(draws):
@@ -158,9 +158,9 @@ def trace(run: Run, names: Sequence[str] | None) -> Figure:
 
 
 @style.styled
-def rank(run: Run, names: Sequence[str] | None) -> Figure:
+def rank(trace: Trace, names: Sequence[str] | None) -> Figure:
     """Each chain's share of the pooled draws' ranks. Chains that agree are all flat."""
-    figure, panels = _by_chain(run, names)
+    figure, panels = _by_chain(trace, names)
     for axes, draws in panels:
         ranks = (stats.rankdata(draws).reshape(draws.shape) - 0.5) / draws.size
         for i, chain in enumerate(ranks):
@@ -173,12 +173,14 @@ def rank(run: Run, names: Sequence[str] | None) -> Figure:
     return figure
 
 
-def most_correlated(run: Run) -> list[tuple[str, str]]:
+def most_correlated(trace: Trace) -> list[tuple[str, str]]:
     """Pairs by rank correlation. Each two parameters give one pair, of their closest strata."""
-    table = pd.DataFrame({name: draws.ravel() for name, draws in run.draws(derived=False).items()})
+    table = pd.DataFrame(
+        {name: draws.ravel() for name, draws in trace.draws(derived=False).items()}
+    )
     strength = np.triu(table.rank().corr().abs().fillna(0).to_numpy() + 1e-9, 1)
     rows, columns = np.unravel_index(np.argsort(-strength, axis=None), strength.shape)
-    families = _families(run)
+    families = _families(trace)
     found: dict[tuple[str, ...], tuple[str, str]] = {}
     for a, b in zip(table.columns[rows], table.columns[columns], strict=True):
         if (
@@ -195,14 +197,14 @@ def most_correlated(run: Run) -> list[tuple[str, str]]:
 
 
 @style.styled
-def pairs(run: Run, names: Sequence[str] | None) -> Figure:
-    draws = run.draws()
+def pairs(trace: Trace, names: Sequence[str] | None) -> Figure:
+    draws = trace.draws()
     if names is None:
-        chosen = most_correlated(run) or [(name, name) for name in draws][:1]
+        chosen = most_correlated(trace) or [(name, name) for name in draws][:1]
     else:
         listed = style.choose("parameter", names, draws)
         chosen = list(itertools.combinations(listed, 2))[:MOST_PANELS] or [(listed[0], listed[0])]
-    statistics = run.groups["sample_stats"]
+    statistics = trace.groups["sample_stats"]
     diverged = statistics["diverging"].values.ravel() if "diverging" in statistics else None
     figure, grid = style.panels(len(chosen), 3, 2.8 if len(chosen) > 1 else 5)
     for axes, pair in zip(grid, chosen, strict=True):
@@ -211,7 +213,7 @@ def pairs(run: Run, names: Sequence[str] | None) -> Figure:
         if diverged is not None and diverged.any():
             axes.plot(x[diverged], y[diverged], "x", color=style.RED, ms=4, label="Diverged")
         for axis, name in zip((axes.xaxis, axes.yaxis), pair, strict=True):
-            meaning, exact = labels(run, name)
+            meaning, exact = labels(trace, name)
             lines = dict.fromkeys([style.shortened(meaning, 40), style.shortened(exact, 40)])
             axis.set_label_text("\n".join(lines), size=8)
             axis.set_major_locator(MaxNLocator(4))

@@ -10,10 +10,11 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from scipy import stats
 
+from calib.display import style
 from calib.errors import ModelError, listing, require_count, unknown
-from calib.inference.run import Run, evenly
-from calib.report import inputs, panels, style
+from calib.report import inputs, panels
 from calib.report.panels import Panel
+from calib.results.trace import Trace, evenly
 
 _MOST_LAYERS = 48
 
@@ -42,8 +43,8 @@ def _data(axes: Axes, panel: Panel) -> None:
         axes.plot(panel.data_dates, panel.data, "o", color=style.INK, ms=size, label="Data")
 
 
-def _beyond_the_data(axes: Axes, run: Run) -> None:
-    last, end = run.last_day_of_data, run.outputs.indexes["date"][-1]
+def _beyond_the_data(axes: Axes, trace: Trace) -> None:
+    last, end = trace.last_day_of_data, trace.outputs.indexes["date"][-1]
     if last < end:
         axes.axvspan(
             last, end, color=style.GREY, alpha=0.15, lw=0, label="After the data", zorder=0
@@ -51,14 +52,14 @@ def _beyond_the_data(axes: Axes, run: Run) -> None:
 
 
 @style.styled
-def outputs(run: Run, names: Sequence[str] | None) -> Figure:
-    chosen = panels.of_outputs(run, names)
+def outputs(trace: Trace, names: Sequence[str] | None) -> Figure:
+    chosen = panels.of_outputs(trace, names)
     figure, grid = style.panels(len(chosen), 3 if len(chosen) == 3 else 2, 2.5)
     for axes, panel in zip(grid, chosen, strict=True):
         with _framed(axes, panel):
             style.bands(axes, panel.dates, panel.model)
             _data(axes, panel)
-            _beyond_the_data(axes, run)
+            _beyond_the_data(axes, trace)
         if len(chosen) == 3:
             axes.set_title(style.wrapped(panel.title, 36))
     style.shared_legend(figure)
@@ -66,9 +67,9 @@ def outputs(run: Run, names: Sequence[str] | None) -> Figure:
 
 
 @style.styled
-def samples(run: Run, names: Sequence[str] | None, count: int) -> Figure:
+def samples(trace: Trace, names: Sequence[str] | None, count: int) -> Figure:
     require_count("count", count, 1)
-    chosen = panels.of_outputs(run, names)
+    chosen = panels.of_outputs(trace, names)
     figure, grid = style.panels(len(chosen), 2, 2.5)
     for axes, panel in zip(grid, chosen, strict=True):
         with _framed(axes, panel):
@@ -83,8 +84,8 @@ def samples(run: Run, names: Sequence[str] | None, count: int) -> Figure:
 
 
 @style.styled
-def against_data(run: Run, names: Sequence[str] | None, log: bool = False) -> Figure:
-    chosen = panels.of_targets(run, names)
+def against_data(trace: Trace, names: Sequence[str] | None, log: bool = False) -> Figure:
+    chosen = panels.of_targets(trace, names)
     figure, grid = style.panels(len(chosen), 2, 2.9)
     for axes, panel in zip(grid, chosen, strict=True):
         with _framed(axes, panel, log):
@@ -112,9 +113,9 @@ def _target(axes: Axes, panel: Panel) -> None:
 
 
 @style.styled
-def residuals(run: Run, names: Sequence[str] | None) -> Figure:
+def residuals(trace: Trace, names: Sequence[str] | None) -> Figure:
     """Where each observation ranks among its predictions, on the scale of a standard normal."""
-    chosen = panels.of_targets(run, names)
+    chosen = panels.of_targets(trace, names)
     figure, grid = style.panels(len(chosen), 2, 2.2)
     for axes, panel in zip(grid, chosen, strict=True):
         draws = panel.model if panel.predicted is None else panel.predicted
@@ -130,10 +131,10 @@ def residuals(run: Run, names: Sequence[str] | None) -> Figure:
 
 
 @style.styled
-def data(run: Run) -> Figure:
+def data(trace: Trace) -> Figure:
     """The observations, and the inputs that are the same in every draw."""
-    chosen = panels.of_targets(run, None)
-    known = [n for n, v in run.inputs.items() if "date" in v.dims and (v[0] == v[-1]).all()]
+    chosen = panels.of_targets(trace, None)
+    known = [n for n, v in trace.inputs.items() if "date" in v.dims and (v[0] == v[-1]).all()]
     figure, grid = style.panels(len(chosen) + len(known), 2, 2.5)
     for axes, panel in zip(grid, chosen, strict=False):
         with _framed(axes, panel):
@@ -150,23 +151,25 @@ def data(run: Run) -> Figure:
             _data(axes, panel)
     style.shared_legend(figure)
     for axes, name in zip(grid[len(chosen) :], known, strict=True):
-        inputs.over_time(axes, str(name), run.inputs[name])
+        inputs.over_time(axes, str(name), trace.inputs[name])
     return figure
 
 
 @style.styled
-def stacked(run: Run, name: str, by: Sequence[str] | None, shares: bool) -> Figure:
+def stacked(trace: Trace, name: str, by: Sequence[str] | None, shares: bool) -> Figure:
     """One draw, so that the layers add up: the most probable, or for ABC the closest."""
-    layered = [str(n) for n, v in run.outputs.data_vars.items() if "date" in v.dims and v.ndim > 2]
+    layered = [
+        str(n) for n, v in trace.outputs.data_vars.items() if "date" in v.dims and v.ndim > 2
+    ]
     if name not in layered:
         raise ModelError(unknown("output with strata", name, layered))
-    variable, statistics = run.outputs[name], run.sampled("sample_stats")
+    variable, statistics = trace.outputs[name], trace.sampled("sample_stats")
     own = [str(dim) for dim in variable.dims if dim not in ("sample", "date")]
     dims = own[::-1] if by is None else [by] if isinstance(by, str) else list(by)
     if not dims or len(set(dims) & set(own)) < len(dims):
         raise ModelError(f"{name!r} is by {listing(own)}. Name some of those, each once.")
     best = int(
-        np.argmin(statistics["distance"].values if run.approximate else -statistics["lp"].values)
+        np.argmin(statistics["distance"].values if trace.approximate else -statistics["lp"].values)
     )
     table = variable.isel(sample=best).sum(set(own) - set(dims)).transpose(*dims, "date")
     sizes = table.shape[:-1]
@@ -195,11 +198,11 @@ def stacked(run: Run, name: str, by: Sequence[str] | None, shares: bool) -> Figu
     )
     for text, label in zip(legend.get_texts(), labels[::-1], strict=True):
         text.set_text(style.shortened(label, 32))
-    which = "closest" if run.approximate else "most probable"
+    which = "closest" if trace.approximate else "most probable"
     axes.set_title(f"{style.shortened(panels.titled(name, variable))}, in the {which} draw")
     axes.set_ylabel("Share" if shares else variable.attrs.get("units", ""))
     axes.margins(x=0)
     style.date_axes(axes)
-    if run.synthetic or run.approximate:
+    if trace.synthetic or trace.approximate:
         figure.suptitle(" ")
     return figure

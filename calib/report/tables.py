@@ -4,8 +4,8 @@ import math
 
 import pandas as pd
 
-from calib.analysis.candidates import Candidates
-from calib.inference.run import Run
+from calib.results.trace import Trace
+from calib.workflow.compare.candidates import Candidates
 
 
 def number(value: float) -> str:
@@ -15,11 +15,11 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
-def parameter_table(run: Run) -> pd.DataFrame:
-    summary = run.summary
+def parameter_table(trace: Trace) -> pd.DataFrame:
+    summary = trace.summary
     columns = {"mean": "mean", "sd": "sd", "q2.5": "2.5%", "q50": "median", "q97.5": "97.5%"}
     table = summary[list(columns)].map(number).rename(columns=columns)
-    if run.approximate:
+    if trace.approximate:
         return table
     for column, label in (("ess_bulk", "bulk ESS"), ("ess_tail", "tail ESS")):
         table[label] = summary[column].map(lambda n: "n/a" if math.isnan(n) else f"{int(n):,}")
@@ -54,7 +54,7 @@ def score_table(candidates: Candidates) -> pd.DataFrame:
 
 
 def backtest_table(summary: pd.DataFrame) -> pd.DataFrame:
-    """From `calib.analysis.scoring.summarise`."""
+    """From `calib.workflow.backtest.scoring.summarise`."""
     forms = {
         "observations": ("n", str),
         "wis": ("WIS", number),
@@ -71,7 +71,7 @@ def backtest_table(summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def contrast_table(contrasts: pd.DataFrame, since: pd.Timestamp) -> pd.DataFrame:
-    """From `calib.analysis.contrasts.contrasts`, whose days count from ``since``."""
+    """From `calib.forecasting.contrasts.contrasts`, whose days count from ``since``."""
 
     def text(row: pd.Series) -> str:
         values = row[["q50", "q2.5", "q97.5"]]

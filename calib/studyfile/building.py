@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from calib.analysis.scenarios import as_scenarios, require_changeable
-from calib.engine.solver import Solver
 from calib.errors import ModelError, listing, unknown
-from calib.inference.prior_labels import aligned
-from calib.inference.priors import read_value, sized
-from calib.inference.problem import Problem
+from calib.forecasting.scenarios import as_scenarios, require_changeable
 from calib.model.model import Model
-from calib.model.units import impossible
+from calib.model.symbols.units import impossible
+from calib.ode.options import Solver
+from calib.posterior.prior_labels import aligned
+from calib.posterior.priors import read_value, sized
+from calib.posterior.problem import Problem
 from calib.study import Study
 from calib.studyfile.document import (
     FORMAT,
     Document,
-    Table,
+    TomlTable,
     keywords_of,
     raise_all,
     typed,
@@ -39,7 +39,7 @@ _ABOUT = {"format": int, "name": str, "notes": Sequence[str], "synthetic": bool,
 class StudyFile:
     def __init__(self, path: Path) -> None:
         document = Document(path)
-        self.top = top = Table(document, (), document.content)
+        self.top = top = TomlTable(document, (), document.content)
         version = top.entries.get("format")
         if isinstance(version, int) and not 1 <= version <= FORMAT:
             top.refuse("format", f"This calib reads formats up to {FORMAT}. Upgrade calib.")
@@ -104,20 +104,20 @@ class StudyFile:
         study._warnings = _short_run_ins(study._problem)
         return study
 
-    def _merged(self, changes: Table, section: str) -> Table:
+    def _merged(self, changes: TomlTable, section: str) -> TomlTable:
         return self.top.table(section).updated(changes.table(section))
 
-    def _model_table(self, changes: Table, options: Mapping[str, Any]) -> Table:
+    def _model_table(self, changes: TomlTable, options: Mapping[str, Any]) -> TomlTable:
         table, changed = self.top.table("model"), changes.table("model")
         if {"starter", "file"} & set(changed.entries):
             table = table.without("starter", "file")
         origins: dict[str, Any] = {key: f"The option {key}" for key in options}
-        given = Table(
+        given = TomlTable(
             table.document, table.keys, {k: typed(v) for k, v in options.items()}, origins
         )
         return table.updated(changed).updated(given.without("file"))
 
-    def _targets(self, changes: Table) -> list[WrittenTarget]:
+    def _targets(self, changes: TomlTable) -> list[WrittenTarget]:
         """A variant changes the keys that it names, and drops a target that it sets to false."""
         own, changed = self.top.table("targets"), changes.table("targets")
         return [
@@ -130,7 +130,7 @@ class StudyFile:
         self,
         model: Model,
         targets: list[Any],
-        changes: Table,
+        changes: TomlTable,
         defaults: dict[str, Any],
         altered: bool,
     ) -> tuple[dict[str, Any], list[str]]:
@@ -177,7 +177,7 @@ class StudyFile:
         return found | {n: prior for n, prior in defaults.items() if n not in found}, left
 
 
-def _check_scenarios(table: Table, problem: Problem) -> None:
+def _check_scenarios(table: TomlTable, problem: Problem) -> None:
     """Now, and not after the fit, which would keep the mistake."""
     for name in table.entries:
         with table.blamed(name):

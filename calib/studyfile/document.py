@@ -110,7 +110,7 @@ class Document:
 
 
 @dataclass
-class Table:
+class TomlTable:
     """``origins`` holds the keys of the entries that a variant or an option has put in."""
 
     document: Document
@@ -125,20 +125,22 @@ class Table:
     def refuse(self, key: str | None, message: str) -> NoReturn:
         raise ModelError(f"{self.place(key)}: {message}")
 
-    def table(self, key: str) -> "Table":
+    def table(self, key: str) -> "TomlTable":
         entries, origin = self.entries.get(key, {}), self.origins.get(key, (*self.keys, key))
         if not isinstance(entries, dict):
             self.refuse(key, f"{toml_value(entries)} is not a table. Write [{key}] above its keys.")
-        return Table(self.document, self.keys if isinstance(origin, str) else origin, dict(entries))
+        return TomlTable(
+            self.document, self.keys if isinstance(origin, str) else origin, dict(entries)
+        )
 
-    def updated(self, other: "Table") -> "Table":
+    def updated(self, other: "TomlTable") -> "TomlTable":
         origins = {key: (*other.keys, key) for key in other.entries} | other.origins
         keys = self.keys if self.entries else other.keys
-        return Table(self.document, keys, self.entries | other.entries, self.origins | origins)
+        return TomlTable(self.document, keys, self.entries | other.entries, self.origins | origins)
 
-    def without(self, *keys: str) -> "Table":
+    def without(self, *keys: str) -> "TomlTable":
         entries = {key: value for key, value in self.entries.items() if key not in keys}
-        return Table(self.document, self.keys, entries, self.origins)
+        return TomlTable(self.document, self.keys, entries, self.origins)
 
     def mistakes(self, kinds: Mapping[str, Any], required: tuple[str, ...] = ()) -> list[str]:
         """Keys that are unknown, missing, or not of their kind."""

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import CalibWarning, DataError
-from calib.io.ages import age_band
 from calib.io.observations import Observations
+from calib.io.parsing.ages import age_band
 from calib.studyfile.document import FORMAT, toml_key, toml_value
 
 # For each count: its share of infections, with a placeholder value; its delay's mean and SD.
@@ -30,7 +30,7 @@ _WEEKDAY_SD = 0.03  # A weekly pattern smaller than this, in logarithms, is not 
 
 
 @dataclass
-class Request:
+class StarterRequest:
     """``file`` is as the study file is to name it. ``model`` is a starter's name."""
 
     data: Observations
@@ -44,7 +44,7 @@ class Request:
     synthetic: bool = False
 
 
-def draft(request: Request) -> str:
+def draft(request: StarterRequest) -> str:
     data, is_survey = request.data, request.output == "seroprevalence"
     values = data.values.groupby(level=0).sum()
     if not is_survey:
@@ -98,7 +98,7 @@ def draft(request: Request) -> str:
     )
 
 
-def _doubts(request: Request, choices: dict[str, Any]) -> list[str]:
+def _doubts(request: StarterRequest, choices: dict[str, Any]) -> list[str]:
     """What the draft may have got badly wrong. Its notes repeat these with every result."""
     found = []
     if not choices.get("whole", True) and request.population != _PER:
@@ -115,7 +115,7 @@ def _doubts(request: Request, choices: dict[str, Any]) -> list[str]:
     return found
 
 
-def _require_lasting(request: Request, positive: pd.Series, tested: pd.Series) -> None:
+def _require_lasting(request: StarterRequest, positive: pd.Series, tested: pd.Series) -> None:
     """Test positivity comes in waves, and would be fitted wrongly as the share ever infected."""
     parts = np.arange(len(positive)) * 4 // len(positive)
     shares = positive.groupby(parts).sum() / tested.groupby(parts).sum()
@@ -133,7 +133,7 @@ def _rounded(value: float) -> float | int:
     return int(short) if short >= 10 else short
 
 
-def _ages(request: Request) -> list[int] | None:
+def _ages(request: StarterRequest) -> list[int] | None:
     index = request.data.values.index
     if index.nlevels == 1:
         return None
@@ -147,7 +147,7 @@ def _ages(request: Request) -> list[int] | None:
     return starts if starts[0] == 0 else [0, *starts]
 
 
-def _of_counts(request: Request, values: pd.Series, days: int) -> dict[str, Any]:
+def _of_counts(request: StarterRequest, values: pd.Series, days: int) -> dict[str, Any]:
     name, usual, delay, delay_sd = COUNTS[request.output]
     reported = values.sum() / request.population
     if reported > 1 and request.model != "seirs":

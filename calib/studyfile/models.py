@@ -15,8 +15,8 @@ from calib.io.arrays import read_matrix, read_population
 from calib.io.observations import Observations
 from calib.io.series import read_series
 from calib.model.model import Model
-from calib.studyfile.document import Table, keywords_of, raise_all, toml_value
-from calib.usercode import defined_in
+from calib.studyfile.document import TomlTable, keywords_of, raise_all, toml_value
+from calib.support.usercode import defined_in
 
 _RUN_IN_DAYS = 21  # Before the first observation, for delays to fill and the epidemic to settle.
 _DEMOGRAPHY = {"country": str, "ages": Sequence[int]}
@@ -27,7 +27,7 @@ _READERS: dict[str, Callable[..., Any]] = {"population": read_population, "conta
 class WrittenModel:
     """``function`` builds the model. The notes and hashes are of what was read for it."""
 
-    table: Table
+    table: TomlTable
     function: Callable[..., Any]
     notes: list[str] = field(default_factory=list)
     hashes: dict[str, str] = field(default_factory=dict)
@@ -161,7 +161,7 @@ def _names_a_file(value: Any) -> bool:
 
 
 @contextmanager
-def written_model(table: Table) -> Iterator[WrittenModel]:
+def written_model(table: TomlTable) -> Iterator[WrittenModel]:
     """Runs the model's file, if the table names one. Nothing else in a study file runs code."""
     chosen: dict[str, Any] = {
         key: table.entries[key] for key in ("starter", "file") if key in table.entries
@@ -169,7 +169,7 @@ def written_model(table: Table) -> Iterator[WrittenModel]:
     if len(chosen) != 1:
         table.refuse(None, 'Give one of starter = "seir" and file = "model.py".')
     kinds = {"starter": Literal["sir", "seir", "seirs"], "file": str}
-    raise_all(Table(table.document, table.keys, chosen, table.origins).mistakes(kinds))
+    raise_all(TomlTable(table.document, table.keys, chosen, table.origins).mistakes(kinds))
     if "starter" in chosen:
         starter = import_module("calib.models.starter").starter
 

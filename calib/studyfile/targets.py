@@ -12,12 +12,12 @@ import pymc as pm
 
 from calib import likelihoods
 from calib.errors import DataError, ModelError, listing, unknown
-from calib.inference.priors import from_data
 from calib.io.observations import Observations
 from calib.io.series import read_series
-from calib.model.calendar import as_dates
 from calib.model.model import Model
-from calib.studyfile.document import Table, keywords_of
+from calib.model.symbols.calendar import as_dates
+from calib.posterior.priors import from_data
+from calib.studyfile.document import TomlTable, keywords_of
 
 _TEST = ("ascertainment", "sensitivity", "specificity")
 # Each likelihood's class, the argument that is fitted unless it is given, and its other arguments.
@@ -59,7 +59,7 @@ _MOST_INCOMPLETE = 30
 @dataclass
 class WrittenTarget:
     name: str
-    table: Table
+    table: TomlTable
 
     @property
     def output(self) -> str:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from calib.cache import compiled_once
+from calib.support.cache import compiled_once
 
 EVENTS = ("infections", "cases", "admissions", "deaths", "discharges")
 _INFECTION, _CASE, _ADMISSION, _DEATH, _DISCHARGE = range(5)

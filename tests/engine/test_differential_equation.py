@@ -10,7 +10,7 @@ from pymc.exceptions import ShapeError
 from scipy.integrate import solve_ivp
 
 import calib
-from calib.engine.function import Function
+from calib.compiler.function import Function
 
 TIMES = np.array([0.0, 0.3, 1.0, 1.0, 2.7, 8.1, 14.0])
 

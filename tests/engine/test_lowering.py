@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
 
-from calib.compat import without_compilers
-from calib.engine.function import Function
-from calib.engine.kernel import Block, Kernel
-from calib.engine.lowering.translate import shape_of
+from calib.compiler.function import Function
+from calib.compiler.kernel import Block, Kernel
+from calib.compiler.translate import shape_of
+from calib.support.compat import without_compilers
 
 UNARY = [
     pt.tanh,

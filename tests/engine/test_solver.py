@@ -11,9 +11,9 @@ import scipy.optimize
 from small_models import assert_gradient_is_right, model, run, sir, value_and_gradient
 
 import calib
-from calib.engine.equations import Equations, solve
-from calib.engine.function import Function
-from calib.engine.solver import Control
+from calib.compiler.function import Function
+from calib.ode.equations import Equations, solve
+from calib.ode.options import Control
 
 
 def forced_logistic():

@@ -13,7 +13,7 @@ from scipy import stats
 from small_models import START, decay, model, sir_study
 
 import calib
-from calib.inference.approximate import _BATCH, Approximation
+from calib.inference.abc.sampler import _BATCH, Approximation
 from calib.likelihoods import Bound, LogError, Normal, Poisson
 
 pytestmark = pytest.mark.filterwarnings("ignore:With .* draws kept")

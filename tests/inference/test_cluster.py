@@ -70,7 +70,7 @@ def test_a_fit_that_loses_a_worker_equals_the_local_fit(cluster):
     assert len(own.scheduler.workers) == 1
     local = study.fit(draws=100, cores=1, **SETTINGS)
     for group in ("posterior", "posterior_predictive"):
-        xr.testing.assert_identical(remote._run.groups[group], local._run.groups[group])
+        xr.testing.assert_identical(remote._trace.groups[group], local._trace.groups[group])
 
     here, there = (
         study.fit("abc", draws=300, **SETTINGS, **place)
@@ -84,7 +84,7 @@ def test_a_fit_that_loses_a_worker_equals_the_local_fit(cluster):
 
 
 def test_a_scheduler_that_is_not_there_gets_a_message(monkeypatch):
-    monkeypatch.setattr("calib.inference.cluster._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("calib.parallel.dask._CONNECT_SECONDS", 0.3)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         with pytest.raises(calib.CalibError, match="Cannot reach a Dask scheduler"):

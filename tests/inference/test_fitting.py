@@ -17,9 +17,8 @@ from scipy import stats
 from small_models import decay, model, run, sir, sir_study
 
 import calib
-from calib.inference import sampling
-from calib.inference.bend import fit_bend
-from calib.inference.coordinates import Coordinates
+from calib.inference.reparam.coordinates import Coordinates
+from calib.inference.reparam.neural import fit_neural
 from calib.likelihoods import Binomial, LogError, Normal, Poisson
 
 pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
@@ -33,7 +32,7 @@ BRIEF = {"sampler": calib.NUTS(tune=60), "draws": 40, "chains": 2, **QUIET}
 def test_one_seed_gives_the_same_draws_however_the_work_is_divided(sampler, monkeypatch):
     study, options = sir_study(), {"draws": 60, "chains": 3, "progress": False}
     spread = study.fit(sampler, seed=7, cores=2, **options)
-    monkeypatch.setattr(sampling, "_SECONDS_PER_TASK", 0.01)
+    monkeypatch.setattr("calib.inference.mcmc.chains._SECONDS_PER_TASK", 0.01)
     alone = study.fit(sampler, seed=7, cores=1, **options)
     for group in ("posterior", "prior", "sample_stats", "posterior_predictive"):
         xr.testing.assert_identical(spread.idata[group], alone.idata[group])
@@ -73,7 +72,7 @@ def test_a_spent_budget_gives_a_fit_that_says_it_has_not_converged(monkeypatch):
     with pytest.warns(calib.CalibWarning, match=r"NOT CONVERGED.*ESS is \d+ for (beta|gamma)"):
         fit = sir_study().fit(max_draws=30, **QUIET)
     assert not fit.converged and fit.idata["posterior"].sizes["draw"] == 30
-    monkeypatch.setattr(sampling, "_SECONDS_PER_TASK", 0)
+    monkeypatch.setattr("calib.inference.mcmc.chains._SECONDS_PER_TASK", 0)
     assert "budget of 1e-06 minutes" in sir_study().fit(max_minutes=1e-6, **QUIET).verdict
 
 
@@ -169,7 +168,7 @@ def test_bent_coordinates_have_the_right_inverse_jacobian_and_gradient():
     rng = np.random.default_rng(2)
     xs = rng.normal(size=(300, 3))
     slopes = -xs + np.sin(3 * xs[:, ::-1])
-    bends = tuple(fit_bend(xs + shift, slopes, rng) for shift in (0, 0.5))
+    bends = tuple(fit_neural(xs + shift, slopes, rng) for shift in (0, 0.5))
     coordinates = Coordinates(
         rng.normal(size=3), rng.uniform(1, 2, 3), xs[0], np.eye(3) + 0.2 * xs[1:4], bends
     )
@@ -193,7 +192,7 @@ def test_bent_coordinates_have_the_right_inverse_jacobian_and_gradient():
 
 
 def test_progress_is_shown_with_the_time_left(capsys, monkeypatch):
-    monkeypatch.setattr("calib.inference.progress._SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr("calib.parallel.progress._SECONDS_BETWEEN_LINES", 0)
     with pytest.warns(calib.CalibWarning):
         sir_study().fit(calib.NUTS(tune=20), seed=1, chains=1, draws=10, cores=1)
     out, errors = capsys.readouterr()

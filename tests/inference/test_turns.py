@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError, Future
 
 import pytest
 
-from calib.inference.turns import first_done, side_by_side
+from calib.parallel.concurrent import first_done, run_concurrently
 
 
 def test_jobs_run_one_at_a_time_and_give_way_while_they_wait():
@@ -27,13 +27,13 @@ def test_jobs_run_one_at_a_time_and_give_way_while_they_wait():
         return done.result()
 
     jobs = {"a": lambda: job("a", "b"), "b": lambda: job("b", "a")}
-    assert side_by_side(jobs, workers=8, each=4) == {"a": "b", "b": "a"}
+    assert run_concurrently(jobs, workers=8, each=4) == {"a": "b", "b": "a"}
     assert sorted(seen) == [["a"], ["a"], ["b"], ["b"]]
 
 
 def test_too_few_workers_for_two_jobs_means_no_threads():
     jobs = dict.fromkeys("ab", threading.current_thread)
-    assert set(side_by_side(jobs, workers=7, each=4).values()) == {threading.current_thread()}
+    assert set(run_concurrently(jobs, workers=7, each=4).values()) == {threading.current_thread()}
 
 
 @pytest.mark.parametrize("cause", [ZeroDivisionError, KeyboardInterrupt])
@@ -59,7 +59,7 @@ def test_an_error_or_ctrl_c_stops_the_other_jobs(cause):
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(cause):
-            side_by_side(jobs, workers=2, each=1)
+            run_concurrently(jobs, workers=2, each=1)
     finally:
         signal.signal(signal.SIGINT, usual)
     assert events == ["cancelled"]

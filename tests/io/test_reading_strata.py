@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from calib import CalibWarning, DataError
-from calib.io.ages import age_band
 from calib.io.arrays import read_matrix, read_population
+from calib.io.parsing.ages import age_band
 from calib.io.series import read_series
 
 MODEL = ["0-14", "15-64", "65+"]

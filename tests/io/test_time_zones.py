@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import calib
-from calib.model.calendar import as_date, as_dates
+from calib.model.symbols.calendar import as_date, as_dates
 
 COUNTS = [14, 9, 12, 8, 15, 3, 2, 16]
 

@@ -10,15 +10,15 @@ from pytensor.compile.ops import wrap_py
 from small_models import model, sir
 
 import calib
-from calib.engine.function import Function
-from calib.inference.blueprint import VERSION, Blueprint
-from calib.model.assembly import assemble
-from calib.model.graphs import NotStorable
+from calib.compiler.function import Function
+from calib.model.system.assembly import assemble
+from calib.model.system.serialise_graph import NotStorable
+from calib.results.saved_model import VERSION, SavedModel
 
 
-def solved(blueprint, values):
-    system = blueprint.system
-    run = assemble(system, blueprint.days, calib.Solver(1e-9).control(blueprint.days))
+def solved(saved_model, values):
+    system = saved_model.system
+    run = assemble(system, saved_model.days, calib.Solver(1e-9).control(saved_model.days))
     return Function(list(system.parameters.values()), run.values)(
         *map(values.get, system.parameters)
     )
@@ -62,9 +62,9 @@ def everything():
 
 def test_a_stored_model_gives_the_same_results():
     m, values = everything()
-    blueprint = Blueprint.of(calib.Study(m)._problem)
-    stored = Blueprint.from_data(json.loads(json.dumps(blueprint.to_data(), allow_nan=False)))
-    for found, expected in zip(solved(stored, values), solved(blueprint, values), strict=True):
+    saved_model = SavedModel.of(calib.Study(m)._problem)
+    stored = SavedModel.from_data(json.loads(json.dumps(saved_model.to_data(), allow_nan=False)))
+    for found, expected in zip(solved(stored, values), solved(saved_model, values), strict=True):
         assert np.nanmax(expected) > 0
         np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-12)
 
@@ -74,7 +74,7 @@ def test_python_code_in_a_model_is_not_stored():
     double = wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])(lambda x: 2 * x)
     m.output("twice", double(m.parameter("beta").values))
     with pytest.raises(NotStorable):
-        Blueprint.of(calib.Study(m)._problem).to_data()
+        SavedModel.of(calib.Study(m)._problem).to_data()
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,7 @@ def test_python_code_in_a_model_is_not_stored():
     ],
 )
 def test_only_known_operations_are_read(damage, message):
-    data = json.loads(json.dumps(Blueprint.of(calib.Study(sir(10))._problem).to_data()))
+    data = json.loads(json.dumps(SavedModel.of(calib.Study(sir(10))._problem).to_data()))
     damage(data)
     with pytest.raises(calib.DataError, match=message):
-        Blueprint.from_data(data)
+        SavedModel.from_data(data)

@@ -31,8 +31,8 @@ from nets.naive import Reading, mentions
 from scipy.optimize import brentq
 
 import calib
-from calib.engine.function import Function
-from calib.inference.density import Density
+from calib.compiler.function import Function
+from calib.posterior.density import Density
 
 CHEAP_FIT = {"sampler": calib.ABC(draws=20, keep=10), "seed": 1, "cores": 1, "progress": False}
 

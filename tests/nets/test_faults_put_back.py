@@ -7,8 +7,8 @@ import pytest
 from nets.descriptions import descriptions, drawn
 from nets.invariances import ROWS
 
-from calib.model import transfers
-from calib.model.next_generation import NextGeneration
+from calib.model.language import transfers
+from calib.model.reproduction.next_generation import NextGeneration
 
 MOST_MODELS = 80
 _radius, _bands = NextGeneration.radius, transfers._bands
@@ -24,7 +24,7 @@ FAULTS = {
     "integer labels go by position": (
         "labels_and_order",
         {
-            "calib.model.dimensions.Dimensions._is_labelled": lambda self, axis, dim: (
+            "calib.model.symbols.dimensions.Dimensions._is_labelled": lambda self, axis, dim: (
                 axis.labels is not None and not isinstance(axis.labels, pd.RangeIndex)
             )
         },
@@ -35,7 +35,7 @@ FAULTS = {
     ),
     "a back-test sees later inputs": (
         "after_the_cutoff",
-        {"calib.inference.problem.known_before": lambda system, *_: system},
+        {"calib.posterior.problem.known_before": lambda system, *_: system},
     ),
     "an edit in place is ignored": (
         "edit_in_place",
@@ -43,25 +43,25 @@ FAULTS = {
     ),
     "one prior object ties two parameters": (
         "one_prior_object",
-        {"calib.inference.priors._each_its_own": dict},
+        {"calib.posterior.priors._each_its_own": dict},
     ),
     "Rt counts a strain that is absent": (
         "threshold_of_growth",
         {
-            "calib.model.next_generation.NextGeneration.radius": lambda self, labels, present=0: (
+            f"{NextGeneration.__module__}.NextGeneration.radius": lambda self, labels, present=0: (
                 _radius(self, labels)
             )
         },
     ),
     "a scenario misses a named matrix of moves": (
         "scenario_from_the_first_day",
-        {"calib.model.transfers._bands": bands_of_named_matrices_too},
+        {"calib.model.language.transfers._bands": bands_of_named_matrices_too},
     ),
     "a window has a gradient of zero": (
         "gradient",
         {
-            "calib.engine.events._piecewise_branch": lambda *_: None,
-            "calib.model.system.unlocated": lambda *_: {},
+            "calib.ode.events._piecewise_branch": lambda *_: None,
+            "calib.model.system.system.unlocated": lambda *_: {},
         },
     ),
 }

@@ -11,9 +11,9 @@ from small_models import START, model, run
 
 import calib
 from calib import blocks
-from calib.inference.problem import Problem
-from calib.inference.simulation import Simulator
 from calib.likelihoods import Beta, Binomial, Poisson
+from calib.posterior.forward_model import ForwardModel
+from calib.posterior.problem import Problem
 
 pytestmark = NO_OTHER_WARNING
 
@@ -78,7 +78,7 @@ def test_a_back_test_has_no_mobility_from_a_week_that_has_not_ended():
         m = sir(1e15, mobility=calib.read_series(table, period="week", cumulative=False))
         problem = Problem(m, {}, [], calib.Solver(1e-9), date(cut_off), blind=True)
         values = problem.priors.values(VALUES | REPORTING | {"mobility_effect": 1})
-        return Simulator(problem)(values, problem.control()).outputs["rt"][[7, -1]]
+        return ForwardModel(problem)(values, problem.control()).outputs["rt"][[7, -1]]
 
     assert_allclose(rt(60, 19), 1.5 * np.exp([-1, -1]), SOLVED)
     assert_allclose(rt(60, 20), 1.5 * np.exp([-0.5, -1]), SOLVED)

@@ -8,8 +8,8 @@ import pymc as pm
 import pytest
 
 import calib
-from calib.inference.density import Density, Settings
 from calib.models.australia.parameters import SYNTHETIC_TRUTH
+from calib.posterior.density import Density, DensityOptions
 
 TERMS = ["cases", "deaths", "seroprevalence"]
 
@@ -81,7 +81,7 @@ def test_infections_by_strain_and_process_add_up(synthetic):
 
 def test_the_gradient_matches_finite_differences_with_seeds_at_midnight(synthetic):
     problem = synthetic._problem
-    density, settings = Density(problem), Settings(problem.control(1e-8), np.ones(1))
+    density, settings = Density(problem), DensityOptions(problem.control(1e-8), np.ones(1))
     (point,) = density.unconstrain(
         np.array([[SYNTHETIC_TRUTH[name] for name in problem.priors.names]])
     )

@@ -8,10 +8,10 @@ import pytest
 
 import calib
 from calib.data import nz_ba5 as facts
-from calib.inference.density import Density, Settings
 from calib.models import nz_ba5
 from calib.models.nz_ba5 import immunity, inputs, mixing
 from calib.models.nz_ba5.parameters import SYNTHETIC_TRUTH, WHOLE_DAYS
+from calib.posterior.density import Density, DensityOptions
 
 CASES = ["prior_midpoint", "good_fit"]
 COUNTS = ["cases", "admissions", "deaths"]
@@ -204,7 +204,7 @@ def test_the_synthetic_study_is_labelled_and_favours_its_own_truth(synthetic, tr
 
 def test_the_likelihoods_gradient_matches_finite_differences(synthetic, truth):
     problem = synthetic._problem
-    density, settings = Density(problem), Settings(problem.control(1e-9), np.ones(0))
+    density, settings = Density(problem), DensityOptions(problem.control(1e-9), np.ones(0))
     (point,) = density.unconstrain(np.array([list(truth.values())]))
     differences = [
         (density(point + step, settings).logp - density(point - step, settings).logp) / 2e-4

@@ -11,11 +11,11 @@ import pandas as pd
 import pytest
 
 import calib
-from calib.analysis.allocation.draws import completed
-from calib.analysis.allocation.reading import Reading
 from calib.cli import main
 from calib.data.nz_vaccination import TABLE_1
 from calib.papers import nz_vaccination as paper
+from calib.workflow.allocation.draws import completed
+from calib.workflow.allocation.objective import AllocationModel
 
 pytestmark = pytest.mark.filterwarnings("error::calib.CalibWarning")
 
@@ -164,7 +164,7 @@ def test_minimising_deaths_is_never_worse_in_table_1(data_folder, matrix):
 
 def test_the_gradient_of_a_running_peak_is_right():
     problem = base()._problem
-    reading, draws = Reading(problem, "coverage", None, {}), completed(problem, [{}], {})
+    reading, draws = AllocationModel(problem, "coverage", None, {}), completed(problem, [{}], {})
     coverage, direction = np.full(8, 0.7), np.linspace(1, 2, 8)
 
     def peak(step):

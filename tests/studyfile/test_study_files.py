@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import calib
-from calib.compat import without_compilers
 from calib.studyfile.priors import read_prior
+from calib.support.compat import without_compilers
 
 STUDY = """format = 1
 [model]

@@ -1,0 +1,92 @@
+"""A whole PyTensor graph as one compiled function."""
+
+import ctypes
+import math
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from calib.compiler import emit
+from calib.compiler.ir import Builder, Shape
+from calib.compiler.jit import MachineCode, work_buffer
+from calib.compiler.schedule import WORK, Access, Call, Loop, schedule
+from calib.compiler.translate import Translator
+
+# These graphs run once per solve, so short code matters more than the widest vectors.
+_WIDTH = 4
+
+
+class Function:
+    """Like ``pytensor.function`` for static shapes, but compiled in about a second.
+
+    Every argument and result is an array of doubles. Operations that the lowering lacks, and the
+    ODE solve itself, are called in Python between stretches of machine code. A pickled function
+    loads its code again on first use.
+    """
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        builder, size = Builder(), 0
+
+        def reserve(shape: Shape) -> tuple[Access, Shape]:
+            nonlocal size
+            size += math.prod(shape)
+            return Access(WORK, size - math.prod(shape)), shape
+
+        self._inputs = [reserve(variable.type.shape) for variable in inputs]
+        given = {
+            variable: builder.input(WORK, place.offset, shape)
+            for variable, (place, shape) in zip(inputs, self._inputs, strict=True)
+        }
+        views = Translator(builder, python_calls=True).views(outputs, given)
+        self._outputs = [reserve(view.shape) for view in views]
+        places = [place for place, _ in self._outputs]
+        self._plan = schedule(builder, list(zip(views, places, strict=True)), size)
+        stretches: list[list[Loop]] = [[]]
+        for step in self._plan.steps:
+            if isinstance(step, Call):
+                stretches.append([])
+            else:
+                stretches[-1].append(step)
+        self._plan.steps = [step for step in self._plan.steps if isinstance(step, Call)]
+        entries = {f"stretch{i}": loops for i, loops in enumerate(stretches)}
+        self._source = emit.module(entries, [WORK], _WIDTH)
+        self._loaded: _Loaded | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_loaded": None}
+
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+        loaded = self._loaded = self._loaded or _Loaded(self)
+        with loaded.lock:
+            for place, argument in zip(loaded.inputs, arguments, strict=True):
+                place[...] = argument
+            for step in loaded.steps:
+                step()
+            return [place.copy() for place in loaded.outputs]
+
+
+class _Loaded:
+    """A function's machine code and memory in this process."""
+
+    def __init__(self, function: Function) -> None:
+        self.lock = threading.Lock()
+        self._code = MachineCode(function._source)
+        self._work = work_buffer(function._plan)
+        self.inputs = self._arrays(function._inputs)
+        self.outputs = self._arrays(function._outputs)
+        self.steps = [self._stretch(0)]
+        for i, call in enumerate(function._plan.steps, start=1):
+            assert isinstance(call, Call)
+            operands, results = self._arrays(call.operands), self._arrays(call.results)
+            self.steps += [partial(call.function, operands, results), self._stretch(i)]
+
+    def _arrays(self, places: Sequence[tuple[Access, Shape]]) -> list[np.ndarray]:
+        return [self._work[p.offset : p.offset + math.prod(s)].reshape(s) for p, s in places]
+
+    def _stretch(self, number: int) -> Callable[[], None]:
+        native = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._code.address(f"stretch{number}"))
+        return partial(native, self._work.ctypes.data)

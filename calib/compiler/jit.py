@@ -1,0 +1,113 @@
+"""LLVM IR to machine code in this process, by way of a cache on disk."""
+
+import ctypes
+import hashlib
+import os
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+import numpy as np
+
+from calib.compiler.arithmetic import SCIPY
+from calib.compiler.schedule import ALIGNMENT, Schedule
+from calib.support.cache import cache_folder
+
+_DIGEST = hashlib.sha256().digest_size
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Zeros that begin on a cache line."""
+    size = int(np.prod(shape))
+    spare = np.zeros(size + ALIGNMENT)
+    start = -(spare.ctypes.data // spare.itemsize) % ALIGNMENT
+    return spare[start : start + size].reshape(shape)
+
+
+def work_buffer(plan: Schedule) -> np.ndarray:
+    """The memory that a schedule runs in, with its constants in place."""
+    work = aligned_zeros(plan.work_size)
+    for offset, values in plan.constants:
+        work[offset : offset + values.size] = values
+    return work
+
+
+def _register_special_functions() -> None:
+    from scipy.special import cython_special
+
+    capsule = (ctypes.py_object,)
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, *capsule)(("PyCapsule_GetName", ctypes.pythonapi))
+    address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, *capsule, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    exported = cython_special.__pyx_capi__
+    for name, count in SCIPY.items():
+        signature = f"double ({'double, ' * count}int __pyx_skip_dispatch)".encode()
+        for variant in (name, *(f"__pyx_fuse_{i}{name}" for i in range(3))):
+            if variant in exported and name_of(exported[variant]) == signature:
+                llvm.add_symbol(f"calib_{name}", address_of(exported[variant], signature))
+                break
+        else:
+            raise ImportError(f"This version of SciPy does not export {name} for doubles.")
+
+
+@cache
+def _processor() -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    _register_special_functions()
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def _machine() -> Any:
+    name, features = _processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
+
+
+def _compile(source: str) -> bytes:
+    machine = _machine()
+    module = llvm.parse_assembly(source)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    return machine.emit_object(module)
+
+
+def _object_code(source: str) -> bytes:
+    """A damaged cache entry is compiled again, and a cache that cannot be written is skipped."""
+    key = hashlib.sha256(repr((llvmlite.__version__, _processor(), source)).encode()).hexdigest()
+    path = cache_folder("compiled") / key
+    with suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
+            return stored[_DIGEST:]
+    code = _compile(source)
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        handle, draft = tempfile.mkstemp(dir=path.parent)
+        with os.fdopen(handle, "wb") as file:
+            file.write(hashlib.sha256(code).digest() + code)
+        Path(draft).replace(path)
+    return code
+
+
+class MachineCode:
+    """A loaded module. Its addresses are valid while this object lives, in this process only."""
+
+    def __init__(self, source: str) -> None:
+        code = _object_code(source)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        return self._engine.get_function_address(name)

@@ -1,1 +1,0 @@
-"""Machine code for PyTensor graphs, and the ODE solver that runs it."""

@@ -1,0 +1,1 @@
+"""Runs a fit past its data, under scenarios."""

@@ -1,0 +1,107 @@
+"""Tables of a projection: quantiles, contrasts between scenarios, and the hubverse format."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from calib.errors import ModelError
+from calib.forecasting.projection import Projection
+from calib.forecasting.scenarios import BASELINE
+from calib.results.trace import PERCENTS, quantiles, quantiles_by_date
+
+# The 23 levels that the forecast hubs ask for.
+HUB_LEVELS = np.round([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99], 3)
+
+
+def output_quantiles(projection: Projection) -> pd.DataFrame:
+    tables = {
+        name: quantiles_by_date(projection.outputs.sel(scenario=name), "sample")
+        for name in projection.scenarios
+    }
+    return pd.concat(tables, names=["scenario"]).reset_index(0).reset_index(drop=True)
+
+
+def _measures(projection: Projection, draws: np.ndarray, is_count: bool) -> dict[str, pd.DataFrame]:
+    """By scenario, an output's measures for each draw.
+
+    All scenarios are measured over the same days: from the first change, or else after the data.
+    """
+    since = window(projection)[0]
+    dates = projection.outputs.indexes["date"]
+    values = draws[:, :, dates >= since].astype(float)
+    measures = {"total": values.sum(axis=2)} if is_count else {"last": values[:, :, -1]}
+    known = np.where(np.isnan(values), -np.inf, values)
+    measures |= {"peak": known.max(axis=2), "peak_day": known.argmax(axis=2).astype(float)}
+    return {
+        scenario: pd.DataFrame({key: measure[i] for key, measure in measures.items()})
+        for i, scenario in enumerate(projection.scenarios)
+    }
+
+
+def window(projection: Projection) -> tuple[pd.Timestamp, pd.Timestamp]:
+    after = projection.origin + pd.Timedelta(days=1)
+    return min(projection.begins.values(), default=after), projection.outputs.indexes["date"][-1]
+
+
+def contrasts(projection: Projection, outputs: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Each output is by scenario, sample and date. Differences are taken draw by draw."""
+    since, rows = window(projection)[0], {}
+    for name, series in outputs.items():
+        is_count = name.partition("[")[0] in projection.counts
+        draws = _measures(projection, series, is_count)
+        for scenario, table in draws.items():
+            measures = {str(key): table[key] for key in table}
+            if scenario != BASELINE:
+                change = table - draws[BASELINE]
+                measures |= {"averted": -change.pop("total")} if is_count else {}
+                measures |= {f"{key}_change": change[key] for key in change}
+            for measure, values in measures.items():
+                row: dict[str, object] = {
+                    k: float(v) for k, v in quantiles(values.to_numpy(), *PERCENTS).items()
+                }
+                if measure == "peak_day":
+                    row["median_date"] = since + pd.Timedelta(days=round(values.median()))
+                if measure == "averted" or measure.endswith("_change"):
+                    row["p_above_zero"] = (values > 0).mean()
+                rows[scenario, name, measure] = row
+    columns = [*(f"q{p:g}" for p in PERCENTS), "p_above_zero", "median_date"]
+    table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns)
+    table["median_date"] = pd.to_datetime(table["median_date"])
+    return table.rename_axis(["scenario", "output", "measure"]).loc[list(projection.scenarios)]
+
+
+def hubverse(projection: Projection, location: str | None, scenario: str | None) -> pd.DataFrame:
+    """Quantiles of future observations. A horizon counts periods from the first that is not seen.
+
+    With no ``scenario`` named, all are given, under a ``scenario_id`` if there are several.
+    """
+    tables = []
+    for target, predicted in projection.predictions.items():
+        days = predicted.attrs["days"]
+        chosen = predicted if scenario is None else predicted.sel(scenario=[scenario])
+        values = chosen.quantile(HUB_LEVELS, "sample").transpose(..., "quantile")
+        table = values.to_series().rename("value").reset_index()
+        horizon = (table["date"] - predicted.indexes["date"][0]).dt.days // days + 1
+        columns = {"scenario_id": table["scenario"]} if chosen.sizes["scenario"] > 1 else {}
+        columns |= {
+            "reference_date": predicted.indexes["date"][0] - pd.Timedelta(days=1),
+            "target": target,
+            "horizon": horizon,
+            "target_end_date": table["date"] + pd.Timedelta(days=days - 1),
+        }
+        columns |= {} if location is None else {"location": location}
+        if any(p["stratum"].values[0] for p in projection.predictions.values()):
+            columns["stratum"] = table["stratum"].replace("", "all")
+        columns |= {
+            "output_type": "quantile",
+            "output_type_id": table["quantile"],
+            "value": table["value"],
+        }
+        tables.append(pd.DataFrame(columns))
+    if not tables:
+        raise ModelError(
+            "The forecast holds no future observation: that takes a regular series of counts, and "
+            "one whole period after it. Use quantiles() for the model's outputs."
+        )
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,133 @@
+"""A forecast: what ``Fit.forecast`` returns."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from calib.display.summary import Section, Summary
+from calib.errors import ModelError, unknown
+from calib.forecasting import contrasts
+from calib.forecasting.projection import Projection
+from calib.model.symbols.calendar import as_date
+from calib.support.files import label_synthetic, write_json, write_table, write_text, writing_to
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FILES = ("forecast.csv", "contrasts.csv", "hubverse.csv", "forecast.json", "report.html")
+
+
+class Forecast:
+    """A fit's draws run on past the data: the ``baseline``, and each scenario."""
+
+    def __init__(self, projection: Projection) -> None:
+        self._projection = projection
+
+    def __repr__(self) -> str:
+        return f"<{self._title}: {', '.join(self._projection.scenarios)}>"
+
+    def _repr_html_(self) -> str:
+        return self._summary().cell()
+
+    @property
+    def _title(self) -> str:
+        until = self.outputs.indexes["date"][-1]
+        return f"Forecast of {self._projection.trace.title} to {until:%Y-%m-%d}"
+
+    @property
+    def outputs(self) -> xr.Dataset:
+        """By ``scenario``, ``sample``, date and strata. A sample is the same draw throughout."""
+        return self._projection.outputs
+
+    @property
+    def predictions(self) -> dict[str, xr.DataArray]:
+        """Each regular target's future observations, with noise, dated by their first days."""
+        return dict(self._projection.predictions)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the forecast assumes."""
+        return list(self._projection.notes)
+
+    def quantiles(self) -> pd.DataFrame:
+        """The median and the 50% and 95% intervals, by scenario, output and date."""
+        return contrasts.output_quantiles(self._projection)
+
+    def contrasts(self, outputs: Sequence[str] | None = None) -> pd.DataFrame:
+        """Totals, peaks and their days, and each scenario's difference from the baseline.
+
+        All are worked out draw by draw, from the first change (or else from the end of the data)
+        to the forecast's end, and days count from then. ``averted`` is the baseline's total less
+        the scenario's. By default, for the outputs without strata.
+        """
+        from calib.report.panels import chosen_outputs
+
+        chosen = chosen_outputs(self.outputs, outputs, "scenario", "sample")
+        return contrasts.contrasts(self._projection, chosen)
+
+    def to_hubverse(self, location: str | None = None, scenario: str | None = None) -> pd.DataFrame:
+        """The 23 quantiles of each future observation, as a hub's model output."""
+        if scenario is not None and scenario not in self._projection.scenarios:
+            raise ModelError(unknown("scenario", scenario, self._projection.scenarios))
+        return contrasts.hubverse(self._projection, location, scenario)
+
+    def plot(self, outputs: Sequence[str] | None = None, *, since: Any = None) -> "Figure":
+        """The scenarios' bands; by default, of the future observations and the plain outputs."""
+        from calib.forecasting.plots import forecast
+
+        return forecast(
+            self._projection, outputs, None if since is None else as_date(since, "since")
+        )
+
+    def _summary(self, *, with_plot: bool = False) -> Summary:
+        from calib.report.tables import contrast_table
+
+        projection, trace = self._projection, self._projection.trace
+        first, last = contrasts.window(projection)
+        changes = [f"{name}: {'; '.join(c)}" for name, c in projection.scenarios.items() if c]
+        sections = [Section("Scenarios", changes)] if changes else []
+        sections += [Section("Forecast", figure=self.plot())] if with_plot else []
+        hint = (
+            "Worked out draw by draw. A peak on the first or last day may lie outside these dates."
+        )
+        table = contrast_table(self.contrasts(), first)
+        sections.append(
+            Section(f"From {first:%Y-%m-%d} to {last:%Y-%m-%d}", table=table, hint=hint)
+        )
+        warnings = [*projection.warnings, *trace.record["warnings"]]
+        return Summary(
+            self._title, sections, warnings=warnings, notes=[*self.notes, *trace.record["notes"]]
+        )
+
+    def save(
+        self, folder: str | PathLike[str], *, location: str | None = None, overwrite: bool = False
+    ) -> Path:
+        """Write the tables and a report. ``location`` is for ``hubverse.csv``."""
+        folder, projection = Path(folder), self._projection
+        with writing_to(folder, FILES, overwrite):
+            write_table(self.quantiles(), folder / "forecast.csv")
+            write_table(self.contrasts().reset_index(), folder / "contrasts.csv")
+            if projection.predictions:
+                write_table(self.to_hubverse(location), folder / "hubverse.csv")
+            else:
+                (folder / "hubverse.csv").unlink(missing_ok=True)
+            first, last = contrasts.window(projection)
+            record = {
+                "run": projection.trace.title,
+                "converged": projection.trace.record["converged"],
+                "last_data": projection.origin.date(),
+                "contrasts_from": first.date(),
+                "until": last.date(),
+                "draws": self.outputs.sizes["sample"],
+            }
+            record |= {
+                key: getattr(projection, key) for key in ("seed", "scenarios", "notes", "warnings")
+            }
+            write_json(record, folder / "forecast.json")
+            label_synthetic(folder, projection.synthetic)
+            write_text(self._summary(with_plot=True).page(), folder / "report.html")
+        return folder

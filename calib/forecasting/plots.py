@@ -1,0 +1,130 @@
+"""Plots of forecasts and of back-tests."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from calib.display import style
+from calib.forecasting.projection import Projection
+from calib.report import panels
+
+_LEAST_HISTORY = pd.Timedelta(days=56)
+
+
+def _scenarios(
+    axes: Axes, projection: Projection, dates: np.ndarray, draws: np.ndarray
+) -> list[float]:
+    """Draws are by scenario first. Returns the heights that must stay in view."""
+    tops = []
+    for i, (name, own) in enumerate(zip(projection.scenarios, draws, strict=True)):
+        shown = dates >= np.datetime64(
+            projection.begins.get(name, dates[0]) - np.timedelta64(1, "D")
+        )
+        look: dict[str, Any] = style.line_look(i) | {"marker": "o" * (int(shown.sum()) == 1)}
+        low, lower, median, upper, high = style.spread(own[:, shown], 0.025, 0.25, 0.5, 0.75, 0.975)
+        axes.fill_between(dates[shown], low, high, color=look["color"], alpha=0.15, lw=0)
+        axes.fill_between(dates[shown], lower, upper, color=look["color"], alpha=0.3, lw=0)
+        axes.plot(dates[shown], median, lw=1.3, label=style.entry(name), **look)
+        tops.append(float(np.nanmax(upper, initial=0)))
+    return tops
+
+
+def _finish(axes: Axes, projection: Projection, title: str, unit: str, tops: list[float]) -> None:
+    axes.axvline(projection.origin, color=style.GREY, lw=0.8, label="Last data")
+    if 0 < 3 * max(tops) < axes.get_ylim()[1]:
+        axes.set_ylim(-0.05 * max(tops), 3 * max(tops))
+        title += " (95% band cut off)"
+    axes.set(title=style.wrapped(title, 60), ylabel=style.wrapped(unit, 30))
+    style.date_axes(axes)
+
+
+@style.styled
+def forecast(
+    projection: Projection, names: Sequence[str] | None, since: pd.Timestamp | None
+) -> Figure:
+    """Medians with 50% and 95% bands. By default: the future observations, then the outputs."""
+    trace, dates = projection.trace, projection.outputs.indexes["date"]
+    if since is None:
+        first = min([projection.origin, *projection.begins.values()])
+        since = first - max(_LEAST_HISTORY, 2 * (dates[-1] - projection.origin))
+    outputs = panels.chosen_outputs(projection.outputs, names, "scenario", "sample")
+    observed = [] if names else panels.of_targets(trace, list(projection.predictions))[:12]
+    figure, grid = style.panels(len(observed) + len(outputs), 2, 2.6)
+    for axes, panel in zip(grid, observed, strict=False):
+        target, _, stratum = panel.name.partition("[")
+        predicted = projection.predictions[target].sel(stratum=stratum[:-1])
+        middles = predicted["date"].values + (predicted.attrs["days"] - 1) * np.timedelta64(12, "h")
+        tops = _scenarios(axes, projection, middles, predicted.values)
+        recent = panel.dates >= np.datetime64(since)
+        axes.plot(
+            panel.dates[recent], panel.data[recent], "o", color=style.INK, ms=2.5, label="Data"
+        )
+        tops.append(float(panel.data[recent].max(initial=0)))
+        _finish(axes, projection, f"Future observations of {panel.name}", panel.unit, tops)
+    shown = dates >= since
+    for axes, (name, draws) in zip(grid[len(observed) :], outputs.items(), strict=True):
+        variable = projection.outputs[name.partition("[")[0]]
+        tops = _scenarios(axes, projection, dates.values[shown], draws[:, :, shown])
+        _finish(
+            axes, projection, panels.titled(name, variable), variable.attrs.get("units", ""), tops
+        )
+    style.shared_legend(figure)
+    figure.supxlabel("Medians, with 50% and 95% bands", size=8, color="#555")
+    return figure
+
+
+class Scored(NamedTuple):
+    """A back-test's scores, and all of its targets' observations."""
+
+    scores: pd.DataFrame
+    observed: pd.DataFrame
+    synthetic: bool
+
+
+@style.styled
+def backtest(scored: Scored) -> Figure:
+    groups = list(scored.scores.groupby(["target", "stratum", "run"], sort=False))[:24]
+    observed = scored.observed.set_index("date").groupby(["target", "stratum"])["observed"]
+    figure, grid = style.panels(len(groups), 1 if len(groups) < 3 else 2, 3.2)
+    for axes, ((target, stratum, run), rows) in zip(grid, groups, strict=True):
+        for cutoff, own in rows.groupby("cutoff"):
+            for low, high, alpha, label in (
+                ("q2.5", "q97.5", 0.2, "95%"),
+                ("q25", "q75", 0.4, "50%"),
+            ):
+                axes.fill_between(
+                    own["date"],
+                    own[low],
+                    own[high],
+                    color=style.BLUE,
+                    alpha=alpha,
+                    lw=0,
+                    label=f"Forecast, {label}",
+                )
+            axes.plot(
+                own["date"],
+                own["q50"],
+                ".-",
+                color=style.BLUE,
+                lw=1.2,
+                ms=2,
+                label="Forecast, median",
+            )
+            axes.axvline(cutoff, color=style.GREY, lw=0.8, label="Cut-off")
+        series = observed.get_group((target, stratum))
+        series = series[rows["cutoff"].min() - _LEAST_HISTORY : rows["date"].max()]
+        axes.plot(series.index, series, "o", color=style.INK, ms=2.2, label="Data")
+        top = 2.5 * max(series.max(), rows["q50"].max())
+        cut = 0 < top < axes.get_ylim()[1]
+        axes.set_ylim((0, top) if cut else axes.get_ylim())
+        axes.set_title(
+            style.shortened(f"{run}: {target}" + f"[{stratum}]" * bool(stratum))
+            + " (bands cut off)" * bool(cut)
+        )
+        style.date_axes(axes)
+    style.shared_legend(figure)
+    return figure

@@ -1,0 +1,316 @@
+"""Runs a fit's draws past the data, under each scenario."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import xarray as xr
+
+from calib.compiler.function import Function
+from calib.errors import DataError, ModelError, SolverError, listing, require_count
+from calib.forecasting.predictive import predicted
+from calib.forecasting.same_model import require_same_outputs
+from calib.forecasting.scenarios import BASELINE, Scenarios
+from calib.forecasting.side_effects import side_effects
+from calib.model.language.shares import is_unbalanced
+from calib.model.symbols.calendar import Calendar, as_date
+from calib.model.symbols.inputs import Knots
+from calib.model.symbols.scope import days_ahead
+from calib.model.symbols.units import impossible
+from calib.model.system.assembly import assemble
+from calib.model.system.changes import lengthened
+from calib.model.system.system import System
+from calib.ode.options import Control
+from calib.parallel.executor import Broadcast, Executor
+from calib.posterior import step_priors
+from calib.posterior.forward_model import failure
+from calib.results.postprocess import output_control
+from calib.results.saved_model import SavedModel
+from calib.results.trace import Trace, evenly
+
+_MOST_VALUES = 1e8  # Of all scenarios, draws, dates and strata.
+_SECONDS_WORTH_WORKERS = 10
+_ROUNDING = 1e-6  # Relative, of outputs in single precision.
+
+
+@dataclass
+class Projection:
+    """``outputs`` are by scenario, sample and date. So are the ``predictions`` of each target's
+    future observations, dated by their first days, with its strata along ``stratum``."""
+
+    trace: Trace
+    outputs: xr.Dataset
+    counts: list[str]  # The outputs whose days add up.
+    predictions: dict[str, xr.DataArray]
+    scenarios: dict[str, list[str]]
+    begins: dict[str, pd.Timestamp]
+    origin: pd.Timestamp  # The last day of data.
+    seed: int
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def synthetic(self) -> bool:
+        return self.trace.synthetic
+
+    @property
+    def approximate(self) -> bool:
+        return self.trace.approximate
+
+
+def _solved(
+    draws: Sequence[tuple[Any, ...]], function: Broadcast[Function], inputs: list[np.ndarray]
+) -> list[np.ndarray]:
+    with np.errstate(over="ignore"):
+        rows = [[v.astype(np.float32) for v in function.value(*draw, *inputs)] for draw in draws]
+    return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+def project(
+    trace: Trace,
+    saved_model: SavedModel,
+    until: Any,
+    given: Mapping[str, Any],
+    *,
+    draws: int | None,
+    seed: int,
+    cores: int | None,
+    scheduler: Any,
+) -> Projection:
+    require_count("draws", draws, 2)
+    end, origin = as_date(until, "The end of the forecast"), trace.last_day_of_data
+    if end <= origin and not given:
+        raise ModelError(f"The data run to {origin:%Y-%m-%d}. Forecast until a later date.")
+    calendar = Calendar(saved_model.start, max(end, pd.Timestamp(saved_model.start)))
+    # The run goes on for as long as a centred mean, or a negative lag, looks ahead.
+    ahead = days_ahead(saved_model.system.defined, saved_model.system.values)
+    early = max([0, *(-schedule.lag for schedule in saved_model.schedules.values())])
+    days, shown = max(calendar.days + ahead + early, saved_model.days), calendar.days
+    if given and saved_model.system.is_stochastic:
+        raise ModelError(
+            "A simulator's parameters cannot change part-way through its run. Give it a parameter "
+            "for the change, and use study.simulate(params, runs=...)."
+        )
+    system, walks = lengthened(saved_model.system, days)
+    scenarios = Scenarios(saved_model, system, days, saved_model.day(origin) + 1, given)
+    kept = _kept(trace, saved_model, days * len(scenarios.changes), draws)
+    for_steps, for_noise = np.random.default_rng(seed).spawn(2)
+    values = _values(trace, kept, system, walks, _step_priors(trace, saved_model), for_steps)
+
+    control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
+    solve = assemble(scenarios.system, days, control)
+    symbols = [*system.parameters.values(), *(steps for steps, _ in walks.values())]
+    function = Broadcast(
+        Function([control, *symbols, *scenarios.symbols], [*solve.values, solve.report])
+    )
+    statistics = trace.sampled("sample_stats").isel(sample=kept)
+    seeds = statistics["seed"].values if "seed" in statistics else np.zeros(kept.size, int)
+    controls = [
+        output_control(saved_model.solver.control(days))._replace(seed=int(s)) for s in seeds
+    ]
+
+    def arguments(scenario: str) -> tuple[list[tuple[Any, ...]], list[np.ndarray]]:
+        inputs, maps = scenarios.linear_maps(scenario)
+        by_name = dict(zip(system.parameters, values, strict=False))
+        phases = {n: by_name[n][:, None] * factor + shift for n, (factor, shift) in maps.items()}
+        _require_possible(trace, scenario, phases, by_name)
+        return list(zip(controls, *values, *phases.values(), strict=True)), inputs
+
+    calls = {scenario: arguments(scenario) for scenario in scenarios.changes}
+    rows, inputs = calls[BASELINE]
+    _solved(rows[:1], function, inputs)
+    began = time.monotonic()
+    _solved(rows[1:2], function, inputs)
+    seconds = (time.monotonic() - began) * len(rows) * len(scenarios.changes)
+    with Executor(
+        cores or (1 if seconds < _SECONDS_WORTH_WORKERS else None), len(rows), scheduler
+    ) as executor:
+        results = [
+            executor.in_batches(_solved, rows, function, inputs) for rows, inputs in calls.values()
+        ]
+    *tables, reports = (np.stack(column) for column in zip(*results, strict=True))
+    if reports[..., 0].any():
+        which, draw = np.argwhere(reports[..., 0])[0]
+        raise SolverError(
+            f"{int(reports[which, :, 0].astype(bool).sum())} draws of the scenario "
+            f"{list(scenarios.changes)[which]!r} fail. {failure(reports[which, draw], calendar)}"
+        )
+
+    dates = pd.date_range(saved_model.start, periods=days, name="date")
+    leading = {"scenario": list(scenarios.changes), "sample": kept, "date": dates}
+    arrays = [
+        xr.DataArray(table, leading | {dim: saved_model.labels[dim] for dim in dims})
+        for table, dims in zip(tables, saved_model.dims, strict=True)
+    ]
+    outputs = xr.Dataset(
+        {
+            name: array.assign_attrs(attributes)
+            for (name, attributes), array in zip(saved_model.outputs.items(), arrays, strict=False)
+            if name in trace.outputs and "date" in trace.outputs[name].dims
+        },
+        leading,
+        trace.outputs.attrs,
+    )
+    require_same_outputs(trace, outputs, min(saved_model.days, trace.outputs.sizes["date"]) - ahead)
+    predictions = {}
+    for name, schedule in saved_model.schedules.items():
+        noiseless = trace.approximate and trace.record["targets"][name]["coverage"] is None
+        if schedule.next_day + schedule.length <= shown:
+            predictions[name] = predicted(
+                schedule, arrays, shown, for_noise.integers(2**52), noiseless
+            )
+    outputs = outputs.isel(date=slice(shown))
+    notes, warnings = (
+        _assumptions(saved_model.system, dates[:shown], bool(walks)),
+        _doubts(trace, outputs),
+    )
+    for what, table in zip(saved_model.totals[::-1], tables[::-1], strict=False):
+        for name, changed in zip(scenarios.changes, table, strict=True):
+            if is_unbalanced(table[0], changed):
+                warnings.append(f"The scenario {name!r} unbalances the model. {what}")
+    for name, changes in scenarios.placed.items() if "methods" in trace.record else ():
+        firsts = {c.name: min(o.first for o in changes if o.name == c.name) for c in changes}
+        more = side_effects(trace.record["methods"], name, firsts)
+        warnings, notes = warnings + more[0], notes + more[1]
+    return Projection(
+        trace,
+        outputs,
+        saved_model.counts,
+        predictions,
+        {name: list(map(str, changes)) for name, changes in scenarios.changes.items()},
+        {name: dates[scenarios.first_day(name)] for name in map(str, given)},
+        origin,
+        seed,
+        notes,
+        warnings,
+    )
+
+
+def _kept(trace: Trace, saved_model: SavedModel, days: int, wanted: int | None) -> np.ndarray:
+    """An even sample of the draws whose outputs the run has."""
+    per_draw = days * sum(int(np.prod(value.type.shape)) for value in saved_model.system.values)
+    have, room = trace.outputs.sizes["sample"], int(_MOST_VALUES / per_draw)
+    if room < min(wanted or 100, have):
+        raise ModelError(
+            f"This forecast has room for {room:,} draws. Ask for that many or fewer, or for fewer "
+            "days or scenarios."
+        )
+    return evenly(have, min(wanted or have, room))
+
+
+def _step_priors(trace: Trace, saved_model: SavedModel) -> Mapping[str, Any]:
+    """Version 1 stores none, but its run describes each prior."""
+    if saved_model.step_priors is not None:
+        return saved_model.step_priors
+    about = trace.record.get("methods", {}).get("parameters", {})
+    found: dict[str, None] = {}
+    for name, own in about.items():
+        if own["steps"] and own["prior"]:
+            sd = name.removesuffix("_steps") + "_sd"
+            usual = [
+                ["number", 0],
+                ["number", *about[sd]["value"]] if about[sd]["value"] else ["name", sd],
+            ]
+            if [own["prior"][1], *(part[-1] for part in own["prior"][2:])] != ["Normal", *usual]:
+                found[name] = None
+    return found
+
+
+def _values(
+    trace: Trace,
+    kept: np.ndarray,
+    system: System,
+    walks: Mapping[str, Any],
+    priors: Mapping[str, Any],
+    rng: np.random.Generator,
+) -> list[np.ndarray]:
+    """By draw: each parameter, and then each random walk's steps with new ones after them."""
+    posterior, fixed = trace.sampled().isel(sample=kept), trace.record["fixed"]
+
+    def drawn(name: str) -> np.ndarray:
+        if name in fixed:
+            return np.broadcast_to(fixed[name], (kept.size, *np.shape(fixed[name])))
+        if name not in posterior:
+            raise DataError(f"The run has no draws of {name!r}. Give the study that was fitted.")
+        return posterior[name].transpose("sample", ...).values
+
+    steps = {}
+    for (name, (symbol, sd)), own in zip(walks.items(), rng.spawn(len(walks)), strict=True):
+        (count, *rest), fitted = symbol.type.shape, drawn(name)
+        # Step by step, so that a longer forecast begins as a shorter one does.
+        shape = (count - fitted.shape[1], kept.size, *rest)
+        if name not in priors or not shape[0]:
+            fresh = own.standard_normal(shape) * drawn(sd).reshape(-1, *[1] * len(rest))
+        elif priors[name]:
+            fresh = step_priors.drawn(priors[name], drawn, shape, own)
+        else:
+            raise ModelError(
+                f"{name!r} has a prior of its own, from which this run cannot draw further steps. "
+                "That takes one of PyMC's plain families, the same for every step; and for a run "
+                "from calib 0.1, the study, with --study (study= in Python)."
+            )
+        steps[name] = np.concatenate([fitted, fresh.swapaxes(0, 1)], 1)
+    values = [
+        steps[name][:, : symbol.type.shape[0]] if name in steps else drawn(name)
+        for name, symbol in system.parameters.items()
+    ]
+    for (name, symbol), value in zip(system.parameters.items(), values, strict=True):
+        if value.shape[1:] != symbol.type.shape:
+            raise DataError(f"The run's {name!r} has other strata. Give the study that was fitted.")
+    return [*values, *steps.values()]
+
+
+def _require_possible(
+    trace: Trace, scenario: str, changed: Mapping[str, np.ndarray], fitted: Mapping[str, np.ndarray]
+) -> None:
+    """A change may not take a parameter out of its unit's range, in any draw."""
+    about = trace.record.get("methods", {}).get("parameters", {})
+    for name, values in changed.items():
+        unit = about.get(name, {}).get("unit", "")
+        if (fault := impossible(values, unit)) and not impossible(fitted[name], unit):
+            raise ModelError(f"The scenario {scenario!r} changes {name!r} too far: {fault}")
+
+
+def _assumptions(system: System, dates: pd.DatetimeIndex, has_walk: bool) -> list[str]:
+    found = []
+    if has_walk:
+        found.append("Each random walk goes on with new steps, of the size that was fitted.")
+    for name, tensor in system.inputs.items():
+        meanings = [meaning for _, meaning in system.roots([tensor]) if isinstance(meaning, Knots)]
+        last = max((int(meaning.times.max()) for meaning in meanings), default=len(dates))
+        if last < len(dates) - 1:
+            day = dates[0] + pd.Timedelta(days=last)
+            found.append(f"The input {name!r} ends on {day:%Y-%m-%d}, and keeps its last value.")
+    if not has_walk:
+        found.append(
+            "The model has no random walk, so its intervals allow for no new change in behaviour."
+        )
+    return found
+
+
+def _doubts(trace: Trace, outputs: xr.Dataset) -> list[str]:
+    found = [] if trace.record["converged"] else [trace.verdict()]
+    for i, scenario in enumerate(outputs["scenario"].values[1:].tolist(), start=1):
+        moved, negative = False, []
+        for name, variable in outputs.data_vars.items():
+            baseline, own = (np.nan_to_num(variable.values[j], posinf=0, neginf=0) for j in (0, i))
+            rounding = _ROUNDING * np.abs(baseline).max()
+            moved |= not np.allclose(own, baseline, rtol=_ROUNDING, atol=_ROUNDING * rounding)
+            if baseline.min() >= -rounding and own.min() < -100 * rounding:
+                negative.append(name)
+        if not moved:
+            found.append(
+                f"The scenario {scenario!r} changes no output. What it changes acts only on the "
+                f"model's first day, {outputs.indexes['date'][0]:%Y-%m-%d}, or only on the "
+                "likelihood, or after the forecast's end."
+            )
+        if negative:
+            found.append(
+                f"The scenario {scenario!r} makes {listing(negative, 4)} negative, which the "
+                "baseline never is. Check that its values are possible."
+            )
+    return found

@@ -1,0 +1,106 @@
+"""What stands in the way of trusting a fit."""
+
+import numpy as np
+from scipy.stats import chi2
+
+from calib.inference.abc.sampler import ABC, Accepted
+from calib.inference.mcmc.chains import ChainDraws
+from calib.inference.optimise.starts import Starts
+from calib.posterior.density import Density
+from calib.posterior.forward_model import failure
+from calib.posterior.problem import Problem
+from calib.posterior.solver_error import AT_DRAWS, RELATIVE_AT_DRAWS
+from calib.results.convergence import MOST_DIVERGING, MOST_FAILED, diagnose, shortfalls
+
+_FEW_KEPT = 200
+
+
+def judge(
+    problem: Problem, density: Density, sample: ChainDraws, starts: Starts, error: float
+) -> tuple[list[str], list[str]]:
+    """Problems, any of which makes a fit unconverged; and warnings, which do not."""
+    names, counts = problem.priors.names, sample.counts
+    problems, warnings = [], []
+    lacking = shortfalls(diagnose(density.constrain(sample.columns["point"]), names))
+    if lacking:
+        problems.append(
+            f"{'; '.join(lacking)}. Sample for longer. If that does not help, look in the pairs "
+            "plot for parameters that trade off, and fix one or narrow its prior."
+        )
+    if counts["diverging"]:
+        many = counts["diverging"] > MOST_DIVERGING * counts["iterations"]
+        text = f"{counts['diverging']:,} of {counts['iterations']:,} iterations diverged"
+        if many:
+            problems.append(
+                f"{text}, so part of the posterior may be missed. Raise target_accept, narrow "
+                "the priors that allow extreme values, or compare with 'demetropolisz'."
+            )
+        else:
+            warnings.append(f"{text}. So few seldom matter, unless they gather in the pairs plot.")
+    if sample.failure is not None:
+        many = counts["failed"] > MOST_FAILED * counts["solves"]
+        (problems if many else warnings).append(
+            f"{counts['failed']:,} of {counts['solves']:,} solves failed and were rejected"
+            f"{', which may cut off part of the posterior' * many}. "
+            + failure(sample.failure, problem.calendar)
+        )
+    if error > AT_DRAWS:
+        problems.append(
+            f"The solver's error moves the log-likelihood by up to {error:.2g}. Give the Solver a "
+            "smaller tolerance or more steps, or leave both to calib."
+        )
+    return problems + _other_modes(names, density, sample, starts), warnings
+
+
+def judge_approximate(
+    accepted: Accepted, sampler: ABC, error: float
+) -> tuple[list[str], list[str]]:
+    """As `judge`, for ABC."""
+    problems, warnings, kept = [], [], len(accepted.particles.seed)
+    goal = getattr(sampler, "threshold", None)
+    if goal is not None and accepted.threshold > goal:
+        problems.append(
+            f"The distance came down to {accepted.threshold:.4g}, not to the {goal:g} asked for. "
+            "Allow more draws, or a higher threshold."
+        )
+    if accepted.effective < 0.99 * kept:
+        problems.append(f"The draws are worth {accepted.effective:.0f}, not {kept}. Allow more.")
+    if error > RELATIVE_AT_DRAWS:
+        problems.append(
+            f"The solver's error moves the modelled values by {error:.1%}. Give the Solver a "
+            "smaller tolerance."
+        )
+    if accepted.failed:
+        many = accepted.failed > MOST_FAILED * accepted.solves
+        warnings.append(
+            f"{accepted.failed:,} of {accepted.solves:,} draws could not be simulated and were "
+            f"rejected{', which may cut off part of the posterior' * many}."
+        )
+    if kept < _FEW_KEPT:
+        warnings.append(f"With {kept} draws kept, the ends of the 95% intervals are rough.")
+    return problems, warnings
+
+
+def _other_modes(
+    names: list[str], density: Density, sample: ChainDraws, starts: Starts
+) -> list[str]:
+    """Modes that the chains from the best one never reached, or all left."""
+    home = sample.columns["point"][np.equal(starts.beside, 0)].reshape(-1, density.size)
+    if len(starts.modes) == 1 or len(home) <= 2 * density.size:
+        return []
+    precision = np.linalg.pinv(np.atleast_2d(np.cov(home.T)))
+    gaps = [gap @ precision @ gap for gap in np.array(starts.modes) - home.mean(axis=0)]
+    found, sampled = [], int(np.argmin(gaps))
+    for mode, mass, gap in zip(starts.modes, starts.log_masses, gaps, strict=True):
+        if gap > max(chi2.isf(1e-6, density.size), gaps[sampled]):
+            best, rival = density.constrain(np.array([starts.modes[sampled], mode]))
+            spread = density.constrain(home[:: len(home) // 200 + 1]).std(axis=0)
+            i = int(np.argmax(np.abs(rival - best) / np.maximum(spread, 1e-300)))
+            odds = np.exp(mass - starts.log_masses[sampled])
+            found.append(
+                f"The posterior has a second mode, at {names[i]} = {rival[i]:.4g} against "
+                f"{best[i]:.4g}, with roughly {odds:.2g} times the "
+                "mass. The chains do not move between them, so their shares of the draws mean "
+                "nothing. Use priors that choose one, and report both fits."
+            )
+    return found

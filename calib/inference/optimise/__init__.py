@@ -1,0 +1,1 @@
+"""Finds the modes of the posterior, and starting points beside them."""

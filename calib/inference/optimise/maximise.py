@@ -1,0 +1,110 @@
+"""Climbs to a mode of the posterior, and measures the curvature there.
+
+SciPy's line searches give up where a density is zero, which is most of an epidemic model's prior
+box, so the quasi-Newton method here simply backtracks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from calib.inference.reparam.coordinates import Coordinates, matrix_power
+from calib.parallel.executor import Broadcast
+from calib.posterior.density import Density, DensityOptions
+
+_LONGEST_STEP = 1.0  # In prior standard deviations.
+_NEGLIGIBLE_GAIN = 0.01
+
+
+class Optimum(NamedTuple):
+    """``x`` and ``covariance`` are in the prior's coordinates."""
+
+    x: np.ndarray
+    logp: float
+    covariance: np.ndarray
+
+
+class Objective(NamedTuple):
+    """The posterior in coordinates where the prior is roughly a standard normal."""
+
+    density: Broadcast[Density]
+    prior: Coordinates
+    settings: DensityOptions
+
+    def logp_at(self, x: np.ndarray) -> float:
+        return self.density.value(self.prior.point(x)[0], self.settings).logp
+
+    def slope(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        point, _, pull_back = self.prior.point(x)
+        found = self.density.value(point, self.settings, gradient=True)
+        return found.logp, pull_back(found.gradient)
+
+
+def log_densities(xs: np.ndarray, objective: Objective) -> np.ndarray:
+    return np.array([objective.logp_at(x) for x in xs])
+
+
+def maximise(start: Optimum, objective: Objective, iterations: int) -> Optimum:
+    if objective.density.value.no_gradient:
+        with np.errstate(invalid="ignore"):
+            simplex = start.x + 0.3 * np.vstack([np.zeros(start.x.size), np.eye(start.x.size)])
+            result = scipy.optimize.minimize(
+                lambda x: -objective.logp_at(x),
+                start.x,
+                method="Nelder-Mead",
+                options={"maxfev": 10 * iterations, "adaptive": True, "initial_simplex": simplex},
+            )
+        return Optimum(result.x, -result.fun, start.covariance)
+    x, inverse = start.x, start.covariance
+    logp, gradient = objective.slope(x)
+    gains = []
+    for _ in range(iterations):
+        step = inverse @ gradient
+        step /= max(1, np.linalg.norm(step) / _LONGEST_STEP)
+        for _ in range(20):
+            new_logp, new_gradient = objective.slope(x + step)
+            if new_logp > logp + 1e-4 * (gradient @ step):
+                break
+            step *= 0.3
+        else:
+            break
+        change = gradient - new_gradient
+        if change @ step > 1e-10 * np.linalg.norm(change) * np.linalg.norm(step):
+            left = np.eye(x.size) - np.outer(step, change) / (change @ step)
+            inverse = left @ inverse @ left.T + np.outer(step, step) / (change @ step)
+        gains.append(new_logp - logp)
+        x, logp, gradient = x + step, new_logp, new_gradient
+        if len(gains) >= 5 and sum(gains[-5:]) < _NEGLIGIBLE_GAIN:
+            break
+    return Optimum(x, logp, inverse)
+
+
+def laplace_approximation(optimum: Optimum, objective: Objective) -> Optimum:
+    """The peak with the covariance of a normal that fits it, no wider than the prior."""
+    values, directions = np.linalg.eigh(optimum.covariance)
+    widths = np.sqrt(np.clip(values, 1e-12, 1))
+    precision = np.zeros((values.size, values.size))
+    for i, direction in enumerate(directions.T):
+        precision[:, i] = direction / widths[i] ** 2
+        for reach in widths[i] * 0.2 ** np.arange(1, 9):
+            ends = [optimum.x + sign * reach * direction for sign in (1, -1)]
+            if objective.density.value.no_gradient:
+                drop = 2 * optimum.logp - log_densities(np.array(ends), objective).sum()
+                column = direction * drop / reach**2
+            else:
+                (ahead, rising), (behind, falling) = map(objective.slope, ends)
+                drop, column = 2 * optimum.logp - ahead - behind, (falling - rising) / (2 * reach)
+            if drop < 4:
+                precision[:, i] = column
+                break
+    # In units of the first guess the matrix is well conditioned, so its errors stay small.
+    scaled = widths[:, None] * (directions.T @ precision) * widths
+    values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+    root = (directions / widths) @ vectors * np.sqrt(np.abs(values))
+    return optimum._replace(covariance=matrix_power(_at_least_the_prior(root @ root.T), -1))
+
+
+def _at_least_the_prior(precision: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(precision)
+    return (vectors * np.maximum(values, 1.0)) @ vectors.T

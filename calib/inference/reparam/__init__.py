@@ -1,0 +1,1 @@
+"""Changes of variables, learnt in warm-up, that make the posterior easier to sample."""

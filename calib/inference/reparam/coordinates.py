@@ -1,0 +1,147 @@
+"""Coordinates in which the posterior is close to a standard normal, learnt during warm-up.
+
+They only change how fast a sampler moves. The priors and the posterior stay as stated, since the
+Jacobian is part of the density, and the coordinates are fixed before any draw is kept.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calib.inference.reparam.neural import NeuralTransform, fit_neural
+from calib.inference.reparam.spline import SplineTransform, fit_splines
+
+_PRIOR_DRAWS = 5  # How many draws' worth of trust the previous coordinates keep.
+_MOST_TRANSFORMS = 4
+_NORMAL_ENOUGH = 1.6  # The strain below which no bend is tried. A normal distribution has 1.
+_WORTH_KEEPING = 0.9  # A bend must cut the strain on points it has not seen by this factor.
+_GOOD_SPLINE = 0.5  # After a shear that cuts it by this factor, the slower bend is not tried.
+_BLOCK = 30  # Neighbouring points are alike, so they are held out of a fit in blocks.
+
+
+def matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-14 * values.max()) ** power) @ vectors.T
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """point = origin + units * bends(centre + scale @ z), with the priors' widths as units."""
+
+    origin: np.ndarray
+    units: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+    transforms: tuple[NeuralTransform | SplineTransform, ...] = ()
+
+    @classmethod
+    def of_prior(cls, origin: np.ndarray, units: np.ndarray) -> "Coordinates":
+        return cls(origin, units, np.zeros(origin.size), np.eye(origin.size))
+
+    def point(self, z: np.ndarray) -> tuple[np.ndarray, float, Callable[[np.ndarray], np.ndarray]]:
+        """The point, the log Jacobian up to a constant, and the map from its gradient to z's."""
+        x, log_jacobian, pulls = self.centre + self.scale @ z, 0.0, []
+        for transform in reversed(self.transforms):
+            x, stretch, pull = transform.forward(x)
+            log_jacobian += stretch
+            pulls.append(pull)
+
+        def pull_back(gradient: np.ndarray) -> np.ndarray:
+            gradient = gradient * self.units
+            for pull in reversed(pulls):
+                gradient = pull(gradient)
+            return gradient @ self.scale
+
+        return self.origin + self.units * x, log_jacobian, pull_back
+
+    def _inverse(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        xs, gradients = (points - self.origin) / self.units, gradients * self.units
+        for transform in self.transforms:
+            xs, gradients = transform.inverse(xs, gradients)
+        return xs, gradients
+
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        xs, _ = self._inverse(points, np.zeros_like(points))
+        return np.linalg.solve(self.scale, (xs - self.centre).T).T
+
+    def refined(
+        self,
+        points: np.ndarray,
+        gradients: np.ndarray | None,
+        chains: np.ndarray,
+        rng: np.random.Generator,
+    ) -> "Coordinates":
+        """New coordinates from points that these chains visited."""
+        plain = replace(self, transforms=())
+        xs, slopes = plain._inverse(points, 0 * points if gradients is None else gradients)
+        transforms: tuple[NeuralTransform | SplineTransform, ...] = ()
+        if gradients is not None:
+            transforms, xs, slopes = _transforms(xs, slopes, rng)
+        # Within chains, so that chains in different modes do not stretch the coordinates.
+        means = np.array([xs[chains == chain].mean(axis=0) for chain in np.unique(chains)])
+        centred = xs - means[np.unique(chains, return_inverse=True)[1]]
+        guess = self.scale  # Trusted a little, where it still means the same.
+        if transforms or self.transforms:
+            guess = np.diag(np.sqrt((centred.std(axis=0) + 1e-12) / (slopes.std(axis=0) + 1e-12)))
+        spread = _covariance(np.linalg.solve(guess, centred.T).T)
+        if gradients is not None:
+            spread = _geometric_mean(spread, _covariance((slopes - slopes.mean(axis=0)) @ guess))
+        return replace(
+            self,
+            centre=xs.mean(axis=0),
+            scale=guess @ matrix_power(spread, 0.5),
+            transforms=transforms,
+        )
+
+
+def _covariance(centred: np.ndarray) -> np.ndarray:
+    prior = _PRIOR_DRAWS * np.eye(centred.shape[1])
+    return (centred.T @ centred + prior) / (len(centred) + _PRIOR_DRAWS)
+
+
+def _geometric_mean(of_points: np.ndarray, of_gradients: np.ndarray) -> np.ndarray:
+    """For a normal posterior, the inverse covariance of the gradients is also its covariance.
+
+    The geometric mean of the two estimates is good even from few, correlated draws.
+    """
+    root = matrix_power(of_gradients, 0.5)
+    inverse = np.linalg.inv(root)
+    return inverse @ matrix_power(root @ of_points @ root, 0.5) @ inverse
+
+
+def _mismatches(covariance: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Along each principal axis, how much wider the distribution is than its gradients suggest."""
+    root = matrix_power(covariance, 0.5)
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(root @ np.cov(gradients.T) @ root), 1))
+
+
+def _transforms(
+    xs: np.ndarray, gradients: np.ndarray, rng: np.random.Generator
+) -> tuple[tuple[NeuralTransform | SplineTransform, ...], np.ndarray, np.ndarray]:
+    """The bends and shears that are worth having, and the points and gradients after them."""
+    transforms: list[NeuralTransform | SplineTransform] = []
+    held = np.arange(len(xs)) // _BLOCK % 5 == 2
+
+    def mismatch(xs: np.ndarray, gradients: np.ndarray) -> float:
+        return float((_mismatches(np.cov(xs.T), gradients[held]) ** 2 - 1).sum())
+
+    while (
+        len(transforms) < _MOST_TRANSFORMS
+        and xs.shape[1] > 1
+        and len(xs) > max(5 * _BLOCK, 10 * xs.shape[1])
+    ):
+        if _mismatches(np.cov(xs.T), gradients).max() < _NORMAL_ENOUGH:
+            break
+        before = mismatch(xs, gradients)
+        tried: list[NeuralTransform | SplineTransform] = [*fit_splines(xs[~held], gradients[~held])]
+        after = [mismatch(*spline.inverse(xs, gradients)) for spline in tried]
+        if not min(after, default=np.inf) < _GOOD_SPLINE * before:
+            tried.append(fit_neural(xs[~held], gradients[~held], rng))
+            after.append(mismatch(*tried[-1].inverse(xs, gradients)))
+        best = int(np.argmin(after))
+        if not after[best] < _WORTH_KEEPING * before:
+            break
+        transforms.append(tried[best])
+        xs, gradients = tried[best].inverse(xs, gradients)
+    return tuple(transforms), xs, gradients

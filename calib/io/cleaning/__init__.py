@@ -1,0 +1,1 @@
+"""From dated records to a series: sums, running totals, periods and strata."""

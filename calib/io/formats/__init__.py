@@ -1,0 +1,1 @@
+"""From a file of any format, or an object in memory, to a grid of cells."""

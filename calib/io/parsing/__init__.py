@@ -1,0 +1,1 @@
+"""From cells to dates, weeks, numbers and age bands."""

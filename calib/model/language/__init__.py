@@ -1,0 +1,1 @@
+"""Quantities, compartments and flows, checked as they are declared."""

@@ -1,0 +1,1 @@
+"""What a model's expressions are made of: dates, dimensions, and symbols with meanings."""

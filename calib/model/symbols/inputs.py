@@ -1,0 +1,196 @@
+"""Values known before the solve, one row a day, for a run of any length."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from calib.compiler.ir import Shape
+from calib.compiler.numpy_op import NumPyOp
+from calib.errors import ModelError, listing
+from calib.model.symbols.dimensions import Dims
+from calib.model.symbols.scope import Input, Scope
+from calib.support.stored_names import stored_as
+
+# A held value; or, of a line between midnights, where it starts and how far it rises.
+Part = Literal["held", "level", "slope"]
+
+
+def _of_line(at_midnight: Variable, part: Part) -> Variable:
+    return at_midnight[:-1] if part == "level" else at_midnight[1:] - at_midnight[:-1]
+
+
+@stored_as("meaning", "day")
+@dataclass(frozen=True, eq=False)
+class Day(Input):
+    """The number of the day."""
+
+    jumps: bool
+
+    def rows(self, days: int) -> Variable:
+        return pt.constant(np.arange(float(days)))
+
+
+@stored_as("meaning", "knots")
+@dataclass(frozen=True, eq=False)
+class Knots(Input):
+    """``values[i]`` belongs to day ``times[i]``. Beyond the knots, the end values hold."""
+
+    times: np.ndarray
+    values: Variable
+    part: Part
+
+    @property
+    def jumps(self) -> bool:  # type: ignore[override]
+        return self.part == "held"
+
+    def rows(self, days: int) -> Variable:
+        order, values = np.argsort(self.times), self.values
+        place = np.interp(np.arange(days + 1), self.times[order], np.arange(order.size))
+        before, after = order[np.floor(place).astype(int)], order[np.ceil(place).astype(int)]
+        if self.part == "held":
+            return values[before[:-1]]
+        weight = (place % 1).reshape(-1, *[1] * (values.ndim - 1))
+        return _of_line(values[before] + weight * (values[after] - values[before]), self.part)
+
+
+@stored_as("meaning", "walk")
+@dataclass(frozen=True, eq=False)
+class Walk(Input):
+    """The sum of ``steps``, of which one begins on day ``first`` and another ``every`` days.
+
+    A step takes until the next begins or, if ``smooth``, twice as long along two parabolas. The
+    sum is then a quadratic B-spline. ``sd`` names the parameter that further steps are drawn with.
+    """
+
+    steps: Variable
+    order: tuple[int, ...]  # Of the axes after the first.
+    first: int
+    every: int
+    smooth: bool
+    sd: str
+    part: Part
+    jumps = False
+
+    @staticmethod
+    def beginnings(first: int, every: int, days: int) -> np.ndarray:
+        return np.arange(first, days, every)
+
+    def rows(self, days: int) -> Variable:
+        count, *rest = self.steps.type.shape
+        steps = self.steps.dimshuffle(0, *(1 + axis for axis in self.order))
+        x = (np.arange(days + 1)[:, None] - self.first) / self.every - np.arange(count)
+        if self.smooth:
+            taken = np.where(x < 1, x.clip(0) ** 2 / 2, 1 - (2 - x).clip(0) ** 2 / 2)
+        else:
+            taken = x.clip(0, 1)
+        shares = pt.constant(_of_line(taken, self.part).reshape(days, count, *[1] * len(rest)))
+        return (shares * steps).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Phased(Input):
+    """One input after another: ``phases[i]`` holds from day ``times[i]``."""
+
+    times: np.ndarray
+    phases: tuple[Input, ...]
+    jumps = True
+
+    def rows(self, days: int) -> Variable:
+        spans = zip(self.phases, self.times, [*self.times[1:], days], strict=True)
+        return pt.concatenate([phase.rows(days)[int(a) : int(b)] for phase, a, b in spans])
+
+
+SimulatorFunction = Callable[[dict[str, Any], int, np.random.Generator], Mapping[str, Any]]
+
+
+class _Call(NumPyOp):
+    def __init__(self, simulation: "Simulation", days: int) -> None:
+        self.function, self.names, self.days = simulation.run, list(simulation.given), days
+        self.dimensions, self.dims = simulation.dimensions, simulation.dims
+        self.start = simulation.start
+        self.shapes = {name: self.dimensions.shape(dims) for name, dims in self.dims.items()}
+
+    def __str__(self) -> str:
+        return "A stochastic simulator"
+
+    def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
+        return [(self.days, *shape) for shape in self.shapes.values()]
+
+    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        seed, *values = (array.item() if array.ndim == 0 else array.copy() for array in arrays)
+        parameters = dict(zip(self.names, values, strict=True))
+        results = self.function(parameters, self.days, np.random.default_rng(int(seed)))
+        if not (isinstance(results, Mapping) and set(self.shapes) <= set(results)):
+            raise ModelError(f"The simulator must return a dict that has {listing(self.shapes)}.")
+        results = {name: self._by_label(name, results[name]) for name in self.shapes}
+        for name, shape in zip(self.shapes, self.result_shapes(), strict=True):
+            if np.shape(results[name]) != shape:
+                raise ModelError(
+                    f"The simulator's {name!r} has shape {np.shape(results[name])}, but needs "
+                    f"{shape}: one row for each day, then its dimensions in the order declared."
+                )
+        return [np.asarray(results[name], dtype=float) for name in self.shapes]
+
+    def _by_label(self, name: str, result: Any) -> Any:
+        if isinstance(result, list | tuple) and result:
+            if isinstance(result[0], pd.Series | Mapping):
+                result = pd.DataFrame(result)
+            elif isinstance(result[0], pd.DataFrame | xr.DataArray):
+                what, dims = f"A row of the simulator's {name!r}", self.dims[name]
+                read = (self.dimensions.read(row, dims, what) for row in result)
+                return [row.transpose([own.index(dim) for dim in dims]) for row, own in read]
+        if isinstance(result, pd.Series | pd.DataFrame) and result.index.dtype.kind in "iM":
+            result = result.sort_index()
+            dates = pd.date_range(self.start, periods=self.days)
+            if isinstance(result.index, pd.DatetimeIndex) and not result.index.equals(dates):
+                raise ModelError(
+                    f"The simulator's {name!r} is dated, but not by the {self.days} days from "
+                    f"{self.start:%Y-%m-%d}. Give a row for each, with zeros where there are none."
+                )
+        if not (isinstance(result, pd.DataFrame | xr.DataArray) and result.ndim > 1):
+            return result
+        what = f"A row of the simulator's {name!r}"
+        return self.dimensions.read_rows(result, self.dims[name], what, in_order=True)[0]
+
+
+class Simulation:
+    """A user's stochastic simulator, which runs once for all of its results."""
+
+    def __init__(
+        self,
+        run: SimulatorFunction,
+        scope: Scope,
+        given: dict[str, Variable],
+        dims: dict[str, Dims],
+    ) -> None:
+        self.run, self.given, self.dims = run, given, dims
+        self.seed, self.dimensions, self.start = scope.seed, scope.dimensions, scope.calendar.start
+        self._results: dict[int, list[Variable]] = {}
+
+    def results(self, days: int) -> list[Variable]:
+        if days not in self._results:
+            call = _Call(self, days)
+            self._results[days] = call(self.seed, *self.given.values(), return_list=True)
+        return self._results[days]
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn(Input):
+    """One result of a simulation, with its axes put in ``order``."""
+
+    simulation: Simulation
+    index: int
+    order: tuple[int, ...]
+    jumps = True
+
+    def expressions(self) -> list[Variable]:
+        return list(self.simulation.given.values())
+
+    def rows(self, days: int) -> Variable:
+        return self.simulation.results(days)[self.index].dimshuffle(self.order)

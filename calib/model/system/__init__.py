@@ -1,0 +1,1 @@
+"""A finished model as equations, which can be solved, changed, described and stored."""

@@ -1,0 +1,164 @@
+"""A model as data for its methods text and its diagram: see `formulas` for what a formula is."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.basic import Variable
+
+from calib.errors import ModelError
+from calib.model.language.flows import several
+from calib.model.language.quantity import Quantity, as_quantity, known_values
+from calib.model.model import Declared, Model
+from calib.model.symbols.inputs import Knots
+from calib.model.symbols.scope import Label, Parameter
+from calib.model.system.formulas import Formula, Formulas
+from calib.model.system.system import System
+from calib.support.labels import Labelled
+
+_MOST_LISTED = 20  # An array with more numbers is given by its range.
+
+
+class Description:
+    def __init__(self, model: Model, system: System) -> None:
+        self.model, self.scope, self.system = model, model._scope, system
+        self.flow_names = [f"F{i + 1}" for i in range(len(model._declared))]
+        names: dict[Variable, str] = {o.quantity._tensor: n for n, o in model._outputs.items()}
+        names |= {
+            flow.amount._tensor: name
+            for flow, name in zip(model._declared, self.flow_names, strict=True)
+            if flow.source is not None  # What comes from outside is its own rate.
+        }
+        names |= {tensor: label.name for tensor, label in self.scope.labels.items()}
+        names |= {c._tensor: name for name, c in model._compartments.items()}
+        for name, store in model._flows.stores.items():
+            if len(store.stages) > 1:
+                stages = [f".{i + 1}" for i in range(len(store.entry))] * (len(store.entry) > 1)
+                parts = product([f".{branch}" for branch in store.branches] or [""], stages or [""])
+                names |= {
+                    stage._tensor: "".join([name, *part])
+                    for stage, part in zip(store.stages, parts, strict=True)
+                }
+        names |= {p.symbol: name for name, p in model._parameters.items()}
+        self.names = names
+        sources = [m.source for m in self.scope.meanings.values() if hasattr(m, "source")]
+        self.formula = Formulas(self.scope, names, [*names, *sources])
+
+    def of_model(self) -> dict[str, Any]:
+        """Call it last: it lists the parts and arrays of every formula written so far."""
+        model, dimensions = self.model, self.scope.dimensions
+        described = {
+            "dimensions": {d: list(map(str, dimensions.labels[d])) for d in dimensions.names},
+            "states": model.n_states,
+            "stochastic": self.system.is_stochastic,
+            "compartments": [
+                {
+                    "name": name,
+                    "dims": list(store.initial.dims),
+                    "stages": len(store.entry),
+                    "entry": store.entry,
+                    "counted": store.counted,
+                    "initial": self.formula(store.initial),
+                    "branches": {key: self.formula(share) for key, share in store.branches.items()},
+                }
+                for name, store in model._flows.stores.items()
+            ],
+            "flows": list(map(self._flow, model._declared, self.flow_names)),
+            "inputs": [
+                self._input(tensor, label)
+                for tensor, label in self.scope.labels.items()
+                if label.name in self.system.inputs
+            ],
+            "outputs": [
+                {"name": name, "dims": list(output.quantity.dims), **output.attributes}
+                | {"formula": self._definition(name, output.quantity)}
+                for name, output in model._outputs.items()
+            ],
+        }
+        arrays = [{"name": n, **_numbers(*array)} for n, array in self.formula.arrays.items()]
+        return described | {"parts": self.formula.parts, "arrays": arrays}
+
+    def _definition(self, name: str, quantity: Quantity) -> Formula:
+        is_parameter = isinstance(self.scope.meanings.get(quantity._tensor), Parameter)
+        own = self.names[quantity._tensor] == name and not is_parameter
+        return self.formula(quantity, spelt_out=own)
+
+    def _term(self, value: Any) -> Formula:
+        if isinstance(value, Mapping):
+            return ["text", ", ".join(f"{old} to {new}" for old, new in value.items())]
+        if isinstance(value, Variable | Labelled) or np.ndim(value) == 1:
+            with suppress(ModelError):  # A plain matrix does not say its dimensions.
+                return self.formula(as_quantity(self.scope, value, "A rate"))
+        if isinstance(value, Variable):
+            return self.formula(value)
+        if not isinstance(value, Quantity) and np.ndim(value):
+            return self.formula._known(np.asarray(value, dtype=float), ())
+        return self.formula(value)
+
+    def _part(self, compartment: Any) -> str | None:
+        """A compartment's name, with the strata that are picked from it."""
+        if compartment is None:
+            return None
+        slot, labels = compartment._slots[0], self.scope.dimensions.labels
+        picked = [compartment._branch] if compartment._branch else []
+        picked += [str(labels[dim][at]) for dim, at in slot.picked.items()]
+        picked += [f"{old} as {new}" for old, new in slot.names.items()]
+        mask = compartment._mask
+        picked += [] if mask is None else [f"some of {' and '.join(mask.dims)}"]
+        return compartment.name + (f"[{', '.join(picked)}]" if picked else "")
+
+    def _flow(self, flow: Declared, name: str) -> dict[str, Any]:
+        terms = dict(flow.terms)
+        infectious, carries = terms.pop("by", []), several(terms.pop("carries", []))
+        along = terms.pop("dim", None)
+        if along and isinstance(terms["to"], pd.Series):
+            terms["to"] = terms["to"].to_dict()
+        formulas = {key: self._term(value) for key, value in terms.items()}
+        if infectious:
+            parts = [self.formula(group * weight) for group, weight in infectious]
+            formulas["by"] = ["add", *parts] if parts[1:] else parts[0]
+        return {
+            "name": name,
+            "kind": flow.kind,
+            "source": None if flow.source is None else flow.source.name,
+            "destination": None if flow.destination is None else flow.destination.name,
+            "from": self._part(flow.source),
+            "into": self._part(flow.destination),
+            "infectious": [group.name for group, _ in infectious],
+            "along": along,
+            "carries": carries,
+            "terms": formulas,
+        }
+
+    def _input(self, tensor: Variable, label: Label) -> dict[str, Any]:
+        found: dict[str, Any] = {"name": label.name, "kind": label.kind, "dims": list(label.dims)}
+        arguments = {key: self._term(value) for key, value in label.arguments.items()}
+        quantity = Quantity(self.scope, tensor, self.scope.dimensions.stored(label.dims))
+        known = known_values(quantity)
+        if known is not None:
+            order = [quantity._axes.index(dim) for dim in label.dims]
+            return found | _numbers(known.transpose(order), label.dims) | {"arguments": {}}
+        if label.kind in ("array", "matrix"):
+            arguments["value"] = self.formula(label.value)
+        elif label.kind == "series":
+            knots = next(m for _, m in self.scope.roots([tensor]) if isinstance(m, Knots))
+            first, last = (self.scope.calendar.date_at(f(knots.times)) for f in (min, max))
+            found["dates"] = [int(knots.times.size), first, last]
+            found["depends_on"] = [
+                m.name for _, m in self.scope.roots([knots.values]) if isinstance(m, Parameter)
+            ]
+        return found | {"arguments": arguments}
+
+
+def _numbers(array: np.ndarray, dims: tuple[str, ...]) -> dict[str, Any]:
+    finite = np.nan_to_num(array.astype(float))
+    listed = array.squeeze().ndim <= 1 and array.size <= _MOST_LISTED
+    return {
+        "dims": list(dims),
+        "shape": list(array.squeeze().shape),
+        "range": [float(finite.min()), float(finite.max())],
+        "values": finite.ravel().tolist() if listed else None,
+    }

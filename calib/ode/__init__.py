@@ -1,0 +1,1 @@
+"""Solves differential equations, with exact gradients by the discrete adjoint."""

@@ -1,0 +1,162 @@
+"""Runs tasks in this process, in worker processes or on a Dask cluster, with the same results."""
+
+import importlib
+import os
+import pickle
+import signal
+import threading
+import time
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import closing
+from typing import Any, Generic, TypeVar
+
+import cloudpickle
+import loky
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from calib.errors import Interrupted, ModelError
+from calib.parallel.concurrent import MOST_AT_ONCE, SHARED_WORKERS, first_done
+from calib.parallel.dask import DaskPool
+
+T = TypeVar("T")
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Without this, loky takes a long solve's tape for a leak, and restarts the worker.
+_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+_RECEIVED: OrderedDict[str, Any] = OrderedDict()
+_MOST_RECEIVED = MOST_AT_ONCE + 2
+_SECONDS_PER_BATCH = 1.0
+
+
+class Broadcast(Generic[T]):
+    """An argument of many tasks, which each worker unpickles and loads only once."""
+
+    def __init__(self, value: T) -> None:
+        self.value = value
+        self._key = uuid.uuid4().hex
+        self._pickled: bytes | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._pickled = self._pickled or cloudpickle.dumps(self.value)
+        return _receive, (self._key, self._pickled)
+
+
+def _receive(key: str, pickled: bytes) -> Broadcast[Any]:
+    if key not in _RECEIVED:
+        _RECEIVED[key] = Broadcast(pickle.loads(pickled))
+        if len(_RECEIVED) > _MOST_RECEIVED:
+            _RECEIVED.popitem(last=False)
+    _RECEIVED.move_to_end(key)
+    return _RECEIVED[key]
+
+
+def _start_worker(parent: int) -> None:
+    def follow_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then ends us.
+    threading.Thread(target=follow_parent, daemon=True).start()
+    importlib.import_module("calib.inference.mcmc.chain")
+
+
+def available(cores: int | None, scheduler: Any = None) -> int:
+    """How many workers there are."""
+    if cores is not None and cores < 1:
+        raise ModelError(f"cores is {cores}. Give 1 or more.")
+    if scheduler is None:
+        return cores or loky.cpu_count()
+    with closing(DaskPool(scheduler)) as cluster:
+        return cluster.workers
+
+
+class Executor:
+    """A context in which tasks run on up to ``cores`` processes, each with one BLAS thread.
+
+    Workers are started afresh, not forked, and do not import the user's script, so neither a
+    ``__main__`` guard nor an importable model is needed. They stay a while, for the next fit.
+    With a ``scheduler``, its workers take the tasks instead.
+    """
+
+    def __init__(self, cores: int | None, most_useful: int, scheduler: Any = None) -> None:
+        self.cores = min(available(cores), most_useful)
+        self._most_useful, self._scheduler = most_useful, scheduler
+        self._pool: Any = None
+
+    def __enter__(self) -> "Executor":
+        shared = SHARED_WORKERS.get()
+        if self._scheduler is not None:
+            self._pool = DaskPool(self._scheduler)
+            self.cores = min(self._pool.workers, self._most_useful)
+        elif shared or self.cores > 1:
+            self._pool = loky.get_reusable_executor(
+                shared.workers if shared else self.cores,
+                timeout=120,
+                initializer=_start_worker,
+                initargs=(os.getpid(),),
+                env=_ENVIRONMENT,
+            )
+            self._pool.submit(int)  # Workers import PyMC while this process compiles.
+        self._limits = threadpool_limits(1)
+        return self
+
+    def __exit__(self, kind: type | None, *_: Any) -> None:
+        self._limits.restore_original_limits()
+        if isinstance(self._pool, DaskPool):
+            self._pool.close()
+        elif kind and self._pool:
+            self._pool.shutdown(wait=True, kill_workers=True)
+        if kind and (issubclass(kind, BrokenExecutor) or kind.__name__ == "KilledWorker"):
+            raise Interrupted("A worker died, perhaps for lack of memory.") from None
+
+    def submit(self, function: Callable[..., T], *arguments: Any) -> "Future[T]":
+        if self._pool:
+            return self._pool.submit(function, *arguments)
+        future: Future[T] = Future()
+        future.set_result(function(*arguments))
+        return future
+
+    def map(self, function: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
+        """``function(item, *common)`` for each item, in order."""
+        futures = [self.submit(function, item, *common) for item in items]
+        return [first_done([future]).pop().result() for future in futures]
+
+    def batches(
+        self, function: Callable[..., T], items: Sequence[Any], *common: Any
+    ) -> Iterator[tuple[slice, T]]:
+        """``function(items[rows], *common)`` with its rows, as each is done.
+
+        Batches grow from one item to about a second's work, so little is lost if all stops.
+        """
+        running: dict[Future[tuple[T, float]], slice] = {}
+        start, size = 0, 1
+        while running or start < len(items):
+            while start < len(items) and len(running) < (2 * self.cores if self._pool else 1):
+                rows = slice(start, start + min(size, -(-(len(items) - start) // self.cores)))
+                running[self.submit(_timed, function, items[rows], *common)] = rows
+                start = rows.stop
+            for future in first_done(running):
+                (result, seconds), rows = future.result(), running.pop(future)
+                count = rows.stop - rows.start
+                size = max(1, min(8 * count, int(count * _SECONDS_PER_BATCH / max(seconds, 1e-6))))
+                yield rows, result
+
+    def in_batches(
+        self, function: Callable[..., list[np.ndarray]], items: Sequence[Any], *common: Any
+    ) -> list[np.ndarray]:
+        """For a function from some of the items to arrays with a row for each: all the rows."""
+        whole: list[np.ndarray] = []
+        for rows, arrays in self.batches(function, items, *common):
+            whole = whole or [np.empty((len(items), *a.shape[1:]), a.dtype) for a in arrays]
+            for column, array in zip(whole, arrays, strict=True):
+                column[rows] = array
+        return whole
+
+
+def _timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    began = time.monotonic()
+    return function(*arguments), time.monotonic() - began

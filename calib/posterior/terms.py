@@ -1,0 +1,189 @@
+"""All that inference knows of a target: the protocol that ``calib.likelihoods`` implements."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from calib.compiler.translate import shape_of
+from calib.errors import ModelError
+from calib.io.observations import Observations
+from calib.model.language.quantity import Quantity
+from calib.model.model import Model
+from calib.model.symbols.scope import days_ahead
+
+
+@runtime_checkable
+class Likelihood(Protocol):
+    name: str
+    output: Any
+    weight: float
+    reduction: str
+    skipped: int
+    is_survey: ClassVar[bool]
+
+    def bind(self, model: Model) -> "Term": ...
+
+    def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable: ...
+
+    def draw(self, rng: np.random.Generator, model: np.ndarray, **arguments: np.ndarray) -> Any: ...
+
+    def expected(self, model: np.ndarray, **arguments: np.ndarray) -> np.ndarray: ...
+
+    def excess(self, model: Variable) -> Variable | None: ...
+
+    def error(
+        self, observed: np.ndarray, model: np.ndarray, **arguments: np.ndarray
+    ) -> float | None: ...
+
+    def _distance(
+        self, observed: np.ndarray, simulated: np.ndarray, arguments: Mapping[str, np.ndarray]
+    ) -> float: ...
+
+    def _detached(self) -> "Likelihood": ...
+
+    def _settings(self) -> Any: ...
+
+    def _is_discrete(self, observed: np.ndarray) -> bool | None: ...
+
+
+class Reading(NamedTuple):
+    """Observation ``i`` reads ``sum(shares[i] * values[where][i])`` from a quantity's values.
+
+    If the argument is a mean weighted by the output, ``quantity`` is it times the output, and the
+    argument itself is ``weighted``.
+    """
+
+    quantity: Quantity
+    where: tuple[np.ndarray, ...]
+    shares: np.ndarray
+    adds: bool
+    weighted: Quantity | None = None
+
+    def read(self, values: Variable) -> Variable:
+        return (values[self.where] * self.shares).sum(axis=1)
+
+    @property
+    def last_days(self) -> np.ndarray:
+        """The last day of the run that goes into each observation."""
+        meanings = self.quantity._scope.meanings
+        return self.where[0].max(axis=1) + days_ahead(meanings, [self.quantity._tensor])
+
+
+def per_event(total: Any, events: Any) -> Any:
+    """A weighted mean, of arrays or tensors. Without events any value will do."""
+    some = events > 1e-9
+    return (total * some + 0.5 * (1 - some)) / (events * some + (1 - some))
+
+
+@dataclass
+class Term:
+    """A target bound to a model. Arrays have one entry an observation, in order of date."""
+
+    target: Likelihood
+    dates: pd.DatetimeIndex
+    first_days: pd.DatetimeIndex
+    lengths: np.ndarray
+    strata: Mapping[str, np.ndarray]
+    observed: np.ndarray
+    known: Mapping[str, np.ndarray]
+    readings: Mapping[str, Reading]
+    weight: float  # Of each pointwise term, the reduction included.
+    read: Observations | None  # What the data were read as, if calib read them.
+    warnings: list[str] = field(default_factory=list)
+    incomplete_from: pd.Timestamp | None = None  # Later reports will add to these observations.
+
+    @property
+    def name(self) -> str:
+        return self.target.name
+
+    @property
+    def dim(self) -> str:
+        return f"{self.name}_date"
+
+    @property
+    def is_constraint(self) -> bool:
+        return self.target.excess(pt.zeros(1)) is not None
+
+    def modelled(self, tables: Mapping[str, Variable]) -> dict[str, Variable]:
+        """The arguments of each observation, from the readings' values by date."""
+        found = {key: reading.read(tables[key]) for key, reading in self.readings.items()}
+        return found | {
+            key: per_event(found[key], found["model"])
+            for key, reading in self.readings.items()
+            if reading.weighted is not None
+        }
+
+    @property
+    def last_days(self) -> np.ndarray:
+        """The last day that each observation covers, or needs of the model."""
+        calendar = self.readings["model"].quantity._scope.calendar
+        covered = calendar.days_to(self.first_days) + self.lengths - 1
+        return np.max([covered, *(r.last_days for r in self.readings.values())], axis=0)
+
+    def pointwise(self, observed: Any, modelled: Mapping[str, Variable]) -> Variable:
+        """Unweighted log densities. A value that the likelihood cannot take is impossible."""
+        known = {key: pt.constant(np.array(values)) for key, values in self.known.items()}
+        terms = pt.as_tensor_variable(self.target.logp(pt.as_tensor(observed), **modelled, **known))
+        return pt.switch(pt.isnan(terms), -np.inf, terms)
+
+    def weighted(self, pointwise: Any) -> Any:
+        """Terms as they count in the fit. A weight of zero silences even an impossible one."""
+        return self.weight * pointwise if self.weight else 0.0 * (pointwise > 0)
+
+    @property
+    def is_error(self) -> bool:
+        """Whether it is an error term, which ABC takes as it stands, adding no noise."""
+        ones = np.ones(1)
+        return (
+            self.target.error(ones, **dict.fromkeys([*self.readings, *self.known], ones))
+            is not None
+        )
+
+    def detached(self) -> "Term":
+        """Without the model's graphs, and so light enough to send to a worker."""
+        return replace(self, target=self.target._detached(), readings={}, read=None)
+
+    def until(self, cutoff: pd.Timestamp) -> "Term | None":
+        """The observations that are complete by the end of that day, if there are any."""
+        start = self.readings["model"].quantity._scope.calendar.start
+        kept = np.flatnonzero(self.last_days <= (cutoff - start).days)
+        if not kept.size:
+            return None
+        per_term = self.observed.size / kept.size if self.target.reduction == "mean" else 1
+        return replace(
+            self,
+            **{
+                key: getattr(self, key)[kept]
+                for key in ("dates", "first_days", "lengths", "observed")
+            },
+            strata={dim: labels[kept] for dim, labels in self.strata.items()},
+            known={key: values[kept] for key, values in self.known.items()},
+            readings={
+                key: r._replace(where=tuple(i[kept] for i in r.where), shares=r.shares[kept])
+                for key, r in self.readings.items()
+            },
+            weight=self.weight * per_term,
+        )
+
+    def check_shape(self) -> None:
+        stand_ins = {key: pt.tensor(shape=self.observed.shape) for key in self.readings}
+        shape = shape_of(self.pointwise(self.observed, stand_ins))
+        if shape != self.observed.shape:
+            raise ModelError(
+                f"The logp of target {self.name!r} has shape {shape}. Return one term for each of "
+                f"its {self.observed.size} observations, not their sum."
+            )
+
+    def arguments(self, modelled: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Modelled and known arguments, all of one shape."""
+        shape = np.shape(modelled["model"])
+        return {key: np.broadcast_to(v, shape) for key, v in {**modelled, **self.known}.items()}
+
+    def label(self, i: int) -> str:
+        strata = "".join(f", {dim} {labels[i]}" for dim, labels in self.strata.items())
+        return f"{self.dates[i]:%Y-%m-%d}{strata}"

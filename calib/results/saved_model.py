@@ -1,0 +1,190 @@
+"""All that a forecast needs of a study, in a form that a run folder can hold as data."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.errors import DataError
+from calib.model.symbols.inputs import Walk
+from calib.model.system.serialise import system_from_data, system_to_data
+from calib.model.system.serialise_graph import node_at, read_nodes
+from calib.model.system.system import System
+from calib.ode.options import Solver
+from calib.posterior import step_priors
+from calib.posterior.forward_model import labels_of
+from calib.posterior.problem import Problem
+from calib.posterior.terms import Term
+from calib.support.stored_names import stored_as, stored_name
+
+VERSION = 2
+
+
+@stored_as("part", "schedule")
+@dataclass
+class ObservationSchedule:
+    """How a series of observations would go on.
+
+    From ``next_day``, each covers ``length`` days and reads the model ``lag`` days earlier.
+    ``readings`` has the position of each argument among the system's values, and ``strata`` the
+    labels of each stratum observed. Arguments that were ``known`` keep each stratum's last value.
+    The output ``adds`` up over the days, as do the arguments in ``summed``. Those that are
+    ``weighted`` are means with the output as their weights. Those that are ``constant`` change only
+    by a scenario, and then on the dates of the reports.
+    """
+
+    family: str
+    next_day: int
+    length: int
+    lag: int
+    adds: bool
+    strata: dict[str, list[Any]]
+    readings: dict[str, int]
+    known: dict[str, list[float]]
+    summed: list[str] = field(default_factory=list)
+    weighted: list[str] = field(default_factory=list)
+    constant: list[str] = field(default_factory=list)
+
+
+@stored_as("part", "model")
+@dataclass
+class SavedModel:
+    """``dims`` are those of each of the system's values, of which ``outputs`` names the first.
+
+    ``axes`` are the dimensions of each parameter and input, as the system holds them.
+    ``counts`` are the outputs whose days add up. ``step_priors`` are those that a user gave for a
+    random walk's steps, or None for one that cannot go on; version 1 does not record them.
+    ``totals`` says what is amiss if one of the system's last values does not stay at 1.
+    """
+
+    system: System
+    start: str
+    days: int
+    labels: dict[str, list[Any]]
+    dims: list[list[str]]
+    axes: dict[str, list[str]]
+    outputs: dict[str, dict[str, str]]
+    counts: list[str]
+    schedules: dict[str, ObservationSchedule]
+    solver: Solver
+    step_priors: dict[str, dict[str, Any] | None] | None = None
+    totals: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "SavedModel":
+        quantities = [*(output.quantity for output in problem.outputs.values()), *problem.read]
+        positions = iter(range(len(problem.outputs), len(quantities)))
+        schedules = {
+            term.name: _schedule(problem, term, {key: next(positions) for key in term.readings})
+            for term in problem.terms
+        }
+        scope, (system, totals) = problem.model._scope, problem.for_scenarios()
+        quantities += [total for _, total in totals]
+        axes = {label.name: scope.dimensions.stored(label.dims) for label in scope.labels.values()}
+        axes |= {parameter.name: parameter.dims for parameter in problem.used}
+        return cls(
+            system,
+            f"{problem.calendar.start:%Y-%m-%d}",
+            problem.calendar.days,
+            {dim: _plain(labels_of(problem, dim)) for dim in problem.dimensions.labels},
+            [list(quantity.dims) for quantity in quantities],
+            {name: list(dims) for name, dims in axes.items()},
+            {name: output.attributes for name, output in problem.outputs.items()},
+            [n for n, o in problem.outputs.items() if o.quantity.kind == "count"],
+            {name: schedule for name, schedule in schedules.items() if schedule},
+            problem.solver,
+            {
+                p.name: step_priors.to_data(problem.priors, p.name)
+                for p in problem.priors.free
+                if p.step_sd and p.name not in problem.priors.implied
+            },
+            [what for what, _ in totals],
+        )
+
+    def to_data(self) -> dict[str, Any]:
+        return {"version": VERSION, **vars(self)} | {
+            "system": system_to_data(self.system),
+            "schedules": {name: asdict(schedule) for name, schedule in self.schedules.items()},
+            "solver": asdict(self.solver),
+        }
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> "SavedModel":
+        try:
+            fields = dict(data)
+            if fields.pop("version") <= VERSION:
+                fields["system"] = system_from_data(data["system"])
+                fields["schedules"] = {
+                    k: ObservationSchedule(**v) for k, v in data["schedules"].items()
+                }
+                fields["solver"] = Solver(**data["solver"])
+                saved_model = cls(**fields)
+                saved_model._require_consistent()
+                return saved_model
+        except Exception as error:
+            raise DataError(
+                "The run's model.json is damaged. Restore it from a copy, or fit again."
+            ) from error
+        raise DataError("The run's model.json comes from a later calib. Upgrade calib.")
+
+    def _require_consistent(self) -> None:
+        """Raises an error, of any type, if what was read does not describe its own system."""
+        system, values = self.system, self.system.values
+        agrees = [len(self.outputs) + len(self.totals) <= len(values)]
+        agrees += [set(self.counts) <= set(self.outputs)]
+        agrees += [set(system.handles) == set(system.inputs) or self.step_priors is None]
+        described = [
+            (dims, [value.type.shape[axis] for axis in order])
+            for dims, value, order in zip(self.dims, values, system.orders, strict=True)
+        ]
+        described += [(self.axes[name], x.type.shape) for name, x in system.parameters.items()]
+        # A run that stops early has labels only for the steps of a walk that began in time.
+        steps = [m.steps for m in system.defined.values() if isinstance(m, Walk)]
+        cut = {self.axes[name][0] for name, x in system.parameters.items() if x in steps}
+        for dims, shape in described:
+            lengths = zip(dims, shape, strict=True)
+            agrees += [n in (None, 1, len(self.labels[dim])) or dim in cut for dim, n in lengths]
+        for schedule in self.schedules.values():
+            agrees += [0 <= position < len(values) for position in schedule.readings.values()]
+            agrees += [{*schedule.summed, *schedule.weighted} <= set(schedule.readings)]
+        for prior in (self.step_priors or {}).values():
+            if prior is not None:
+                nodes = read_nodes(prior["nodes"])
+                agrees += [prior["family"] in step_priors._FAMILIES]
+                for position in (*prior["parents"].values(), *prior["arguments"]):
+                    node_at(nodes, position)
+        if not all(agrees):
+            raise ValueError("The parts of the model disagree.")
+
+    def day(self, date: pd.Timestamp) -> int:
+        return (date - pd.Timestamp(self.start)).days
+
+
+def _plain(labels: np.ndarray) -> list[Any]:
+    return (labels if labels.dtype.kind in "ifU" else labels.astype(str)).tolist()
+
+
+def _schedule(problem: Problem, term: Term, readings: dict[str, int]) -> ObservationSchedule | None:
+    """None for a survey, a bound, a user's own family, or periods of unequal length."""
+    target, read = term.target, term.readings["model"]
+    family = stored_name("likelihood", target)
+    if target.is_survey or np.ptp(term.lengths) or family is None:
+        return None
+    strata = pd.DataFrame({"": 0, **term.strata}, range(term.observed.size))
+    last = np.flatnonzero(~strata.duplicated(keep="last"))
+    first_days = problem.calendar.days_to(term.first_days)
+    return ObservationSchedule(
+        family,
+        int(first_days[-1] + term.lengths[-1]),
+        int(term.lengths[-1]),
+        int(first_days[-1] - read.where[0][-1, 0]),
+        read.adds,
+        {dim: labels[last].astype(str).tolist() for dim, labels in term.strata.items()},
+        readings,
+        {key: values[last].tolist() for key, values in term.known.items()},
+        [key for key, reading in term.readings.items() if reading.adds and key != "model"],
+        [key for key, reading in term.readings.items() if reading.weighted is not None],
+        [k for k, r in term.readings.items() if k != "model" and r.quantity.kind == "constant"],
+    )

@@ -1,0 +1,174 @@
+"""What a fit leaves behind, and the tables made from it. It holds data only: no model, no code."""
+
+import itertools
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from calib.results.convergence import diagnose
+
+PERCENTS = (2.5, 25, 50, 75, 97.5)
+
+
+def evenly(size: int, most: int) -> np.ndarray:
+    """Up to ``most`` positions, spread from the first to the last of ``size``."""
+    return np.linspace(0, size - 1, min(most, size)).round().astype(int)
+
+
+def by_element(dataset: xr.Dataset, *whole: str) -> dict[str, np.ndarray]:
+    """Each variable cut into strata, named as ``beta[0-4]``, with the dimensions ``whole`` kept."""
+    elements = {}
+    for name, variable in dataset.data_vars.items():
+        dims = [dim for dim in variable.dims if dim not in whole]
+        values = variable.transpose(*dims, *whole).values
+        labels = [variable.indexes[dim].astype(str) for dim in dims]
+        for index in itertools.product(*map(range, values.shape[: len(dims)])):
+            text = ", ".join(labels[axis][i] for axis, i in enumerate(index))
+            elements[f"{name}[{text}]" if dims else str(name)] = values[index]
+    return elements
+
+
+def quantiles(values: np.ndarray, *percents: float) -> dict[str, np.ndarray]:
+    """Columns ``q2.5`` and so on, over the first axis."""
+    with np.errstate(invalid="ignore"):
+        found = np.quantile(np.asarray(values, dtype=float), np.divide(percents, 100), axis=0)
+    return {f"q{percent:g}": column for percent, column in zip(percents, found, strict=True)}
+
+
+def quantiles_by_date(outputs: xr.Dataset, over: str) -> pd.DataFrame:
+    """By dated output and date, the median and the 50% and 95% intervals."""
+    dated = outputs[[name for name, v in outputs.data_vars.items() if "date" in v.dims]]
+    tables = [
+        pd.DataFrame(
+            {"output": name, "date": outputs["date"].values} | quantiles(values, *PERCENTS)
+        )
+        for name, values in by_element(dated, over, "date").items()
+    ]
+    empty = pd.DataFrame(columns=["output", "date", *(f"q{p:g}" for p in PERCENTS)])
+    return pd.concat(tables, ignore_index=True) if tables else empty
+
+
+@dataclass
+class Trace:
+    """``groups`` are ArviZ's. ``outputs``, and what each observation is ``expected`` to be, are
+    kept for an even sample of the draws. ``record`` is the content of ``run.json``. ``inputs`` are
+    for plots, and ``model`` is a blueprint as data; a run may lack both."""
+
+    groups: dict[str, xr.Dataset]
+    outputs: xr.Dataset
+    expected: xr.Dataset
+    record: dict[str, Any]
+    inputs: xr.Dataset = field(default_factory=xr.Dataset)
+    model: dict[str, Any] | None = None
+
+    @property
+    def approximate(self) -> bool:
+        return bool(self.record.get("approximate"))
+
+    @property
+    def synthetic(self) -> bool:
+        return self.record["synthetic"]
+
+    @property
+    def title(self) -> str:
+        record = self.record
+        settings = [record["variant"]] if record["variant"] else []
+        settings += [f"{key}={value}" for key, value in record["options"].items()]
+        return (
+            "SYNTHETIC: " * self.synthetic
+            + "APPROXIMATE: " * self.approximate
+            + record["study"]
+            + (f" ({', '.join(settings)})" if settings else "")
+        )
+
+    @property
+    def last_day_of_data(self) -> pd.Timestamp:
+        known, targets = self.groups["constant_data"], self.record["targets"]
+        names = [name for name, about in targets.items() if not about["constraint"]] or targets
+        day = np.timedelta64(1, "D")
+        ends = [
+            known[f"{n}_first_day"].values + (known[f"{n}_days"].values - 1) * day for n in names
+        ]
+        return pd.Timestamp(np.concatenate(ends).max())
+
+    def draws(self, group: str = "posterior", *, derived: bool = True) -> dict[str, np.ndarray]:
+        """Each parameter's draws, by chain and draw."""
+        dataset = self.groups[group]
+        return by_element(
+            dataset if derived else dataset[list(self.record["parameters"])], "chain", "draw"
+        )
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        elements = self.draws()
+        draws = np.stack(list(elements.values()), axis=-1)
+        flat = draws.reshape(-1, len(elements))
+        table = diagnose(draws, list(elements))
+        if self.approximate:  # The draws are independent, but may have been resampled.
+            effective = min(self.record["sampler"]["effective_draws"], len(flat))
+            table = table.assign(ess_bulk=effective, ess_tail=effective, r_hat=np.nan)
+        moments = {"mean": flat.mean(axis=0), "sd": pd.DataFrame(flat).std().to_numpy()}
+        return pd.DataFrame(moments | quantiles(flat, 2.5, 50, 97.5), table.index).join(table)
+
+    def is_step(self, names: pd.Index) -> np.ndarray:
+        """Which of these parameters are steps of random walks, and so of little interest alone."""
+        about = self.record.get("methods", {}).get("parameters", {})
+        return np.array(
+            [about.get(name.partition("[")[0], {}).get("steps", False) for name in names], bool
+        )
+
+    def strata(self, target: str) -> np.ndarray:
+        """The stratum of each of a target's observations, as text; empty if it has none."""
+        observed = self.groups["observed_data"][target]
+        labels = [
+            observed[f"{target}_{dim}"].values for dim in self.record["targets"][target]["strata"]
+        ]
+        return np.array(
+            [", ".join(row) for row in zip(*labels, strict=True)] or [""] * observed.size
+        )
+
+    def predictions(self, target: str) -> np.ndarray:
+        """Simulated observations, by draw and observation."""
+        values = self.groups["posterior_predictive"][target].values
+        return values.reshape(-1, values.shape[-1])
+
+    def sampled(self, group: str = "posterior") -> xr.Dataset:
+        """A group at the draws whose outputs are kept, by ``sample``."""
+        where = {dim: ("sample", self.outputs[dim].values) for dim in ("chain", "draw")}
+        return self.groups[group].isel({dim: xr.Variable(*at) for dim, at in where.items()})
+
+    def contribution_draws(self) -> pd.DataFrame:
+        """Each target's log-likelihood, as weighted in the fit, with one row a draw."""
+        columns = {}
+        for name, target in self.record["targets"].items():
+            total = self.groups["log_likelihood"][name].values.sum(axis=-1).ravel()
+            weight = target["pointwise_weight"]
+            columns[name] = weight * total if weight else np.zeros(total.size)
+        return pd.DataFrame(columns)
+
+    def contributions(self) -> pd.DataFrame:
+        draws = self.contribution_draws()
+        return pd.DataFrame(
+            quantiles(draws.to_numpy(), 2.5, 50, 97.5), pd.Index(draws.columns, name="target")
+        )
+
+    def verdict(self) -> str:
+        record, sampler = self.record, self.record["sampler"]
+        if not record["converged"]:
+            return " ".join(["NOT CONVERGED: do not use these results.", *record["problems"]])
+        if self.approximate:
+            return (
+                f"Approximate ({sampler['name']}): {sampler['draws']:,} draws within a distance of "
+                f"{sampler['threshold']:.4g} of the data, from {record['solver']['solves']:,} "
+                "simulations. The intervals depend on that threshold, and are not a likelihood's."
+            )
+        table = self.summary.loc[list(self.draws(derived=False))]
+        return (
+            f"Converged: R-hat is at most {table.r_hat.max():.3f}, and bulk and tail ESS at least "
+            f"{int(table[['ess_bulk', 'ess_tail']].min().min()):,}, in {sampler['chains']} "
+            f"chain{'s' * (sampler['chains'] > 1)} of {sampler['draws']:,} draws."
+        )

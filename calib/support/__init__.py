@@ -1,0 +1,1 @@
+"""Helpers that know nothing of epidemics: files, caches, hashes and the two library stacks."""

@@ -1,0 +1,1 @@
+"""The steps around a fit. Each folder has its result, its computation and its plots."""

@@ -1,0 +1,1 @@
+"""Forecasts from earlier cut-offs, scored against what was then observed."""

@@ -1,0 +1,123 @@
+"""Scores of forecasts against what was then observed, beside those of a flat baseline."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from calib.errors import listing
+from calib.forecasting.contrasts import HUB_LEVELS
+from calib.forecasting.projection import Projection
+from calib.io.messages import counted
+from calib.posterior.terms import Term
+
+_LEVELS = {level: i for i, level in enumerate(HUB_LEVELS)}
+SHOWN = {"q2.5": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q97.5": 0.975}
+
+
+def weighted_interval_score(observed: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    """Of the median and 11 central intervals (Bracher, Ray, Gneiting and Reich 2021).
+
+    That is twice the mean pinball loss of the hubs' 23 quantiles, which are the first axis.
+    """
+    miss = observed - quantiles
+    levels = HUB_LEVELS.reshape(-1, *[1] * (miss.ndim - 1))
+    return 2 * np.maximum(levels * miss, (levels - 1) * miss).mean(axis=0)
+
+
+def flat_baseline(history: pd.Series, date: pd.Timestamp, days: int) -> np.ndarray:
+    """The quantiles of "no change": the last value seen, give or take the past changes over as
+    long a time, in both directions. For daily data, that is the last value on the same weekday."""
+    cycle = 7 if days == 1 and len(history) >= 21 else 1
+    gaps = (date - history.index).days
+    gap = int(min(gaps[gaps % cycle == 0], default=gaps.min()))
+    last = history.iloc[int(np.argmax(gaps == gap))]
+    changes = (history - history.shift(gap, freq="D")).dropna().to_numpy()
+    if not changes.size:  # Too short a history for that long a time: scale up single steps.
+        changes = np.append(np.diff(history), 0) * np.sqrt(gap / days)
+    quantiles = last + np.quantile(np.concatenate([changes, -changes]), HUB_LEVELS)
+    return quantiles.clip(0) if (history >= 0).all() else quantiles
+
+
+def observations(terms: Mapping[str, Term]) -> pd.DataFrame:
+    """A row for each complete observation of these targets, dated by its first day."""
+    tables = []
+    for name, term in terms.items():
+        labels = [values.astype(str) for values in term.strata.values()]
+        strata = [", ".join(row) for row in zip(*labels, strict=True)] or ""
+        columns = {
+            "target": name,
+            "stratum": strata,
+            "date": term.first_days,
+            "observed": term.observed,
+        }
+        last_days = term.first_days + pd.to_timedelta(term.lengths - 1, "D")
+        table = pd.DataFrame(columns | {"last_day": last_days})
+        since = term.incomplete_from
+        tables.append(table if since is None else table[table["date"] < since])
+    return pd.concat(tables, ignore_index=True)
+
+
+def score(projection: Projection, observed: pd.DataFrame, cutoff: pd.Timestamp) -> pd.DataFrame:
+    """A row for each observation after the cut-off that the forecast covers."""
+    rows = []
+    for (target, stratum), own in observed.groupby(["target", "stratum"], sort=False):
+        predicted = projection.predictions.get(target)
+        if predicted is None or stratum not in predicted["stratum"]:
+            continue
+        forecast = predicted.isel(scenario=0).sel(stratum=stratum).quantile(HUB_LEVELS, "sample")
+        history = own[own["last_day"] <= cutoff].set_index("date")["observed"]
+        for new in own[
+            (own["last_day"] > cutoff) & own["date"].isin(forecast["date"].values)
+        ].itertuples():
+            row = {"cutoff": cutoff, "target": target, "stratum": stratum, "date": new.date}
+            row |= {"days_ahead": (new.last_day - cutoff).days, "observed": new.observed}
+            ours = forecast.sel(date=new.date).values
+            row |= {key: float(ours[_LEVELS[level]]) for key, level in SHOWN.items()}
+            flat = flat_baseline(history, new.date, predicted.attrs["days"])
+            for prefix, quantiles in (("", ours), ("baseline_", flat)):
+                row[f"{prefix}wis"] = float(weighted_interval_score(new.observed, quantiles))
+                for width, low, high in ((50, 0.25, 0.75), (95, 0.025, 0.975)):
+                    inside = quantiles[_LEVELS[low]] <= new.observed <= quantiles[_LEVELS[high]]
+                    row[f"{prefix}inside_{width}"] = bool(inside)
+            rows.append(row | {"converged": projection.trace.record["converged"]})
+    return pd.DataFrame(rows)
+
+
+def summarise(scores: pd.DataFrame, *by: str) -> pd.DataFrame:
+    """Mean scores, their ratio to the baseline's, and the share of observations in each band."""
+    groups = scores.groupby(list(by), sort=False)
+    table = groups[["wis", "baseline_wis"]].mean()
+    table.insert(0, "observations", groups.size())
+    table["relative_wis"] = table["wis"] / table["baseline_wis"]
+    for column in ("inside_50", "inside_95", "baseline_inside_50", "baseline_inside_95"):
+        table[column.replace("inside", "coverage")] = groups[column].mean()
+    return table
+
+
+def verdict(scores: pd.DataFrame) -> str:
+    """Targets count alike, by the geometric mean of their scores over the baseline's.
+
+    A lead is clear if it is over twice its standard error across cut-offs.
+    """
+    logs = np.log(summarise(scores, "run", "target")["relative_wis"].clip(1e-12, 1e12))
+    ratios = np.exp(logs.groupby("run", sort=False).mean())
+    best, count = ratios.idxmin(), scores["cutoff"].nunique()
+    own = scores[scores["run"] == best]
+    figures = (
+        f"{ratios[best]:.2f} times the flat baseline's score, which is "
+        f"{'better' if ratios[best] < 1 else 'no better'}, over {counted(count, 'cut-off')}. "
+        f"Its 50% and 95% bands held {own['inside_50'].mean():.0%} and "
+        f"{own['inside_95'].mean():.0%} of the observations."
+    )
+    parts = [] if scores["converged"].all() else ["NOT CONVERGED: do not rely on these scores."]
+    if len(ratios) == 1:
+        return " ".join([*parts, f"The forecast has {figures}"])
+    by_cutoff = np.log(scores.groupby(["cutoff", "target", "run"])["wis"].mean().clip(lower=1e-12))
+    table = by_cutoff.groupby(["cutoff", "run"]).mean().unstack("run")
+    gaps = table.sub(table.pop(best), axis=0)
+    clear = (gaps.mean() > 2 * gaps.sem()) & (count >= 3)
+    parts.append(f"{best!r} forecasts best, with {figures}")
+    parts += [f"It is clearly ahead of {listing(clear.index[clear])}."] * bool(clear.any())
+    parts += [f"It cannot be told apart from {listing(clear.index[~clear])}."] * (not clear.all())
+    return " ".join(parts)

@@ -1,0 +1,1 @@
+"""A look at a study before it is fitted."""

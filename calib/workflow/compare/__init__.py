@@ -1,0 +1,1 @@
+"""Compares candidate models by their likelihood contributions."""
