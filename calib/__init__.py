@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 from calib.errors import CalibError, CalibWarning, DataError, Interrupted, ModelError, SolverError
 from calib.support.after_import import import_after as _import_after
 from calib.support.cache import spare_a_read_only_home as _spare_a_read_only_home
-
-__version__ = "0.2.0"
+from calib.version import __version__ as __version__
 
 _spare_a_read_only_home()
 
@@ -24,10 +23,11 @@ if not (_here / "likelihoods").is_dir():
 _import_after("pymc", "calib.support.labels")
 
 if TYPE_CHECKING:
+    from calib.allocation.allocation import Allocation, allocate
     from calib.fit import Fit, open_run
     from calib.forecasting.forecast import Forecast
     from calib.forecasting.scenarios import Change
-    from calib.inference.abc.sampler import ABC, ABCSMC
+    from calib.inference.abc.settings import ABC, ABCSMC
     from calib.inference.mcmc.step_methods import NUTS, DEMetropolisZ
     from calib.io.arrays import read_matrix, read_population
     from calib.io.observations import Observations
@@ -40,7 +40,6 @@ if TYPE_CHECKING:
     from calib.ode.differential_equation import DifferentialEquation
     from calib.ode.options import Solver
     from calib.study import Study
-    from calib.workflow.allocation.allocation import Allocation, allocate
     from calib.workflow.backtest.backtest import Backtest
     from calib.workflow.check.check import Check
     from calib.workflow.compare.comparison import Comparison, compare
@@ -85,13 +84,13 @@ __all__ = [
 
 # Imported on first use, so that `calib --help` does not wait for PyMC.
 _HOMES = {
-    "ABC": "inference.abc.sampler",
-    "ABCSMC": "inference.abc.sampler",
+    "ABC": "inference.abc.settings",
+    "ABCSMC": "inference.abc.settings",
     "Backtest": "workflow.backtest.backtest",
     "Change": "forecasting.scenarios",
     "Check": "workflow.check.check",
     "Forecast": "forecasting.forecast",
-    "Allocation": "workflow.allocation.allocation",
+    "Allocation": "allocation.allocation",
     "Comparison": "workflow.compare.comparison",
     "DEMetropolisZ": "inference.mcmc.step_methods",
     "DifferentialEquation": "ode.differential_equation",
@@ -105,7 +104,7 @@ _HOMES = {
     "Solver": "ode.options",
     "Study": "study",
     "Validation": "workflow.sbc.validation",
-    "allocate": "workflow.allocation.allocation",
+    "allocate": "allocation.allocation",
     "compare": "workflow.compare.comparison",
     "load": "loading",
     "open_run": "fit",

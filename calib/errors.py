@@ -1,8 +1,10 @@
 """The errors and warnings that calib raises on purpose."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral
+from typing import SupportsInt
 
 
 class CalibError(ValueError):
@@ -33,11 +35,21 @@ class CalibWarning(UserWarning):
     """The work went on, but the result needs a second look."""
 
 
+def warn(messages: Iterable[str], stacklevel: int = 2) -> None:
+    """Each as a `CalibWarning`. By default, at the line that called the caller."""
+    for message in messages:
+        warnings.warn(message, CalibWarning, stacklevel=stacklevel + 1)
+
+
 def listing(names: Iterable[object], most: int = 20) -> str:
     """Quote names for a message, cutting a long list short."""
     quoted = [repr(str(name)) for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest if quoted else "none"
+
+
+def counted(number: SupportsInt, noun: str) -> str:
+    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:

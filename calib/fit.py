@@ -1,7 +1,6 @@
 """A fit: what ``Study.fit`` returns and ``open_run`` reads."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from os import PathLike
@@ -11,14 +10,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from calib.errors import CalibWarning, DataError
+from calib.errors import DataError, warn
 from calib.results.store import (
     CHECKPOINT,
     FILES,
     forget_checkpoint,
     read_trace,
-    write_draws,
-    write_record,
 )
 from calib.results.trace import Trace
 from calib.support.compat import inference_data
@@ -27,9 +24,8 @@ from calib.support.files import alone_in, check_folder, write_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from calib.definition import StudyDefinition
     from calib.forecasting.forecast import Forecast
-    from calib.results.saved_model import SavedModel
-    from calib.study import Study
 
 _MOST_ROWS = 20
 
@@ -37,21 +33,19 @@ _MOST_ROWS = 20
 class Fit:
     """Posterior draws with their diagnostics, outputs and plots."""
 
-    def __init__(self, trace: Trace, saved_model: "SavedModel | None" = None) -> None:
+    def __init__(self, trace: Trace) -> None:
         self._trace = trace
-        self._blueprint = saved_model  # Only if the run cannot hold it as data.
 
     def __repr__(self) -> str:
         return f"<Fit of {self._trace.title}. {self.verdict}>"
 
     def _repr_html_(self) -> str:
         from calib.display.summary import Section, Summary
-        from calib.report.tables import parameter_table
+        from calib.report.summary import main_parameters
 
         trace, record = self._trace, self._trace.record
-        table = parameter_table(trace)
-        shown = table[~trace.is_step(table.index)].head(_MOST_ROWS)
-        more = [f"{len(shown)} of {len(table)}; see summary()."] * (len(shown) < len(table))
+        shown, others = main_parameters(trace, _MOST_ROWS)
+        more = [f"{len(shown)} of {len(shown) + others}; see summary()."] * (others > 0)
         sections = [Section("Parameters", more, shown)]
         return Summary(
             trace.title, sections, self.verdict, self.converged, record["warnings"], record["notes"]
@@ -72,6 +66,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether the fit met every criterion of convergence. If not, `verdict` says why."""
         return bool(self._trace.record["converged"])
 
     @property
@@ -109,19 +104,9 @@ class Fit:
 
     def methods(self, form: str = "markdown") -> str:
         """What was run, in words and formulas, as "markdown" or "latex"."""
-        from calib.display.methods import written
-        from calib.report.page import prior_draws
+        from calib.report.page import methods_text
 
-        self._described()
-        return written(self._trace.title, self._trace.record, prior_draws(self._trace), form)
-
-    def _described(self) -> dict[str, Any]:
-        if "methods" not in self._trace.record:
-            raise DataError(
-                "This run does not describe its model. Fit it again, or use the study's own "
-                "methods() and model.plot_flows()."
-            )
-        return self._trace.record["methods"]
+        return methods_text(self._trace, form)
 
     def forecast(
         self,
@@ -130,7 +115,7 @@ class Fit:
         *,
         draws: int | None = None,
         seed: int | None = None,
-        study: "Study | None" = None,
+        study: "StudyDefinition | None" = None,
         cores: int | None = None,
         scheduler: Any = None,
     ) -> "Forecast":
@@ -150,33 +135,24 @@ class Fit:
         study
             The study that was fitted, for a run that does not hold its model.
         """
+        from calib.definition import chosen_sampler, problem_to_fit
         from calib.forecasting.forecast import Forecast
         from calib.forecasting.projection import project
-        from calib.forecasting.same_model import require_same_study
-        from calib.forecasting.scenarios import as_scenarios
-        from calib.inference.config import chosen_seed
-        from calib.results.saved_model import SavedModel
 
-        trace, saved_model = self._trace, self._blueprint
+        problem, name = None, self._trace.record["sampler"]["name"]
         if study is not None:
-            study = study._plan(trace.record["sampler"]["name"], 0)[0]
-            require_same_study(trace, study._problem, study._simulator())
-            saved_model = SavedModel.of(study._problem)
-        elif saved_model is None:
-            if trace.model is None:
-                obstacle = trace.record.get("model_not_stored")
-                reason = f", which has {obstacle}" if obstacle else ""
-                raise DataError(
-                    f"This run does not hold its model{reason}. "
-                    "Give the study that was fitted, with --study (study= in Python)."
-                )
-            saved_model = SavedModel.from_data(trace.model)
-        seed = chosen_seed(trace.record["seed"] if seed is None else seed)
-        given = as_scenarios(scenarios, trace.record.get("scenarios", {}))
-        where = {"cores": cores, "scheduler": scheduler}
-        found = project(trace, saved_model, until, given, draws=draws, seed=seed, **where)
-        for message in found.warnings:
-            warnings.warn(message, CalibWarning, stacklevel=2)
+            problem = problem_to_fit(study, chosen_sampler(study, name))
+        found = project(
+            self._trace,
+            until,
+            scenarios,
+            draws=draws,
+            seed=seed,
+            problem=problem,
+            cores=cores,
+            scheduler=scheduler,
+        )
+        warn(found.warnings)
         return Forecast(found)
 
     def plot_data(self) -> "Figure":
@@ -226,20 +202,24 @@ class Fit:
     def plot_flows(self) -> "Figure":
         """A diagram of the compartments and the flows between them."""
         from calib.display import diagram
+        from calib.report.page import described
 
-        return diagram.flows(self._described())
+        return diagram.flows(described(self._trace))
 
     def plot_prior_posterior(self, parameters: Sequence[str] | None = None) -> "Figure":
+        """Each parameter's prior and posterior, which shows how much the data changed it."""
         from calib.report import parameters as plots
 
         return plots.prior_and_posterior(self._trace, parameters)
 
     def plot_trace(self, parameters: Sequence[str] | None = None) -> "Figure":
+        """Each chain's draws in order. Chains that have converged overlap, and do not drift."""
         from calib.report import parameters as plots
 
         return plots.traces(self._trace, parameters)
 
     def plot_rank(self, parameters: Sequence[str] | None = None) -> "Figure":
+        """Each chain's ranks among all the draws. Chains that agree give flat lines."""
         from calib.report import parameters as plots
 
         return plots.rank(self._trace, parameters)
@@ -252,31 +232,24 @@ class Fit:
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the run folder, with its report."""
+        from calib.report.page import write_run_folder
+
         folder = Path(folder)
         with alone_in(folder):
             check_folder(folder, (*FILES, *CHECKPOINT), overwrite)
             forget_checkpoint(folder)  # It is another fit's.
-            self._write(folder)
+            write_run_folder(self._trace, folder)
         return folder
-
-    def _write(self, folder: Path) -> None:
-        """The draws come first, and ``run.json`` last, so a folder that has it is whole."""
-        write_draws(self._trace, folder)
-        for form, name in (("markdown", "methods.md"), ("latex", "methods.tex")):
-            if "methods" in self._trace.record:
-                write_text(self.methods(form), folder / name)
-            else:
-                (folder / name).unlink(missing_ok=True)
-        try:
-            self.write_report(folder / "report.html")
-        finally:  # A fault in a plot must not cost the run.
-            write_record(self._trace, folder)
 
     def write_report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained page, replacing any file of that name."""
         from calib.report.page import render
 
         write_text(render(self._trace), Path(path))
+
+
+def trace_of(fit: Fit) -> Trace:
+    return fit._trace
 
 
 def open_run(folder: str | PathLike[str]) -> Fit:

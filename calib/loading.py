@@ -12,6 +12,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+from calib.definition import note_origin
 from calib.errors import CalibWarning, ModelError, listing, unknown
 from calib.study import Study
 from calib.support.usercode import defined_in
@@ -78,9 +79,8 @@ def load(study: str | PathLike[str], /, variant: str | None = None, **options: A
     with _found(study) as (build, name):
         loaded = _build(build, name, variant, options)
     if name != study:
-        loaded._input_hashes[Path(study).name] = hashlib.sha256(
-            Path(study).read_bytes()
-        ).hexdigest()
+        path = Path(study)
+        note_origin(loaded, {path.name: hashlib.sha256(path.read_bytes()).hexdigest()})
     return loaded
 
 

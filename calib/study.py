@@ -1,50 +1,42 @@
 """A study: a model, its priors and its targets."""
 
-import platform
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from copy import copy
-from dataclasses import replace
-from importlib.metadata import version
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
-import calib
-from calib.errors import CalibWarning, ModelError, unknown
+from calib.definition import (
+    StudyDefinition,
+    chosen_sampler,
+    problem_of,
+    problem_to_fit,
+    with_defaults,
+)
+from calib.errors import ModelError, warn
 from calib.fit import Fit
-from calib.inference.abc.sampler import ABC
-from calib.inference.config import AnySampler, Config, as_sampler, chosen_seed
-from calib.inference.resume import fit_into
+from calib.inference.config import Config, SamplerSettings, configure
+from calib.inference.resume import checkpointing, resumed_config
 from calib.inference.runner import calibrate
-from calib.model.model import Model
-from calib.model.symbols.scope import days_ahead
-from calib.model.system.serialise_graph import NotStorable
-from calib.ode.options import Solver
-from calib.posterior.forward_model import ForwardModel, SolveResult, as_dataset, simulate
-from calib.posterior.priors import is_distribution, numbers_in
-from calib.posterior.problem import Problem
+from calib.posterior.forward_model import SolveResult, as_dataset, simulate
+from calib.posterior.problem import Metadata, Problem
 from calib.posterior.pymc_model import to_pymc
-from calib.posterior.terms import Likelihood
-from calib.results.metadata import record_of
-from calib.results.saved_model import SavedModel
-from calib.results.stochastic_runs import ensemble
+from calib.results.record import record_of
+from calib.results.stochastic_runs import simulate_runs
 from calib.results.trace import Trace
-from calib.support.fingerprint import fingerprint
-from calib.workflow.backtest.backtest import Backtest, run_backtest
+from calib.support.seeds import chosen_seed
+from calib.workflow.backtest.backtest import Backtest
+from calib.workflow.backtest.refitting import run_backtest
 from calib.workflow.check.check import Check
 from calib.workflow.check.preview import preview
-from calib.workflow.sbc.validation import Validation, validate
+from calib.workflow.sbc.replicates import validate
+from calib.workflow.sbc.validation import Validation
 
-_PACKAGES = ("pymc", "pytensor", "arviz", "numpy", "scipy", "pandas", "xarray", "numba", "llvmlite")
 
-
-class Study:
+class Study(StudyDefinition):
     """Checks that a model, priors and targets agree, and runs or fits them.
 
     Parameters
@@ -75,53 +67,6 @@ class Study:
         DEMetropolisZ are to fit in its place.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        priors: Mapping[str, Any] | None = None,
-        targets: Sequence[Likelihood] = (),
-        *,
-        name: str = "study",
-        notes: Sequence[str] = (),
-        synthetic: bool = False,
-        solver: Solver | None = None,
-        sources: Mapping[str, str] | None = None,
-        defaults: Mapping[str, Any] | None = None,
-        stop_at_data: bool = False,
-        sampler: str | AnySampler | None = None,
-        scenarios: Mapping[str, str] | None = None,
-        with_likelihood: "Callable[[], Study] | None" = None,
-    ) -> None:
-        if not isinstance(model, Model):
-            raise ModelError(f"A Study takes a calib.Model first, not a {type(model).__name__}.")
-        self.model, self.name, self.synthetic = model, name, synthetic
-        self.notes = [notes] if isinstance(notes, str) else list(notes)
-        self.priors = dict(priors or {})
-        self.targets = [targets] if isinstance(targets, Likelihood) else list(targets)
-        self.solver = solver or Solver()
-        self.sampler = None if sampler is None else as_sampler(sampler)
-        self.scenarios = dict(scenarios or {})
-        self._with_likelihood = with_likelihood
-        self.stop_at_data = stop_at_data
-        self._end: pd.Timestamp | None = None
-        self.variant: str | None = None
-        self.options: dict[str, Any] = {}
-        self._warnings: list[str] = []
-        self._input_hashes: dict[str, str] = {}
-        self._built_from = ""
-        if self._problem.terms or priors is not None:
-            self._problem.priors.require_complete()
-        self.sources, self.defaults = dict(sources or {}), dict(defaults or {})
-        known = self._problem.priors.parameters
-        for kind, names in (("source", self.sources), ("default", self.defaults)):
-            for name in names:
-                if name not in known:
-                    raise ModelError(
-                        f"A {kind} is for no parameter. {unknown('parameter', name, known)}"
-                    )
-        self._problem.priors.values(self.defaults)  # A bad one is refused where it was written.
-        self._as_written = self._built_from, self._kept
-
     def __repr__(self) -> str:
         variant = f" ({self.variant})" if self.variant else ""
         return (
@@ -129,72 +74,24 @@ class Study:
             f"{len(self._problem.priors.names)} fitted parameters, {len(self.targets)} targets>"
         )
 
-    def _content(self) -> tuple[str, list[Any]]:
-        """A fingerprint of all that can be edited, and the objects that it knows by identity.
-
-        Those cannot change but for the arrays in a prior, and must be kept so that no other object
-        takes their place in memory.
-        """
-        flows = self.model._flows
-        kept = [flows, *flows.stores.values(), *flows.transfers, *self.model._outputs.values()]
-        targets = [t for t in self.targets if isinstance(t, Likelihood)]
-        kept += [*self.targets, *(target.output for target in targets)]
-        kept += filter(is_distribution, self.priors.values())
-        priors = {n: numbers_in(p) if is_distribution(p) else p for n, p in self.priors.items()}
-        roles = [own and sorted(s.name for s in own) for own in (flows.infected, flows.susceptible)]
-        settings = [repr(self.solver), roles, [target._settings() for target in targets]]
-        return fingerprint(str(list(map(id, kept))), priors, settings), kept
-
-    @property
-    def _problem(self) -> Problem:
-        """Built again if the model, priors, targets or solver have changed, as in a notebook."""
-        content, kept = self._content()
-        if content != self._built_from:
-            self._checked = Problem(self.model, self.priors, self.targets, self.solver, self._end)
-            self._built_from, self._kept = content, kept
-            self._compiled: ForwardModel | None = None
-        return self._checked
-
-    def _simulator(self) -> ForwardModel:
-        problem = self._problem
-        self._compiled = self._compiled or ForwardModel(problem)
-        return self._compiled
-
-    @property
-    def _attributes(self) -> dict[str, str]:
-        """What travels with arrays of results."""
-        attributes = {"data": "synthetic"} if self.synthetic else {}
-        return attributes | ({"notes": " ".join(self.notes)} if self.notes else {})
-
     def _repr_html_(self) -> str:
         from calib.model.notebook import study_cell
 
-        return study_cell(self._title, self._record())
+        return study_cell(*self._described())
 
-    @property
-    def _title(self) -> str:
-        return (
-            "SYNTHETIC: " * self.synthetic + self.name + f" ({self.variant})" * bool(self.variant)
-        )
-
-    def _record(self) -> dict[str, Any]:
-        record = record_of(self._problem, self.sources)
-        return record | {"notes": self.notes + record["notes"]}
+    def _described(self) -> tuple[str, dict[str, Any]]:
+        problem = problem_of(self)
+        record = record_of(problem)
+        return problem.metadata.title, record | {"notes": self.notes + record["notes"]}
 
     def methods(self, form: str = "markdown") -> str:
         """The model, priors and targets in words and formulas, as "markdown" or "latex"."""
         from calib.display.methods import written
 
-        return written(self._title, self._record(), {}, form)
-
-    def _given(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
-        """A parameter that has been fixed keeps that value, whatever its default."""
-        fixed = self._problem.priors.fixed
-        defaults = {name: value for name, value in self.defaults.items() if name not in fixed}
-        return defaults | dict({} if params is None else params)
+        return written(*self._described(), {}, form)
 
     def _solve(self, params: Mapping[str, Any] | None, seed: int | None = None) -> SolveResult:
-        return simulate(self._problem, self._simulator(), self._given(params), chosen_seed(seed))
+        return simulate(self._problem, with_defaults(self, params), chosen_seed(seed))
 
     def simulate(
         self,
@@ -214,11 +111,13 @@ class Study:
         if runs is None:
             outputs = as_dataset(problem, self._solve(params, seed).outputs)
         else:
-            outputs = ensemble(
-                problem, self._simulator(), self._given(params), seed, runs, cores, scheduler
+            outputs = simulate_runs(
+                problem, with_defaults(self, params), seed, runs, cores, scheduler
             )
         drawn = {"seed": seed} if problem.system.is_stochastic else {}
-        return outputs.assign_attrs(self._attributes | drawn)
+        return outputs.assign_attrs(
+            Metadata(synthetic=self.synthetic, notes=self.notes).attributes | drawn
+        )
 
     def log_likelihood(
         self, params: Mapping[str, Any] | None = None, *, seed: int | None = None
@@ -258,67 +157,30 @@ class Study:
         self._problem.priors.require_complete()
         if self._problem.system.is_stochastic:
             raise ModelError("A stochastic simulator has no density for PyMC. Fit it by 'abc-smc'.")
-        for message in self._problem.warnings:
-            warnings.warn(message, CalibWarning, stacklevel=2)
+        warn(self._problem.warnings)
         return to_pymc(self._problem)
 
-    def _sampler(self, sampler: Any) -> AnySampler:
-        """The study's own sampler also answers to its name."""
-        usual = self.sampler or as_sampler(
-            "abc-smc" if self._problem.system.is_stochastic else "nuts"
-        )
-        chosen = usual if sampler is None else as_sampler(sampler)
-        return usual if isinstance(sampler, str) and chosen.name == usual.name else chosen
-
-    def _plan(self, sampler: Any, seed: int | None, **settings: Any) -> "tuple[Study, Config]":
-        """The study that this sampler fits, and how."""
-        chosen = self._sampler(sampler)
-        if isinstance(chosen, ABC) and settings.get("draws") is not None:
-            chosen = replace(chosen, draws=settings["draws"])
-        study = self
-        if self._with_likelihood and not isinstance(chosen, ABC):
-            if self._content()[0] != self._as_written[0]:
-                raise ModelError(
-                    f"{chosen.name!r} fits another form of this study, which would lack your "
-                    "edits. Load the form with a likelihood and edit that, or fit this one by ABC."
-                )
-            study = self._with_likelihood()
-            study.name, study.variant = self.name, self.variant
-            study.options = self.options | study.options
-        if study.stop_at_data:
-            study = study._to_the_last_observation()
-        return study, Config(chosen, chosen_seed(seed), **settings)
-
-    def _to_the_last_observation(self) -> "Study":
-        problem, shorter = self._problem, copy(self)
-        if problem.terms:
-            ahead = days_ahead(problem.system.defined, problem.system.values)
-            days = max(int(term.last_days.max()) for term in problem.terms) + 1 + ahead
-            if days < problem.calendar.days:
-                shorter._end, shorter._built_from = problem.calendar.dates[days - 1], ""
-        return shorter
+    def _prepared(self, sampler: Any, seed: int | None, **settings: Any) -> tuple[Problem, Config]:
+        config = configure(chosen_sampler(self, sampler), seed, **settings)
+        return problem_to_fit(self, config.sampler), config
 
     def check(
         self,
-        sampler: str | AnySampler | None = None,
+        sampler: str | SamplerSettings | None = None,
         *,
         seed: int | None = None,
-        chains: int = 4,
+        chains: int = Config.chains,
         draws: int | None = None,
         cores: int | None = None,
         progress: bool = True,
     ) -> Check:
         """Look before fitting: the data, the priors' predictions, and the time it will take."""
-        study, config = self._plan(
-            sampler, seed, chains=chains, draws=draws, cores=cores, progress=progress
-        )
-        found = preview(study._problem, study._simulator, study.sources, config)
-        study._identify(found.trace)
-        return Check(found, {t.name: str(t.read) for t in study._problem.terms if t.read})
+        settings = {"chains": chains, "draws": draws, "cores": cores, "progress": progress}
+        return Check(preview(*self._prepared(sampler, seed, **settings)))
 
     def fit(
         self,
-        sampler: str | AnySampler | None = None,
+        sampler: str | SamplerSettings | None = None,
         *,
         seed: int | None = None,
         chains: int | None = None,
@@ -359,28 +221,44 @@ class Study:
         """
         settings = {"chains": chains, "draws": draws, "cores": cores, "scheduler": scheduler}
         settings |= {"max_draws": max_draws, "max_minutes": max_minutes, "progress": progress}
-        given = {key: value for key, value in settings.items() if value is not None}
         if out is not None:
-            fit = fit_into(
-                Path(out), self, sampler, seed, given, resume=resume, overwrite=overwrite
-            )
+            trace = self._fit_into(Path(out), resume, overwrite, sampler, seed, settings)
         elif resume:
             raise ModelError("Say which fit to resume: give its run folder as out=.")
         else:
-            study, config = self._plan(sampler, seed, **given)
-            fit = study._fitted(study._problem, study._simulator, config)
-        if not fit.converged:
-            warnings.warn(fit.verdict, CalibWarning, stacklevel=2)
-        for message in fit._trace.record["warnings"]:
-            warnings.warn(message, CalibWarning, stacklevel=2)
+            trace = calibrate(*self._prepared(sampler, seed, **settings))
+        fit = Fit(trace)
+        warn([fit.verdict] * (not fit.converged) + trace.record["warnings"])
         return fit
+
+    def _fit_into(
+        self,
+        folder: Path,
+        resume: bool,
+        overwrite: bool,
+        sampler: Any,
+        seed: int | None,
+        settings: dict[str, Any],
+    ) -> Trace:
+        from calib.report.page import write_run_folder
+
+        with checkpointing(folder, resume, overwrite) as checkpoint:
+            if checkpoint.earlier:
+                is_same = sampler is None or str(sampler).lower() == checkpoint.earlier["sampler"]
+                given = None if is_same else chosen_sampler(self, sampler)
+                config = resumed_config(checkpoint, given, seed, settings)
+            else:
+                config = configure(chosen_sampler(self, sampler), seed, **settings)
+            trace = calibrate(problem_to_fit(self, config.sampler), config, checkpoint)
+            write_run_folder(trace, folder)
+        return trace
 
     def backtest(
         self,
         cutoffs: int | Sequence[Any] = 4,
         days: int = 28,
         *,
-        sampler: str | AnySampler | None = None,
+        sampler: str | SamplerSettings | None = None,
         seed: int | None = None,
         **settings: Any,
     ) -> Backtest:
@@ -389,10 +267,8 @@ class Study:
         ``cutoffs`` are the last days of data that each fit sees; or how many to spread over the
         second half of the data. Further keywords are those of `fit`, except for the folder's.
         """
-        study, config = self._plan(sampler, seed, **settings)
-        result = run_backtest(study, config, cutoffs, days)
-        for message in result.warnings:
-            warnings.warn(message, CalibWarning, stacklevel=2)
+        result = run_backtest(*self._prepared(sampler, seed, **settings), cutoffs, days)
+        warn(result.warnings)
         return result
 
     def validate(
@@ -400,7 +276,7 @@ class Study:
         replicates: int = 200,
         *,
         truth: "Study | None" = None,
-        sampler: str | AnySampler | None = None,
+        sampler: str | SamplerSettings | None = None,
         seed: int | None = None,
         **settings: Any,
     ) -> Validation:
@@ -409,39 +285,10 @@ class Study:
         ``truth`` is another study to simulate from, which shows what a wrong assumption would do.
         Further keywords are those of `fit`, except for the folder's.
         """
-        study, config = self._plan(sampler, seed, **settings)
-        source = study if truth is None else truth._plan(config.sampler, seed)[0]
-        result = validate(study, source, config, replicates)
-        for message in [result.verdict] * (not result.passed) + result.warnings:
-            warnings.warn(message, CalibWarning, stacklevel=2)
+        problem, config = self._prepared(sampler, seed, **settings)
+        source = (
+            problem if truth is None or truth is self else problem_to_fit(truth, config.sampler)
+        )
+        result = validate(problem, source, config, replicates)
+        warn([result.verdict] * (not result.passed) + result.warnings)
         return result
-
-    def _fitted(
-        self, problem: Problem, simulator: Callable[[], ForwardModel], config: Config
-    ) -> Fit:
-        trace = calibrate(problem, simulator, self.sources, config)
-        self._identify(trace)
-        saved_model = SavedModel.of(problem)
-        try:
-            trace.model = saved_model.to_data()
-        except NotStorable as obstacle:
-            trace.record["model_not_stored"] = str(obstacle)
-            return Fit(trace, saved_model)
-        return Fit(trace)
-
-    def _identify(self, trace: Trace) -> None:
-        versions = {"calib": calib.__version__, "python": platform.python_version()}
-        identity: dict[str, Any] = {
-            "study": self.name,
-            "variant": self.variant,
-            "options": self.options,
-        }
-        identity |= {"synthetic": self.synthetic, "scenarios": self.scenarios}
-        trace.record = identity | trace.record
-        approximate = {"posterior": "approximate (ABC)"} if trace.approximate else {}
-        for dataset in (*trace.groups.values(), trace.outputs):
-            dataset.attrs |= self._attributes | approximate
-        trace.record["input_hashes"] |= self._input_hashes
-        trace.record["warnings"] = self._warnings + trace.record["warnings"]
-        trace.record["notes"] = self.notes + trace.record["notes"]
-        trace.record["versions"] = versions | {package: version(package) for package in _PACKAGES}

@@ -4,8 +4,15 @@ from collections.abc import Iterator
 from typing import Any
 
 from calib.errors import DataError
-from calib.model.language.quantity import Quantity
-from calib.model.symbols.kinds import COUNTS, OF_EVENTS, Kind, divides_counts, may_be_a_level
+from calib.model.language.quantity import Quantity, scope_of, tensor_of
+from calib.model.symbols.kinds import (
+    COUNTS,
+    OF_EVENTS,
+    Kind,
+    divides_counts,
+    kind_of,
+    may_be_a_level,
+)
 from calib.model.symbols.reporting import has_weekly_cycle
 from calib.posterior.terms import Reading
 
@@ -13,7 +20,7 @@ from calib.posterior.terms import Reading
 def output_adds_up(target: Any, output: Quantity) -> bool:
     if "output" in target._aggregate:
         return target._aggregate["output"] == "sum"
-    kind = output._kind
+    kind = kind_of(scope_of(output), tensor_of(output))
     if kind not in OF_EVENTS if target.is_survey else kind in COUNTS:
         return not target.is_survey
     doubt = (
@@ -33,7 +40,7 @@ def argument_adds_up(
     """An SD that is a tenth of the output must be a tenth of the output's total, too."""
     if key in target._aggregate:
         return target._aggregate[key] == "sum"
-    kind = argument._kind
+    kind = kind_of(scope_of(argument), tensor_of(argument))
     if kind == Kind.CONSTANT:
         return False
     if key in target.counted_arguments:
@@ -55,8 +62,8 @@ def argument_adds_up(
 
 def doubts(target: Any, output: Quantity, reading: Reading, days: int) -> Iterator[str]:
     """Where an output is read in a way that may not be meant. An observation covers ``days``."""
-    scope, what, lag = output._scope, target._what, target._lag.days
-    if lag % 7 and has_weekly_cycle(scope, output._tensor):
+    scope, what, lag = scope_of(output), target._what, target._lag.days
+    if lag % 7 and has_weekly_cycle(scope, tensor_of(output)):
         yield (
             f"{what} has a lag, so its output's weekday effect is read {lag} days before each "
             "report. If it is an effect of reporting, write it as effect.by_report_date()."
@@ -68,12 +75,12 @@ def doubts(target: Any, output: Quantity, reading: Reading, days: int) -> Iterat
         )
     if days == 1 or "output" in target._aggregate:
         return
-    if reading.adds and may_be_a_level(scope, output._tensor):
+    if reading.adds and may_be_a_level(scope, tensor_of(output)):
         yield (
             f"{what} adds up the days of a multiple of a compartment, as if it were a flow. Pass "
             "aggregate='sum' if it is one, or aggregate='mean' if it is a level."
         )
-    if not reading.adds and divides_counts(scope, output._tensor):
+    if not reading.adds and divides_counts(scope, tensor_of(output)):
         yield (
             f"{what} averages a daily ratio of counts, so quiet days weigh as much as busy ones. "
             "Pass aggregate='mean' if that is meant. For the ratio of the totals, divide the "

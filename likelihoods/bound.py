@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError
 from calib.likelihoods.target import Options, Target
-from calib.model.model import Model
+from calib.model.model import Model, structure_of
 from calib.posterior.terms import Term
 from calib.support.stored_names import stored_as
 
@@ -53,13 +53,13 @@ class Bound(Target):
 
     def bind(self, model: Model) -> Term:
         """The bound holds in every stratum of the output."""
-        is_known = not isinstance(self.output, str) or self.output in model._outputs
+        is_known = not isinstance(self.output, str) or self.output in structure_of(model).outputs
         dims = self._quantity(model, self.output, "output").dims if is_known else ()
         placed = copy(self)
         placed._place(
             self.output,
             model.dates if self._on is None else self._dates,
-            {dim: model._scope.dimensions.labels[dim] for dim in dims},
+            {dim: structure_of(model).scope.dimensions.labels[dim] for dim in dims},
         )
         return Target.bind(placed, model)
 

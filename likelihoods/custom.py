@@ -41,8 +41,8 @@ class Custom(Target):
         self._logp, self._draw, self.discrete = logp, draw, discrete
         super().__init__(output, data, arguments or {}, **options)
 
-    def _settings(self) -> Any:
-        return super()._settings(), self._logp, self._draw
+    def editable(self) -> Any:
+        return super().editable(), self._logp, self._draw
 
     def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable:
         return self._logp(observed, model, **arguments)

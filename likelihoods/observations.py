@@ -10,7 +10,7 @@ import xarray as xr
 
 from calib.errors import DataError, ModelError
 from calib.io.cleaning.periods import padded_with_zeros, regular_stretch
-from calib.io.observations import Observations
+from calib.io.observations import Observations, is_reordered
 from calib.model.symbols.calendar import as_dates
 from calib.model.symbols.dimensions import has_rows
 from calib.support.labels import Labelled
@@ -135,10 +135,7 @@ def _like(data: Any, series: pd.Series, array: np.ndarray, what: str) -> Any:
     if array.size != len(series):
         raise DataError(f"{what} has {array.size} values, for {len(series)} observations.")
     shape = data.shape if isinstance(data, pd.DataFrame | xr.DataArray) else series.shape
-    if (
-        getattr(data, "_reordered", False)
-        or array.squeeze().shape != np.empty(shape).squeeze().shape
-    ):
+    if is_reordered(data) or array.squeeze().shape != np.empty(shape).squeeze().shape:
         raise DataError(
             f"{what} is a plain array, and it is not clear which observation each number belongs "
             "to. Give it with the same dates and strata as the data, as a pandas object."

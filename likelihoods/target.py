@@ -11,14 +11,15 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from calib.errors import DataError, ModelError, listing, unknown
-from calib.io.observations import Observations
+from calib.io.observations import Observations, has_sums
 from calib.likelihoods.aggregation import argument_adds_up, doubts, output_adds_up
 from calib.likelihoods.observations import UNNAMED, as_series, beside, daily_doubts, windows
-from calib.model.language.quantity import Quantity, as_quantity
-from calib.model.model import Model
+from calib.model.language.quantity import Quantity, as_quantity, axes_of, tensor_of
+from calib.model.model import Model, structure_of
 from calib.model.symbols.calendar import MOST_DAYS
 from calib.model.symbols.reporting import is_of_reports, read_later
 from calib.posterior.terms import Reading, Term
+from calib.support.stored_names import stored_classes
 
 # A mean between this and zero is the solver's rounding. One below it is a fault in the model.
 _REAL_NEGATIVE = -0.01
@@ -119,7 +120,7 @@ class Target:
     _aggregate: dict[str, str]
     _lag: pd.Timedelta
     _warnings: list[str]
-    _incomplete_from: pd.Timestamp | None = None
+    incomplete_from: pd.Timestamp | None = None
     _unchangeable: tuple[str, ...] = ()
 
     def __init__(
@@ -202,14 +203,14 @@ class Target:
             known = ["sum", "mean"]
             raise ModelError(f"{self._what}: {unknown('reduction', self.reduction, known)}")
 
-    def _settings(self) -> Any:
+    def editable(self) -> Any:
         """All that can be edited in place. A quantity cannot, so it counts by identity."""
         public = {key: value for key, value in vars(self).items() if not key.startswith("_")}
         return {
             key: id(v) if isinstance(v, Quantity | Variable) else v for key, v in public.items()
         }
 
-    def _is_discrete(self, observed: np.ndarray) -> bool | None:
+    def is_discrete(self, observed: np.ndarray) -> bool | None:
         return False if self.discrete is None and (observed % 1).any() else self.discrete
 
     def __repr__(self) -> str:
@@ -237,7 +238,7 @@ class Target:
         """For a family that defines one, its distance between model and data."""
         return None
 
-    def _distance(
+    def abc_distance(
         self, observed: np.ndarray, simulated: np.ndarray, arguments: Mapping[str, np.ndarray]
     ) -> float:
         """For ABC: a mean squared error, in proportion to each count or else to the data's size."""
@@ -248,7 +249,7 @@ class Target:
             return float(np.mean((np.log1p(simulated) - np.log1p(observed)) ** 2))
         return float(np.mean((simulated - observed) ** 2) / (np.mean(observed**2) or 1))
 
-    def _detached(self) -> "Target":
+    def detached(self) -> "Target":
         light = copy(self)
         light.output, light._modelled, light._read = None, {}, None
         return light
@@ -295,7 +296,8 @@ class Target:
     def bind(self, model: Model) -> Term:
         """Check the target against a model, and say what it reads from a run."""
         self._check_settings()
-        scope, calendar, lag = model._scope, model._scope.calendar, self._lag.days
+        scope, outputs = structure_of(model).scope, structure_of(model).outputs
+        calendar, lag = scope.calendar, self._lag.days
         first, last = (calendar.days_to(days - self._lag) for days in (self._first, self._last))
         if first.min() < 0 or last.max() >= calendar.days:
             needs = [f"{day - self._lag:%Y-%m-%d}" for day in (self._first.min(), self._last.max())]
@@ -303,14 +305,14 @@ class Target:
                 f"{self._what} needs the model from {needs[0]} to {needs[1]}, but it runs from "
                 f"{calendar}. Lengthen the run, or drop the observations outside it."
             )
-        if isinstance(self.output, str) and self.output not in model._outputs:
-            raise ModelError(f"{self._what}: {unknown('output', self.output, model._outputs)}")
+        if isinstance(self.output, str) and self.output not in outputs:
+            raise ModelError(f"{self._what}: {unknown('output', self.output, outputs)}")
         quantities = {
             key: self._quantity(model, value, key)
             for key, value in {"model": self.output, **self._modelled}.items()
         }
         output = quantities["model"]
-        if self._read and self._read._added and self._is_of_shares(output):
+        if self._read and has_sums(self._read) and self._is_of_shares(output):
             raise DataError(
                 f"{self._what} holds proportions, but rows or strata of {self._read.source} were "
                 "added up. Give one row for each of the model's strata, or counts with total=."
@@ -329,9 +331,11 @@ class Target:
                     "that is summed over that, or give data for each stratum."
                 )
             is_model, weighted = key == "model", None
-            of_reports = not is_model and is_of_reports(scope, quantity._tensor, output._tensor)
-            tensor = read_later(scope, quantity._tensor, lag, whole=of_reports)
-            read = Quantity(scope, tensor, quantity._axes)
+            of_reports = not is_model and is_of_reports(
+                scope, tensor_of(quantity), tensor_of(output)
+            )
+            tensor = read_later(scope, tensor_of(quantity), lag, whole=of_reports)
+            read = Quantity(scope, tensor, axes_of(quantity))
             if lengths.max() == 1:
                 adds = is_model
             elif is_model:
@@ -364,7 +368,7 @@ class Target:
             read=self._read,
             weight=self.weight / (self._observed.size if self.reduction == "mean" else 1),
             warnings=[*self._warnings, *doubts(self, output, readings["model"], lengths.max())],
-            incomplete_from=self._incomplete_from,
+            incomplete_from=self.incomplete_from,
         )
 
     def _is_of_shares(self, output: Quantity) -> bool:
@@ -373,11 +377,12 @@ class Target:
 
     def _quantity(self, model: Model, value: Any, key: str) -> Quantity:
         if not isinstance(value, str):
-            return as_quantity(model._scope, value, f"{self._what}: {key}")
-        return model._outputs[value].quantity if value in model._outputs else model.parameter(value)
+            return as_quantity(structure_of(model).scope, value, f"{self._what}: {key}")
+        outputs = structure_of(model).outputs
+        return outputs[value].quantity if value in outputs else model.parameter(value)
 
     def _positions(self, model: Model, output: Quantity) -> dict[str, np.ndarray]:
-        dimensions, positions = model._scope.dimensions, {}
+        dimensions, positions = structure_of(model).scope.dimensions, {}
         unclaimed = [dim for dim in output.dims if dim not in self._strata]
         for name, labels in self._strata.items():
             dim = unclaimed[0] if name in (UNNAMED, None) and len(unclaimed) == 1 else name
@@ -393,3 +398,8 @@ class Target:
                 raise DataError(f"{self._what}: {error}") from None
             positions[dim] = np.array([where[label] for label in labels])
         return positions
+
+
+def families() -> dict[str, type[Target]]:
+    """calib's own, by the names that run folders hold."""
+    return stored_classes("likelihood")

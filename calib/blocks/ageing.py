@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from calib import Model, ModelError
+from calib.errors import ModelError
 from calib.io.parsing.ages import age_bands
+from calib.model.model import Model, structure_of
 
 DAYS_A_YEAR = 365.25
 
@@ -42,7 +43,7 @@ def ageing(
         raise ModelError(
             f"Ageing needs a list of compartments that all have the dimension {dim!r}."
         )
-    bands = list(m._scope.dimensions.labels[dim])
+    bands = list(structure_of(m).scope.dimensions.labels[dim])
     closed_bands = len(bands) - 1
     ages = age_bands([str(band) for band in bands])
     declared = list(bands)

@@ -8,8 +8,7 @@ import pandas as pd
 import scipy.special
 import scipy.stats
 
-from calib import DataError, ModelError
-from calib.errors import listing, unknown
+from calib.errors import DataError, ModelError, listing, unknown
 
 _MOST_ITERATIONS = 200
 

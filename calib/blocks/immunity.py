@@ -12,8 +12,9 @@ import scipy.optimize
 import scipy.stats
 import xarray as xr
 
-from calib import Model, ModelError, Quantity
-from calib.errors import unknown
+from calib.errors import ModelError, unknown
+from calib.model.language.quantity import Quantity
+from calib.model.model import Model
 
 
 @dataclass(frozen=True)

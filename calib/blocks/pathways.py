@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from calib import Model, ModelError, Quantity
+from calib.errors import ModelError
+from calib.model.language.quantity import Quantity
+from calib.model.model import Model
 
 
 class Stay(NamedTuple):

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from calib import DataError, Model, ModelError, Quantity
+from calib.errors import DataError, ModelError
+from calib.model.language.quantity import Quantity
+from calib.model.model import Model
 from calib.support.availability import DAYS_AHEAD
 
 _NOBODY = 1e-9  # Stands in for an empty group as a divisor.

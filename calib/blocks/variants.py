@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from calib import Model, ModelError, Quantity
+from calib.errors import ModelError
+from calib.model.language.quantity import Quantity, tensor_of
 from calib.model.language.time_functions import moment
+from calib.model.model import Model, structure_of
 
 # The solver looks at the rates at least twice a day, and could miss anything narrower.
 _NARROWEST_SD = 0.25
@@ -20,8 +22,12 @@ def _standard_score(m: Model, at: Any, sd: Any) -> Quantity:
             f"An SD of {sd} days is too short for the solver to be sure of finding. Give "
             f"{_NARROWEST_SD} or more, or use model.pulse() or model.step(), which it steps onto."
         )
-    moves = isinstance(at, Quantity | pt.TensorVariable) and m._scope.varies(m.array(at)._tensor)
-    return (m.time - (at if moves else moment(m._scope, at, "The centre of a pulse"))) / sd
+    moves = isinstance(at, Quantity | pt.TensorVariable) and structure_of(m).scope.varies(
+        tensor_of(m.array(at))
+    )
+    return (
+        m.time - (at if moves else moment(structure_of(m).scope, at, "The centre of a pulse"))
+    ) / sd
 
 
 def normal_pulse(m: Model, at: Any, sd: Any) -> Quantity:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import calib
-from calib.cli import (
+from calib.cli.commands import (
     allocate,
     backtest,
     check,
@@ -25,6 +25,7 @@ from calib.cli import (
     simulate,
     validate,
 )
+from calib.cli.options import with_groups
 
 app = typer.Typer(
     add_completion=False,
@@ -33,17 +34,20 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command("list")(listing.command)
-app.command("init")(init.command)
-app.command("check")(check.command)
-app.command("fit")(fit.command)
-app.command("simulate")(simulate.command)
-app.command("compare")(compare.command)
-app.command("forecast")(forecast.command)
-app.command("backtest")(backtest.command)
-app.command("validate")(validate.command)
-app.command("report")(report.command)
-app.command("allocate")(allocate.command)
-app.command("reproduce")(reproduce.command)
+for _module in (
+    init,
+    check,
+    fit,
+    simulate,
+    compare,
+    forecast,
+    backtest,
+    validate,
+    report,
+    allocate,
+    reproduce,
+):
+    app.command(_module.__name__.rpartition(".")[2])(with_groups(_module.command))
 app.add_typer(data.app, name="data")
 
 

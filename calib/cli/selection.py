@@ -1,13 +1,12 @@
 """The flags that select a series from a file, defined once for every command that takes them."""
 
-import functools
 import inspect
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
 import calib
+from calib.cli.options import Group
 
 # Each is a keyword of `read_series`: its type on the command line, its placeholder and its help.
 _FLAGS: dict[str, tuple[Any, str | None, str]] = {
@@ -44,23 +43,13 @@ def _parameter(word: str) -> inspect.Parameter:
     )
 
 
-def with_selection(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the selection flags in place of its argument ``selection``.
+class Selection(Group):
+    """``keywords`` are those of `read_series` that the user gave, as plain values."""
 
-    That argument receives the keywords of `read_series` that the user gave, as plain values.
-    """
+    __signature__ = inspect.Signature([_parameter(word) for word in _FLAGS])
 
-    @functools.wraps(command)
-    def run(*arguments: Any, **given: Any) -> None:
-        flags = {word: given.pop(word, None) for word in _FLAGS}
-        chosen = {word: _plain(word, v) for word, v in flags.items() if v is not None and v != []}
-        command(*arguments, selection=chosen, **given)
-
-    own = inspect.signature(command, eval_str=True).parameters.values()
-    parameters = [*(p for p in own if p.name != "selection"), *map(_parameter, _FLAGS)]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return run
+    def __init__(self, **flags: Any) -> None:
+        self.keywords = {w: _plain(w, v) for w, v in flags.items() if v is not None and v != []}
 
 
 def _plain(word: str, given: Any) -> Any:

@@ -27,7 +27,7 @@ def module(entries: Mapping[str, Sequence[Loop]], pointers: Sequence[str], width
     for name, loops in entries.items():
         calls = []
         for start in range(0, len(loops), _LOOPS_PER_FUNCTION):
-            writer = _Writer(declarations, width)
+            writer = _LoopWriter(declarations, width)
             for loop in loops[start : start + _LOOPS_PER_FUNCTION]:
                 writer.loop(_merge_axes(loop))
             head = f"define internal void @{name}.{start}({parameters}) noinline nounwind {{"
@@ -85,7 +85,7 @@ def _literal(value: float, lanes: int) -> str:
     return bits if lanes == 1 else "<" + ", ".join([f"double {bits}"] * lanes) + ">"
 
 
-class _Writer:
+class _LoopWriter:
     """Writes the body of one function."""
 
     def __init__(self, declarations: set[str], width: int) -> None:

@@ -1,4 +1,4 @@
-"""Functions that the Runge-Kutta driver calls by address."""
+"""Functions that the ODE driver calls by address."""
 
 import math
 import warnings

@@ -15,8 +15,8 @@ from calib.display.document import (
     as_markdown,
 )
 from calib.display.notation import pace_of, plain
+from calib.display.tables import number
 from calib.errors import ModelError, unknown
-from calib.report.tables import number
 
 Record = Mapping[str, Any]
 _FAMILIES = {
@@ -228,6 +228,16 @@ def target_blocks(record: Record) -> Iterator[Block]:
         yield TableBlock({"Target": 0.18, "Observations": 0.32, "Likelihood": 0.5}, rows)
 
 
+def _accuracy(solver: Record) -> str:
+    if "relative_error" in solver:
+        change = f"modelled values by at most {100 * solver['relative_error']:.2g}% on average"
+    elif "log_likelihood_error" in solver:
+        change = f"log-likelihood by at most {solver['log_likelihood_error']:.2g}"
+    else:
+        return ""
+    return f" At typical and extreme draws, a far more careful solve changed the {change}."
+
+
 def _computation(record: Record) -> Iterator[str]:
     sampler, solver = record["sampler"], record["solver"]
     if solver["method"]:
@@ -236,16 +246,10 @@ def _computation(record: Record) -> Iterator[str]:
             if solver["tolerance"]
             else f"{solver['steps_per_day']} fixed steps a day"
         )
-        error = (
-            f"the modelled values by at most {100 * solver['relative_error']:.2g}% on average"
-            if "relative_error" in solver
-            else f"the log-likelihood by at most {solver['log_likelihood_error']:.2g}"
-        )
-        yield (
-            f"The equations were solved by {solver['method']}, with {steps}. At typical and "
-            f"extreme draws, a far more careful solve changed {error}."
-        )
-    if record.get("approximate"):
+        yield f"The equations were solved by {solver['method']}, with {steps}.{_accuracy(solver)}"
+    if "description" in sampler:  # The four samplers below were released without one.
+        yield sampler["description"]
+    elif record.get("approximate"):
         how = {"abc": "rejection", "abc-smc": "sequential importance sampling"}[sampler["name"]]
         distance = (
             "the weighted sum of the targets' mean squared errors"

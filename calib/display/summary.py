@@ -31,12 +31,12 @@ class Summary:
     notes: Sequence[str] = ()
 
     def page(self) -> str:
-        from calib.report.page import fill
+        from calib.display.html import fill
 
         return fill("sections.html", **vars(self))
 
     def cell(self) -> str:
-        from calib.report.page import fill
+        from calib.display.html import fill
 
         return fill("cell.html", **vars(self))
 

@@ -1,5 +1,6 @@
 """A forecast: what ``Fit.forecast`` returns."""
 
+import math
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -9,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from calib.display.summary import Section, Summary
+from calib.display.tables import number
 from calib.errors import ModelError, unknown
 from calib.forecasting import contrasts
 from calib.forecasting.projection import Projection
@@ -31,7 +33,7 @@ class Forecast:
         return f"<{self._title}: {', '.join(self._projection.scenarios)}>"
 
     def _repr_html_(self) -> str:
-        return self._summary().cell()
+        return summary_of(self).cell()
 
     @property
     def _title(self) -> str:
@@ -83,26 +85,6 @@ class Forecast:
             self._projection, outputs, None if since is None else as_date(since, "since")
         )
 
-    def _summary(self, *, with_plot: bool = False) -> Summary:
-        from calib.report.tables import contrast_table
-
-        projection, trace = self._projection, self._projection.trace
-        first, last = contrasts.window(projection)
-        changes = [f"{name}: {'; '.join(c)}" for name, c in projection.scenarios.items() if c]
-        sections = [Section("Scenarios", changes)] if changes else []
-        sections += [Section("Forecast", figure=self.plot())] if with_plot else []
-        hint = (
-            "Worked out draw by draw. A peak on the first or last day may lie outside these dates."
-        )
-        table = contrast_table(self.contrasts(), first)
-        sections.append(
-            Section(f"From {first:%Y-%m-%d} to {last:%Y-%m-%d}", table=table, hint=hint)
-        )
-        warnings = [*projection.warnings, *trace.record["warnings"]]
-        return Summary(
-            self._title, sections, warnings=warnings, notes=[*self.notes, *trace.record["notes"]]
-        )
-
     def save(
         self, folder: str | PathLike[str], *, location: str | None = None, overwrite: bool = False
     ) -> Path:
@@ -129,5 +111,42 @@ class Forecast:
             }
             write_json(record, folder / "forecast.json")
             label_synthetic(folder, projection.synthetic)
-            write_text(self._summary(with_plot=True).page(), folder / "report.html")
+            write_text(summary_of(self, with_plots=True).page(), folder / "report.html")
         return folder
+
+
+def _shown(contrasts: pd.DataFrame, since: pd.Timestamp) -> pd.DataFrame:
+    """The days in ``contrasts`` count from ``since``."""
+
+    def text(row: pd.Series) -> str:
+        values = row[["q50", "q2.5", "q97.5"]]
+        is_date = row.name[-1] == "peak_day"
+        median, low, high = (
+            f"{since + pd.Timedelta(days=round(v)):%Y-%m-%d}" if is_date else number(v)
+            for v in values
+        )
+        return f"{median} ({low} to {high})"
+
+    chance = contrasts["p_above_zero"].map(lambda p: "" if math.isnan(p) else f"{p:.0%}")
+    return pd.DataFrame(
+        {"median (95% interval)": contrasts.apply(text, axis=1), "above zero": chance}
+    )
+
+
+def summary_of(forecast: Forecast, *, with_plots: bool = False) -> Summary:
+
+    projection, trace = forecast._projection, forecast._projection.trace
+    first, last = contrasts.window(projection)
+    changes = [f"{name}: {'; '.join(c)}" for name, c in projection.scenarios.items() if c]
+    sections = [Section("Scenarios", changes)] if changes else []
+    sections += [Section("Forecast", figure=forecast.plot())] if with_plots else []
+    hint = "Worked out draw by draw. A peak on the first or last day may lie outside these dates."
+    table = _shown(forecast.contrasts(), first)
+    sections.append(Section(f"From {first:%Y-%m-%d} to {last:%Y-%m-%d}", table=table, hint=hint))
+    warnings = [*projection.warnings, *trace.record["warnings"]]
+    return Summary(
+        forecast._title,
+        sections,
+        warnings=warnings,
+        notes=[*forecast.notes, *trace.record["notes"]],
+    )

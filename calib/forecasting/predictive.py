@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-import calib.likelihoods  # noqa: F401, since that registers the families.
 from calib.errors import DataError
+from calib.likelihoods.target import families
 from calib.posterior.terms import per_event
 from calib.results.saved_model import ObservationSchedule
-from calib.support.stored_names import stored_classes
 
 
 def predicted(
@@ -37,9 +36,9 @@ def predicted(
         adds = schedule.adds if key == "model" else key in schedule.summed
         arguments[key] = total / (1 if adds else schedule.length)
     arguments |= {key: per_event(arguments[key], arguments["model"]) for key in schedule.weighted}
-    if schedule.family not in stored_classes("likelihood"):
+    if schedule.family not in families():
         raise DataError(f"The run's likelihood {schedule.family!r} is unknown. Upgrade calib.")
-    family = object.__new__(stored_classes("likelihood")[schedule.family])
+    family = object.__new__(families()[schedule.family])
     arguments = dict(zip(arguments, np.broadcast_arrays(*arguments.values()), strict=True))
     drawn = (
         arguments["model"]

@@ -13,8 +13,8 @@ import xarray as xr
 from calib.compiler.function import Function
 from calib.errors import DataError, ModelError, SolverError, listing, require_count
 from calib.forecasting.predictive import predicted
-from calib.forecasting.same_model import require_same_outputs
-from calib.forecasting.scenarios import BASELINE, Scenarios
+from calib.forecasting.same_model import require_same_outputs, require_same_study
+from calib.forecasting.scenarios import BASELINE, Scenarios, as_scenarios
 from calib.forecasting.side_effects import side_effects
 from calib.model.language.shares import is_unbalanced
 from calib.model.symbols.calendar import Calendar, as_date
@@ -28,9 +28,11 @@ from calib.ode.options import Control
 from calib.parallel.executor import Broadcast, Executor
 from calib.posterior import step_priors
 from calib.posterior.forward_model import failure
+from calib.posterior.problem import Problem
 from calib.results.postprocess import output_control
-from calib.results.saved_model import SavedModel
+from calib.results.saved_model import SavedModel, model_for
 from calib.results.trace import Trace, evenly
+from calib.support.seeds import chosen_seed
 
 _MOST_VALUES = 1e8  # Of all scenarios, draws, dates and strata.
 _SECONDS_WORTH_WORKERS = 10
@@ -72,15 +74,21 @@ def _solved(
 
 def project(
     trace: Trace,
-    saved_model: SavedModel,
     until: Any,
-    given: Mapping[str, Any],
+    asked: Any = None,
     *,
-    draws: int | None,
-    seed: int,
-    cores: int | None,
-    scheduler: Any,
+    draws: int | None = None,
+    seed: int | None = None,
+    problem: Problem | None = None,
+    cores: int | None = None,
+    scheduler: Any = None,
 ) -> Projection:
+    """Under the scenarios ``asked`` for. The model is the trace's own, or that of a ``problem``."""
+    if problem is not None:
+        require_same_study(trace, problem)
+    saved_model = model_for(trace) if problem is None else SavedModel.of(problem)
+    seed = chosen_seed(trace.record["seed"] if seed is None else seed)
+    given = as_scenarios(asked, trace.record.get("scenarios", {}))
     require_count("draws", draws, 2)
     end, origin = as_date(until, "The end of the forecast"), trace.last_day_of_data
     if end <= origin and not given:

@@ -10,8 +10,8 @@ from calib.errors import DataError
 from calib.posterior.forward_model import ForwardModel
 from calib.posterior.problem import Problem
 from calib.posterior.solver_error import AT_DRAWS
-from calib.results.metadata import data_digest, describe
 from calib.results.postprocess import output_control
+from calib.results.record import data_digest, describe
 from calib.results.trace import Trace, evenly
 
 # Both runs are solved to a relative tolerance of 1e-6, whose errors add up over the steps.
@@ -45,7 +45,7 @@ def require_same_outputs(trace: Trace, outputs: xr.Dataset, settled_days: int) -
             )
 
 
-def require_same_study(trace: Trace, problem: Problem, forward_model: ForwardModel) -> None:
+def require_same_study(trace: Trace, problem: Problem) -> None:
     """Its fixed values, data and likelihoods must be the run's too."""
     record, fixed = trace.record, problem.priors.fixed
     for name in {*fixed, *record["fixed"]}:
@@ -61,7 +61,7 @@ def require_same_study(trace: Trace, problem: Problem, forward_model: ForwardMod
     if "methods" in record:
         keys = ["family", "lag", "days", "adds"]
         keys += ["arguments"] * ("slips" in record)  # Release 0.1 wrote some of them otherwise.
-        for name, now in describe(problem, {})["targets"].items():
+        for name, now in describe(problem)["targets"].items():
             then, now = record["methods"]["targets"][name], json.loads(json.dumps(now))
             if any(now.get(key) != then.get(key) for key in keys):
                 _refuse(f"The study gives {name!r} another likelihood, period or lag than the run")
@@ -76,7 +76,9 @@ def require_same_study(trace: Trace, problem: Problem, forward_model: ForwardMod
     for i in evenly(posterior.sizes["sample"], 3):
         values = fixed | {name: posterior[name].values[i] for name in names}
         seed = int(statistics["seed"][i]) if "seed" in statistics else 0
-        result = forward_model(values, output_control(problem.control())._replace(seed=seed))
+        result = ForwardModel.of(problem)(
+            values, output_control(problem.control())._replace(seed=seed)
+        )
         for term, now in zip(problem.terms, result.pointwise, strict=True):
             then = trace.sampled("log_likelihood")[term.name].values[i]
             # The fit holds the solver's error in the weighted total to AT_DRAWS; ABC to 1%.

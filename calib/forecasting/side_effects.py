@@ -8,7 +8,7 @@ from calib.errors import listing
 from calib.model.system.formulas import AT_START, Formula
 
 
-class _Formulas:
+class _Dependencies:
     def __init__(self, methods: Mapping[str, Any]) -> None:
         self.definitions: dict[str, list[Formula]] = {
             name: [part] for name, part in methods["parts"].items()
@@ -36,7 +36,7 @@ def side_effects(
     methods: Mapping[str, Any], scenario: str, changed: Mapping[str, int]
 ) -> tuple[list[str], list[str]]:
     """Warnings and notes. ``changed`` has the first day of each name that the scenario changes."""
-    formulas, warnings, notes = _Formulas(methods), [], []
+    formulas, warnings, notes = _Dependencies(methods), [], []
     compartments = {about["name"] for about in methods["compartments"]}
     infections: list[Formula] = []
     infectious: set[str] = set()

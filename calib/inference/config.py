@@ -1,54 +1,33 @@
-"""What a fit is asked to do, and where."""
+"""How a fit is to be run, and where."""
 
-import secrets
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol
 
-from calib.errors import ModelError, require_count, unknown
-from calib.inference.abc.sampler import ABC, ABCSMC
-from calib.inference.mcmc.step_methods import NUTS, DEMetropolisZ
-
-if TYPE_CHECKING:
-    from calib.inference.checkpoint.checkpoint import Checkpoint
-
-CHAINS = 4
-AnySampler = NUTS | DEMetropolisZ | ABC
-SAMPLERS: dict[str, Callable[..., AnySampler]] = {
-    kind.name: kind for kind in (NUTS, DEMetropolisZ, ABC, ABCSMC)
-}
+from calib.errors import ModelError, require_count
+from calib.support.seeds import chosen_seed
 
 
-def as_sampler(sampler: "str | AnySampler") -> AnySampler:
-    if isinstance(sampler, AnySampler):
-        return sampler
-    if str(sampler).lower() not in SAMPLERS:
-        raise ModelError(unknown("sampler", sampler, SAMPLERS))
-    return SAMPLERS[str(sampler).lower()]()
+class SamplerSettings(Protocol):
+    """What users choose a sampler by: a frozen dataclass, such as `calib.NUTS`.
 
+    A field called ``draws`` takes the place of the configuration's. A field that holds a function
+    is hashed in a checkpoint, and not stored.
+    """
 
-def workers_of_use(sampler: AnySampler, chains: int) -> int:
-    """How many workers one fit can keep busy."""
-    return sampler.draws if isinstance(sampler, ABC) else chains
-
-
-def chosen_seed(seed: int | None) -> int:
-    require_count("seed", seed, 0)
-    return secrets.randbelow(2**31) if seed is None else int(seed)
+    name: ClassVar[str]
 
 
 @dataclass(frozen=True)
 class Config:
-    sampler: AnySampler
+    sampler: Any  # Its `SamplerSettings`.
     seed: int
-    chains: int = CHAINS
+    chains: int = 4
     draws: int | None = None
     max_draws: int = 10_000
     max_minutes: float = 60
     cores: int | None = None
     scheduler: Any = None
     progress: bool = True
-    checkpoint: "Checkpoint | None" = None
 
     def __post_init__(self) -> None:
         require_count("chains", self.chains, 1)
@@ -56,3 +35,11 @@ class Config:
         require_count("max_draws", self.max_draws, 10)
         if not self.max_minutes > 0:
             raise ModelError(f"max_minutes is {self.max_minutes}. Give a positive number.")
+
+
+def configure(sampler: Any, seed: int | None, **settings: Any) -> Config:
+    """A setting that is None takes its default."""
+    given = {key: value for key, value in settings.items() if value is not None}
+    if "draws" in given and hasattr(sampler, "draws"):
+        sampler = replace(sampler, draws=given.pop("draws"))
+    return Config(sampler, chosen_seed(seed), **given)

@@ -4,7 +4,6 @@ import json
 import re
 import unicodedata
 from dataclasses import dataclass, field
-from typing import SupportsInt
 
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(total[es]?|totaal|totalt|sum|summe|gesamt|insgesamt|ensemble|overall|ogółem)"
@@ -33,10 +32,6 @@ def option(word: str, value: object = True) -> str:
         return f"--{'' if value else 'no-'}{flag} ({word} = {json.dumps(value)})"
     typed = f'"{value}"' if re.search(r"[\s&|<>()]", str(value)) else value
     return f"--{flag} {typed} ({word} = {json.dumps(value, ensure_ascii=False)})"
-
-
-def counted(number: SupportsInt, noun: str) -> str:
-    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 
 def fold(text: object) -> str:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from calib.errors import DataError, listing
+from calib.errors import DataError, counted, listing
 from calib.io.cleaning import strata
-from calib.io.messages import Messages, counted, option
+from calib.io.messages import Messages, option
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,3 +132,11 @@ class Observations:
     def __repr__(self) -> str:
         warnings = "".join(f"\n  Warning: {warning}" for warning in self.warnings)
         return f"<Observations of {self}{warnings}>"
+
+
+def is_reordered(data: object) -> bool:
+    return isinstance(data, Observations) and data._reordered
+
+
+def has_sums(data: Observations) -> bool:
+    return data._added

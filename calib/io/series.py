@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calib.errors import DataError
+from calib.errors import DataError, counted
 from calib.io.cleaning import counts, periods, summing
 from calib.io.cleaning.periods import Period, find_period, within
 from calib.io.columns import Cells
 from calib.io.formats.sources import open_grid
-from calib.io.messages import Messages, counted
+from calib.io.messages import Messages
 from calib.io.observations import Observations
 from calib.io.parsing import numerals
 from calib.io.query import Query, choice, day_of, filters_of, period_of

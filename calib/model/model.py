@@ -3,17 +3,26 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from operator import add
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from calib.errors import ModelError, listing, unknown
 from calib.model.language import time_functions
-from calib.model.language.compartment import Compartment, Slot, Store
+from calib.model.language.compartment import Compartment, Slot, Store, store_of
 from calib.model.language.flows import Flows, as_matrix, several
 from calib.model.language.infection import Infection
-from calib.model.language.quantity import Quantity, as_quantity, known_values
+from calib.model.language.quantity import (
+    Quantity,
+    as_quantity,
+    axes_of,
+    filling,
+    known_values,
+    sum_to,
+    tensor_of,
+)
+from calib.model.language.structure import Declared, Output, Structure
 from calib.model.reproduction.next_generation import NextGeneration, basic_number
 from calib.model.symbols.calendar import Calendar, DateLike, as_date
 from calib.model.symbols.dimensions import Dimensions, twin
@@ -27,26 +36,6 @@ _MOST_STATES = 1_000_000
 _MOST_STAGES = 100
 
 
-class Output(NamedTuple):
-    quantity: Quantity
-    description: str
-    unit: str = ""
-
-    @property
-    def attributes(self) -> dict[str, str]:
-        return {"description": self.description} | ({"units": self.unit} if self.unit else {})
-
-
-class Declared(NamedTuple):
-    """A flow as it was written: the method, its ends, and the arguments that were given."""
-
-    kind: str
-    source: Compartment | None
-    destination: Compartment | None
-    amount: Quantity
-    terms: dict[str, Any]
-
-
 class Model:
     """A compartmental model that runs from the start of ``start`` to the end of ``end``.
 
@@ -58,10 +47,9 @@ class Model:
     def __init__(self, start: DateLike, end: DateLike, **dimensions: Iterable[Any]) -> None:
         self._scope = Scope(Calendar(start, end), Dimensions(dimensions))
         self._flows = Flows(self._scope)
-        self._parameters: dict[str, Parameter] = {}
-        self._compartments: dict[str, Compartment] = {}
-        self._outputs: dict[str, Output] = {}
-        self._declared: list[Declared] = []
+        self._structure = own = Structure(self._scope, self._flows)
+        self._parameters, self._compartments = own.parameters, own.compartments
+        self._outputs = own.outputs
 
     def __repr__(self) -> str:
         return (
@@ -74,7 +62,7 @@ class Model:
         from calib.model.notebook import model_cell
 
         try:
-            return model_cell(self)
+            return model_cell(self._structure)
         except ModelError:  # It is half built; the plain text will do.
             return None
 
@@ -83,18 +71,17 @@ class Model:
         from calib.display import diagram
         from calib.model import notebook
 
-        return diagram.flows(notebook.described(self))
+        return diagram.flows(notebook.described(self._structure))
 
     @property
     def dates(self) -> pd.DatetimeIndex:
+        """Every date of the run, from ``start`` to ``end``."""
         return self._scope.calendar.dates
 
     @property
     def n_states(self) -> int:
-        stores = self._flows.stores.values()
-        return sum(
-            len(s.stages) * int(np.prod(self._scope.dimensions.shape(s.axes))) for s in stores
-        )
+        """How many differential equations there are: one for each stage in each stratum."""
+        return self._structure.n_states
 
     def _new_name(self, kind: str, name: str, taken: Iterable[str]) -> None:
         if not isinstance(name, str) or not name.strip() or set(name) & set("/[]\0"):
@@ -106,15 +93,20 @@ class Model:
         if name is not None:
             self._new_name("input", name, self._parameters)
         tensor = self._scope.label(
-            value._tensor, value._axes, kind, name or kind, chosen=name is not None, **arguments
+            tensor_of(value),
+            axes_of(value),
+            kind,
+            name or kind,
+            chosen=name is not None,
+            **arguments,
         )
-        return Quantity(self._scope, tensor, value._axes)
+        return Quantity(self._scope, tensor, axes_of(value))
 
     def _declare(
         self, kind: str, source: Any, destination: Any, amount: Quantity, **terms: Any
     ) -> Quantity:
         given = {key: value for key, value in terms.items() if value is not None}
-        self._declared.append(Declared(kind, source, destination, amount, given))
+        self._structure.declared.append(Declared(kind, source, destination, amount, given))
         return amount
 
     # Values
@@ -309,7 +301,7 @@ class Model:
             axes = scope.dimensions.stored(own)
             meaning = Drawn(simulation, index, (0, *(1 + own.index(dim) for dim in axes)))
             found[name] = Quantity(scope, scope.symbol(axes, meaning, name), axes)
-        scope.flows.update(found[name]._tensor for name in several(counts))
+        scope.flows.update(tensor_of(found[name]) for name in several(counts))
         return found
 
     # Compartments and flows
@@ -363,18 +355,18 @@ class Model:
             raise ModelError(f"{what}: entry needs {stages} shares that add up to 1, not {entry}.")
         what = f"The initial size of {name!r}"
         start = self._flows.term(as_quantity(scope, initial, what, dims or None), what)
-        scope.require_fixed(start._tensor, what)
+        scope.require_fixed(tensor_of(start), what)
         known = known_values(start)
-        if start._axes != axes and (known is None or known.any()):
+        if axes_of(start) != axes and (known is None or known.any()):
             raise ModelError(
                 f"{what} is by {scope.dimensions.describe(start.dims)}, but the compartment is by "
                 f"{scope.dimensions.describe(dims)}. Give a number for every stratum, for example "
                 "a total times model.array(shares, 'name')."
             )
-        empty = known is not None and not known.any() and start._tensor not in scope.labels
+        empty = known is not None and not known.any() and tensor_of(start) not in scope.labels
         for share in [] if empty else fates.values():
-            scope.require_fixed(share._tensor, f"{name!r} has people at the start, but a branch")
-        start = Quantity(scope, start._sum_to(axes)._filling(axes), axes)
+            scope.require_fixed(tensor_of(share), f"{name!r} has people at the start, but a branch")
+        start = Quantity(scope, filling(sum_to(start, axes), axes), axes)
         states = [
             Quantity(scope, scope.symbol(axes, Moving(counted), name), axes) for _ in range(count)
         ]
@@ -545,10 +537,11 @@ class Model:
             if given is not None:
                 groups = [self._flows.compartment(c, f"One of the {role}") for c in several(given)]
                 if any(
-                    group._tensor is not self._compartments[group.name]._tensor for group in groups
+                    tensor_of(group) is not tensor_of(self._compartments[group.name])
+                    for group in groups
                 ):
                     raise ModelError(f"The {role} must be whole compartments, not selections.")
-                setattr(self._flows, role, {group._store for group in groups})
+                setattr(self._flows, role, {store_of(group) for group in groups})
         if both := (self._flows.infected or set()) & (self._flows.susceptible or set()):
             raise ModelError(f"{both.pop().name!r} is both infected and susceptible. Choose one.")
 
@@ -562,9 +555,13 @@ class Model:
         return Quantity(self._scope, self._scope.symbol(axes, meaning), axes)
 
 
+def structure_of(model: Model) -> Structure:
+    return model._structure
+
+
 def _total(flows: Sequence[Quantity]) -> Quantity:
     """Flows added up, by the dimensions that they all have."""
     if not flows:
         raise ModelError("The list of compartments is empty. Name at least one.")
-    shared = [dim for dim in flows[0]._axes if all(dim in flow._axes for flow in flows)]
-    return reduce(add, [flow._sum_to(shared) for flow in flows])
+    shared = [dim for dim in axes_of(flows[0]) if all(dim in axes_of(flow) for flow in flows)]
+    return reduce(add, [sum_to(flow, shared) for flow in flows])

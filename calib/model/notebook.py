@@ -6,31 +6,33 @@ from typing import Any
 from calib.display import diagram, methods
 from calib.display.document import Paragraph, as_html
 from calib.display.summary import Section, Summary
-from calib.model.model import Model
+from calib.model.language.structure import Structure
 from calib.model.system.description import Description
 from calib.model.system.system import flatten
 
 
-def described(model: Model) -> dict[str, Any]:
+def described(structure: Structure) -> dict[str, Any]:
     """A model that may be incomplete, as `Description` gives it."""
-    system = flatten(model._flows, [output.quantity for output in model._outputs.values()], False)
-    dates = list(model.dates[[0, -1]].strftime("%Y-%m-%d"))
-    return Description(model, system).of_model() | {"dates": dates}
+    system = flatten(
+        structure.flows, [output.quantity for output in structure.outputs.values()], False
+    )
+    dates = list(structure.scope.calendar.dates[[0, -1]].strftime("%Y-%m-%d"))
+    return Description(structure, system).of_model() | {"dates": dates}
 
 
 def _drawn(about: Mapping[str, Any]) -> list[Section]:
     return [Section("Flows", figure=diagram.flows(about))] if about["compartments"] else []
 
 
-def model_cell(model: Model) -> str:
-    about = described(model)
+def model_cell(structure: Structure) -> str:
+    about = described(structure)
     facts = [
         f"{' to '.join(about['dates'])}; {about['states']:,} states",
         *(f"{dim}: {len(labels)} strata" for dim, labels in about["dimensions"].items()),
     ]
     lines = [
         f"{kind}: {', '.join(names) or 'none'}"
-        for kind, names in (("Parameters", model._parameters), ("Outputs", model._outputs))
+        for kind, names in (("Parameters", structure.parameters), ("Outputs", structure.outputs))
     ]
     return Summary("Model", _drawn(about), notes=["; ".join(facts), *lines]).cell()
 

@@ -11,7 +11,8 @@ from calib.compiler.kernel import Kernel
 from calib.compiler.schedule import ALIGNMENT
 from calib.ode import driver
 from calib.ode.driver import Status
-from calib.ode.steppers.runge_kutta import BY_ORDER
+from calib.ode.stepper import VJP, Stepper, Workspace
+from calib.ode.steppers import METHODS
 
 _TAPE_BYTES = 400e6
 _FEWEST_STEPS_PER_PERIOD = 12  # Allowed even where that takes more memory.
@@ -76,16 +77,17 @@ class Integrator:
     ) -> tuple["_Memory", int, float, int]:
         initial, constants, inputs, events, control = arguments
         memory = self._memory = self._memory or _Memory(self, constants, inputs, events)
-        memory.load(self.kernels, driver.VJP)
+        memory.load(self.kernels, VJP)
         memory.constants[:], memory.inputs[:], memory.events[:] = constants, inputs, events
-        tolerance, longest_step, most_steps, order, _ = control.tolist()
+        tolerance, longest_step, most_steps, method, _ = control.tolist()
         most_steps = int(min(most_steps, memory.most_steps))
         self._taped = None
         while True:
             tape, log = memory.tape(most_steps) if record else memory.short
             tape[0, : initial.size] = initial
             status, time, steps, logged = driver.run_forward(
-                memory.workspaces[order],
+                memory.stepper(method),
+                memory.workspace,
                 self.continuous,
                 tolerance,
                 longest_step,
@@ -113,16 +115,18 @@ class Integrator:
             (_, status, steps, logged), memory = self._taped, self._memory
             if status:
                 return [np.full(argument.shape, np.nan) for argument in given[:4]]
-            memory.load(self.kernels, 2 * driver.VJP)
+            memory.load(self.kernels, 2 * VJP)
             memory.opening[:], memory.closing[:] = opening, closing
             initial, _, inputs, events = (np.zeros(argument.shape) for argument in given[:4])
-            workspace, (tape, log) = memory.workspaces[given[4][3]], memory.long
+            workspace, (tape, log) = memory.workspace, memory.long
             sums = np.zeros(workspace.context.size)
             driver.run_backward(
+                memory.stepper(given[4][3]),
                 workspace,
                 tape,
                 log[:logged],
                 steps,
+                memory.vectors,
                 memory.opening,
                 memory.closing,
                 initial,
@@ -151,13 +155,16 @@ class _Memory:
         self.inputs, self.events = np.zeros(inputs.shape), np.zeros(events.shape)
         context = np.zeros(1 + events.size + inputs.shape[1] + constants.size)
         self.constants = context[context.size - constants.size :]
-        self._addresses, self._loaded = np.zeros((2 * driver.VJP, 2), dtype=np.int64), 0
-        scratch = aligned_zeros(driver.SCRATCH_ROWS, self.width)
-        shared = (self._addresses, owner.edges, self.inputs, self.events, context, scratch)
-        self.workspaces = {
-            order: driver.Workspace(method, *shared, sizes.states, sizes.totals)
-            for order, method in BY_ORDER.items()
-        }
+        self._addresses, self._loaded = np.zeros((2 * VJP, 2), dtype=np.int64), 0
+        shared = (self._addresses, owner.edges, self.inputs, self.events, context)
+        self.workspace = Workspace(*shared, sizes.states, sizes.totals)
+        self.vectors = aligned_zeros(3, self.width)
+        self._steppers: dict[float, Stepper] = {}
+
+    def stepper(self, method: float) -> Stepper:
+        if method not in self._steppers:
+            self._steppers[method] = METHODS[int(method)].stepper(self.width)
+        return self._steppers[method]
 
     def load(self, kernels: Sequence[Kernel | None], count: int) -> None:
         if count > self._loaded:

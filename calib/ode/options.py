@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from calib.errors import ModelError
+from calib.ode.steppers import METHODS
 from calib.support.stored_names import stored_as
 
 TIGHTEST, LOOSEST = 1e-13, 1e-2
@@ -23,18 +24,22 @@ FAILURES = {
 class Control(NamedTuple):
     """What the engine reads at each solve. With a tolerance of zero, steps are fixed.
 
-    ``seed`` is for a model that holds a stochastic simulator.
+    ``method`` is a key of `METHODS`. ``seed`` is for a model that holds a stochastic simulator.
     """
 
     tolerance: float
     longest_step: float
     most_steps: float
-    order: int = 5
+    method: int = 5
     seed: int = 0
+
+    @property
+    def order(self) -> int:
+        return METHODS[self.method].stepper(0).order
 
     def at(self, tolerance: float) -> "Control":
         """This tolerance, with the method that reaches it more cheaply."""
-        return self._replace(tolerance=tolerance, order=4 if tolerance > 1e-3 else 5)
+        return self._replace(tolerance=tolerance, method=4 if tolerance > 1e-3 else 5)
 
 
 @stored_as("part", "solver")
@@ -71,6 +76,7 @@ class Solver:
                 raise ModelError(f"The solver's {name} is {count}. Give a whole number from 1 up.")
 
     def control(self, days: int) -> Control:
+        """The numbers that the solver reads in a run of this many days, with defaults filled in."""
         per_day = self.steps_per_day or 1
         most_steps = self.max_steps or (300 + per_day) * (days + 30)
         fixed_steps = Control(0.0, 1 / per_day, most_steps)

@@ -11,14 +11,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
+from calib.allocation.allocation import Allocation, allocate
+from calib.allocation.strategies import Unreachable
 from calib.data import nz_vaccination as tables
 from calib.display import style
 from calib.errors import CalibWarning, ModelError, unknown
 from calib.loading import load
 from calib.study import Study
 from calib.support.files import replacing, write_table, write_text
-from calib.workflow.allocation.allocation import Allocation, allocate
-from calib.workflow.allocation.strategies import Unreachable
 
 FILES = (
     "table1.csv",

@@ -4,6 +4,7 @@ PyTensor and PyMC keep global state, so the fits' threads take turns: one runs a
 way only while it waits for workers.
 """
 
+import sys
 import threading
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
@@ -25,17 +26,25 @@ class SharedWorkers(NamedTuple):
     stopped: threading.Event
 
 
-SHARED_WORKERS: ContextVar[SharedWorkers | None] = ContextVar("company", default=None)
+SHARED_WORKERS: ContextVar[SharedWorkers | None] = ContextVar("shared_workers", default=None)
 
 
-def run_concurrently(jobs: Mapping[str, Callable[[], T]], workers: int, each: int) -> dict[str, T]:
+def run_concurrently(
+    jobs: Mapping[str, Callable[[], T]], workers: int, each: int, label: str | None = None
+) -> dict[str, T]:
     """Each job's result. As many run at once as can have ``each`` of the workers.
 
-    The first error, or Ctrl-C, stops them all.
+    With a ``label``, a line says when each begins. The first error, or Ctrl-C, stops them all.
     """
+
+    def start(name: str) -> T:
+        if label:
+            print(f"{label} {name} ({list(jobs).index(name) + 1} of {len(jobs)})", file=sys.stderr)
+        return jobs[name]()
+
     at_once = min(workers // each, len(jobs), MOST_AT_ONCE)
     if at_once < 2:
-        return {name: job() for name, job in jobs.items()}
+        return {name: start(name) for name in jobs}
     turn, stopped = threading.Lock(), threading.Event()
     results: dict[str, T] = {}
     errors: list[BaseException] = []
@@ -45,7 +54,7 @@ def run_concurrently(jobs: Mapping[str, Callable[[], T]], workers: int, each: in
         with turn:
             try:
                 if not stopped.is_set():
-                    results[name] = jobs[name]()
+                    results[name] = start(name)
             except BaseException as error:
                 errors.append(error)
                 stopped.set()

@@ -10,9 +10,9 @@ from typing import Any
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
-import calib
 from calib.errors import CalibError, CalibWarning
 from calib.support.compat import stack
+from calib.version import __version__
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 15, 10
 # PyTensor's settings are global, so a worker with several threads runs one task at a time.
@@ -67,13 +67,14 @@ class DaskPool:
 
         def versions() -> str:  # Sent as code, since a worker may lack calib.
             try:
-                import calib.support.compat
+                import calib.support.compat as compat
+                import calib.version as own
 
-                return f"calib {calib.__version__} with {calib.support.compat.stack()}"
-            except (ImportError, AttributeError):
-                return "no calib"
+                return f"calib {own.__version__} with {compat.stack()}"
+            except ImportError:
+                return "no calib, or an older one"
 
-        ours = f"calib {calib.__version__} with {stack()}"
+        ours = f"calib {__version__} with {stack()}"
         found = self._client.run(versions, on_error="ignore")
         for address, theirs in found.items():
             if theirs != ours:

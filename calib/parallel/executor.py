@@ -61,7 +61,7 @@ def _start_worker(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then ends us.
     threading.Thread(target=follow_parent, daemon=True).start()
-    importlib.import_module("calib.inference.mcmc.chain")
+    importlib.import_module("pymc")
 
 
 def available(cores: int | None, scheduler: Any = None) -> int:

@@ -10,8 +10,9 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from calib.compiler.function import Function
-from calib.errors import CalibWarning, ModelError, SolverError, listing
+from calib.errors import CalibWarning, ModelError, SolverError, listing, warn
 from calib.model.language import model_checks
+from calib.model.language.quantity import tensor_of
 from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.scope import Deferred, Expansion
 from calib.model.symbols.units import impossible
@@ -44,18 +45,18 @@ class ForwardModel:
         symbols = {parameter.name: parameter.symbol.type() for parameter in problem.used}
         control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
         quantities = [output.quantity for output in problem.outputs.values()]
-        compartments = problem.model._compartments.values()
+        compartments = problem.structure.compartments.values()
         for extreme in (pt.min, pt.max):
             quantities += [
                 problem.model.array(extreme(c.values)).at_end_of_day for c in compartments
             ]
-        count, flows = len(self.outputs), problem.model._flows
+        count, flows = len(self.outputs), problem.structure.flows
         checks = model_checks.checks(flows, [*quantities[:count], *problem.read])
         self.judges = [(check.judge, len(check.values)) for check in checks]
         self.reproduction_numbers = [
             name
             for name, output in problem.outputs.items()
-            if isinstance(meaning := flows.scope.meanings.get(output.quantity._tensor), Deferred)
+            if isinstance(meaning := flows.scope.meanings.get(tensor_of(output.quantity)), Deferred)
             and meaning.name in ("R0", "Rt")
         ]
         self.shares = [name for name, output in problem.outputs.items() if output.unit == "share"]
@@ -71,6 +72,13 @@ class ForwardModel:
         lowest = least / pt.maximum(most.max(axis=1, keepdims=True), 1e-6 * most.max() + 1e-300)
         results += [lowest, graph.report, *graph.values[len(quantities) :]]
         self._function = Function([control, *symbols.values()], results)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "ForwardModel":
+        """Compiled only once for a problem."""
+        if cls not in problem.compiled:
+            problem.compiled[cls] = cls(problem)
+        return problem.compiled[cls]
 
     def __call__(self, values: Mapping[str, np.ndarray], control: Control) -> SolveResult:
         results = iter(self._function(control, *(values[name] for name in self.names)))
@@ -110,7 +118,7 @@ def negative_compartment(problem: Problem, lowest: np.ndarray) -> str | None:
     if not below.any():
         return None
     day = int(np.argmax(below.any(axis=0)))
-    name = list(problem.model._compartments)[int(np.argmin(lowest[:, day]))]
+    name = list(problem.structure.compartments)[int(np.argmin(lowest[:, day]))]
     return (
         f"The compartment {name!r} is negative from {problem.calendar.date_at(day)}. A rate or an "
         "initial size is below zero there: check its formula and the priors in it."
@@ -130,15 +138,14 @@ def values_for(problem: Problem, given: Mapping[str, Any]) -> dict[str, np.ndarr
     return values
 
 
-def simulate(
-    problem: Problem, forward_model: ForwardModel, given: Mapping[str, Any], seed: int
-) -> SolveResult:
-    result = forward_model(values_for(problem, given), problem.control()._replace(seed=seed))
+def simulate(problem: Problem, given: Mapping[str, Any], seed: int) -> SolveResult:
+    result = ForwardModel.of(problem)(
+        values_for(problem, given), problem.control()._replace(seed=seed)
+    )
     if result.report[0]:
         raise SolverError(failure(result.report, problem.calendar))
     negative = negative_compartment(problem, result.lowest)
-    for message in filter(None, [*problem.warnings, *result.doubts, negative]):
-        warnings.warn(message, CalibWarning, stacklevel=3)
+    warn(filter(None, [*problem.warnings, *result.doubts, negative]), stacklevel=3)
     return result
 
 
@@ -149,7 +156,7 @@ def as_dataset(problem: Problem, outputs: Mapping[str, np.ndarray], *leading: st
         quantity, attributes = problem.outputs[name].quantity, problem.outputs[name].attributes
         array = xr.Variable((*leading, "date", *quantity.dims), values, attributes)
         variables[name] = (
-            array if problem.model._scope.varies(quantity._tensor) else array.isel(date=0)
+            array if problem.structure.scope.varies(tensor_of(quantity)) else array.isel(date=0)
         )
     dims = {str(dim) for variable in variables.values() for dim in variable.dims}
     coords = {dim: labels_of(problem, dim) for dim in problem.dimensions.labels if dim in dims}
@@ -164,9 +171,9 @@ def labels_of(problem: Problem, dim: str) -> np.ndarray:
 
 def derived(problem: Problem, draws: np.ndarray) -> dict[str, np.ndarray]:
     """The outputs that depend on parameters alone, such as R0, for flat rows of free parameters."""
-    scope, priors = problem.model._scope, problem.priors
+    scope, priors = problem.structure.scope, problem.priors
     wanted = {
-        n: o.quantity for n, o in problem.outputs.items() if not scope.varies(o.quantity._tensor)
+        n: o.quantity for n, o in problem.outputs.items() if not scope.varies(tensor_of(o.quantity))
     }
     if not wanted:
         return {}

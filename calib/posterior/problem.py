@@ -1,12 +1,13 @@
-"""A model with its priors and targets, checked against each other."""
+"""The inference problem: a model with its priors and targets, as one frozen value."""
 
 import math
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
@@ -15,8 +16,11 @@ from pytensor.graph.traversal import ancestors
 from calib.errors import ModelError
 from calib.model.language import model_checks, shares
 from calib.model.language.quantity import Quantity
-from calib.model.model import Model, Output
+from calib.model.language.structure import Output, Structure
+from calib.model.model import Model, structure_of
 from calib.model.symbols.calendar import Calendar
+from calib.model.symbols.dimensions import Dimensions
+from calib.model.symbols.scope import Parameter, days_ahead
 from calib.model.system.assembly import assemble
 from calib.model.system.changes import known_before
 from calib.model.system.system import System, flatten
@@ -37,12 +41,57 @@ class Graph(NamedTuple):
     report: Variable
 
 
-class Problem:
-    """The run stops at ``end``, if that is given. With ``blind``, that is a back-test's cut-off: it
-    knows no later observation, and nothing that is dated later."""
+@dataclass(frozen=True)
+class Metadata:
+    """What is reported with a study's results, and has no effect on its numbers."""
 
-    def __init__(
-        self,
+    name: str = "study"
+    variant: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    synthetic: bool = False
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    scenarios: Mapping[str, str] = field(default_factory=dict)
+    sources: Mapping[str, str] = field(default_factory=dict)
+    input_hashes: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def title(self) -> str:
+        variant = f" ({self.variant})" if self.variant else ""
+        return "SYNTHETIC: " * self.synthetic + self.name + variant
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """What travels with arrays of results."""
+        attributes = {"data": "synthetic"} if self.synthetic else {}
+        return attributes | ({"notes": " ".join(self.notes)} if self.notes else {})
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All that a fit needs to know of a study. `Problem.of` makes one.
+
+    A ``blind`` one is a back-test's: it knows no observation after its last day, and nothing that
+    is dated later.
+    """
+
+    model: Model
+    given_priors: Mapping[str, Any]
+    targets: Sequence[Likelihood]
+    solver: Solver
+    blind: bool
+    calendar: Calendar
+    terms: list[Term]
+    outputs: Mapping[str, Output]
+    system: System
+    used: list[Parameter]  # The parameters that have an effect.
+    priors: Priors
+    metadata: Metadata = field(default_factory=Metadata)
+    compiled: dict[Any, Any] = field(default_factory=dict)  # Functions that are made on first use.
+
+    @classmethod
+    def of(
+        cls,
         model: Model,
         priors: Mapping[str, Any],
         targets: Sequence[Likelihood],
@@ -50,44 +99,46 @@ class Problem:
         end: pd.Timestamp | None = None,
         *,
         blind: bool = False,
-    ) -> None:
-        self.model, self.solver, self.blind = model, solver, blind
-        self.calendar, self.dimensions = model._scope.calendar, model._scope.dimensions
+    ) -> "Problem":
+        """Checks the parts against each other. The run stops at ``end``, if that is given."""
+        structure, given = structure_of(model), dict(priors)
+        calendar, dimensions = structure.scope.calendar, structure.scope.dimensions
         for target in targets:
             if not isinstance(target, Likelihood):
                 raise ModelError(f"{target!r} is not a target. Use a class from calib.likelihoods.")
-        self.terms: list[Term] = [target.bind(model) for target in targets]
+        terms = [target.bind(model) for target in targets]
         if end is not None:
-            self.calendar = Calendar(self.calendar.start, end)
-            if blind:
-                self.terms = [cut for term in self.terms if (cut := term.until(end))]
-        self._fixed = {
-            parameter.symbol
-            for name, parameter in model._parameters.items()
-            if name in priors and not is_distribution(priors[name])
-        }
+            calendar = Calendar(calendar.start, end)
+            terms = [cut for term in terms if (cut := term.until(end))] if blind else terms
         # A model that names no output reports its compartments.
-        self.outputs = model._outputs or {n: Output(c, "") for n, c in model._compartments.items()}
-        self.read = [r.quantity for term in self.terms for r in term.readings.values()]
-        self.system = self._system([*(o.quantity for o in self.outputs.values()), *self.read])
-        used: set[str | None] = {*self.system.parameters}
-        used |= {model._parameters[name].step_sd for name in self.system.parameters}
-        self.used = [parameter for name, parameter in model._parameters.items() if name in used]
+        outputs = dict(structure.outputs) or {
+            n: Output(c, "") for n, c in structure.compartments.items()
+        }
+        quantities = [*(output.quantity for output in outputs.values()), *_read_by(terms)]
+        system = _system(structure, quantities, given, calendar.days if blind else None)
+        names = {*system.parameters, *(structure.parameters[n].step_sd for n in system.parameters)}
+        used = [parameter for name, parameter in structure.parameters.items() if name in names]
         if end is not None:
-            priors = self._shortened(dict(priors), end)
-        self.priors = Priors(priors, self.used, list(model._parameters), self.dimensions)
-        self._require_room()
-        taken = {*self.priors.parameters, *self.dimensions.labels, "chain", "draw"}
-        for term in self.terms:
-            if term.name in taken:
-                raise ModelError(
-                    f"The name {term.name!r} belongs to a target and to something else in the "
-                    "study. Give the target another with name=."
-                )
-            taken.add(term.name)
-            term.check_shape()
+            priors, used, dimensions = _with_shorter_walks(given, used, dimensions, end, blind)
+            priors = _known_so_far(priors, used, terms) if blind else priors
+        checked = Priors(priors, used, list(structure.parameters), dimensions)
+        problem = cls(
+            model,
+            given,
+            list(targets),
+            solver,
+            blind,
+            calendar,
+            terms,
+            outputs,
+            system,
+            used,
+            checked,
+        )
+        problem._check()
+        return problem
 
-    def _require_room(self) -> None:
+    def _check(self) -> None:
         days = self.calendar.days
         for what, count in (
             ("states", self.model.n_states * days),
@@ -98,51 +149,68 @@ class Problem:
                     f"The model's {what} hold {count:,} values over its {days:,} days, above the "
                     f"limit of {_MOST_VALUES:,}. Shorten the run, or merge or sum over strata."
                 )
+        taken = {*self.priors.parameters, *self.dimensions.labels, "chain", "draw"}
+        for term in self.terms:
+            if term.name in taken:
+                raise ModelError(
+                    f"The name {term.name!r} belongs to a target and to something else in the "
+                    "study. Give the target another with name=."
+                )
+            taken.add(term.name)
+            term.check_shape()
 
-    def _system(self, quantities: Sequence[Quantity]) -> System:
-        system, scope = flatten(self.model._flows, quantities), self.model._scope
-        return (
-            known_before(system, scope, self.calendar.days, self._fixed) if self.blind else system
-        )
+    def until(self, end: pd.Timestamp, *, blind: bool = False) -> "Problem":
+        parts = (self.model, self.given_priors, self.targets, self.solver)
+        return replace(Problem.of(*parts, end, blind=blind), metadata=self.metadata)
 
-    def for_scenarios(self) -> tuple[System, list[tuple[str, Quantity]]]:
-        """The system with further values: those that show if a scenario unbalances shares."""
-        totals = shares.at_risk_from_scenarios(self.model._flows)
-        own = [*(output.quantity for output in self.outputs.values()), *self.read]
-        return self._system(own + [q for _, q in totals]) if totals else self.system, totals
+    def until_last_observation(self) -> "Problem":
+        if not self.terms:
+            return self
+        last = max(int(term.last_days.max()) for term in self.terms)
+        last += days_ahead(self.system.defined, self.system.values)
+        return self.until(self.calendar.dates[last]) if last + 1 < self.calendar.days else self
 
-    def _shortened(self, priors: dict[str, Any], end: pd.Timestamp) -> dict[str, Any]:
-        """Drops the steps of random walks that begin later, and priors that are of no more use."""
-        whole, self.dimensions = self.dimensions, copy(self.dimensions)
-        self.dimensions.labels = dict(whole.labels)
-        for i, parameter in enumerate(self.used):
-            name = parameter.name
-            is_known = self.blind and parameter.symbol in self._fixed
-            if parameter.step_sd and (name not in priors or is_known):
-                dates = whole.labels[parameter.dims[0]]
-                kept = max(int((dates <= f"{end:%Y-%m-%d}").sum()), 1)
-                self.dimensions.labels[parameter.dims[0]] = dates[:kept]
-                shape = self.dimensions.shape(parameter.dims)
-                self.used[i] = replace(parameter, symbol=pt.tensor(dtype="float64", shape=shape))
-                if is_known:
-                    priors[name] = read_value(priors[name], parameter, whole)[:kept]
-        if not self.blind:
-            return priors
-        observed = {term.name: term.observed for term in self.terms}
-        priors = {name: from_data_so_far(prior, observed) for name, prior in priors.items()}
-        own = {parameter.name for parameter in self.used}
-        needed = set(
-            ancestors([p for name, p in priors.items() if name in own and is_distribution(p)])
-        )
-        return {n: p for n, p in priors.items() if n in own or (is_distribution(p) and p in needed)}
+    def with_data(self, data: Sequence[np.ndarray]) -> "Problem":
+        """With other observations for each target, on the same dates."""
+        terms = [replace(t, observed=values) for t, values in zip(self.terms, data, strict=True)]
+        return replace(self, terms=terms, compiled={})
+
+    def detached(self) -> "Problem":
+        """With only what sampling reads once the density is compiled, to be sent to workers."""
+        priors, terms = copy(self.priors), [term.detached() for term in self.terms]
+        priors.parameters, priors.distributions, priors.implied, priors.free = {}, {}, {}, []
+        heavy = ("model", "given_priors", "targets", "outputs", "system", "used", "metadata")
+        dropped: dict[str, Any] = dict.fromkeys(heavy)
+        return replace(self, priors=priors, terms=terms, compiled={}, **dropped)
+
+    @property
+    def structure(self) -> Structure:
+        return structure_of(self.model)
+
+    @property
+    def dimensions(self) -> Dimensions:
+        return self.priors.dimensions
+
+    @property
+    def read(self) -> list[Quantity]:
+        """What the targets read from a run."""
+        return _read_by(self.terms)
 
     @cached_property
     def warnings(self) -> list[str]:
-        """What may be a slip, whatever the parameters' values."""
-        return [
-            *model_checks.repeated(self.model._flows),
-            *(w for t in self.terms for w in t.warnings),
-        ]
+        """What may be a mistake, whatever the parameters' values."""
+        of_targets = [warning for term in self.terms for warning in term.warnings]
+        return model_checks.repeated(self.structure.flows) + of_targets
+
+    def _system(self, quantities: Sequence[Quantity]) -> System:
+        known_days = self.calendar.days if self.blind else None
+        return _system(self.structure, quantities, self.given_priors, known_days)
+
+    def for_scenarios(self) -> tuple[System, list[tuple[str, Quantity]]]:
+        """The system with further values: those that show if a scenario unbalances shares."""
+        totals = shares.at_risk_from_scenarios(self.structure.flows)
+        own = [*(output.quantity for output in self.outputs.values()), *self.read]
+        return self._system(own + [q for _, q in totals]) if totals else self.system, totals
 
     def without_gradient(self, quantities: Sequence[Quantity] = ()) -> dict[str, str]:
         """Why there is no exact gradient by a parameter, for each that has none."""
@@ -177,20 +245,12 @@ class Problem:
         """Expressions with parameters replaced by ``values`` or else by their fixed values."""
         given, tensors = {**self.priors.fixed, **values}, {}
         for parameter in self.used:
-            symbol = self.model._parameters[parameter.name].symbol
+            symbol = self.structure.parameters[parameter.name].symbol
             tensor = pt.as_tensor_variable(given[parameter.name]).astype("float64")
             if symbol is not parameter.symbol:  # A shortened walk. Its later steps have no effect.
                 tensor = pt.zeros(symbol.type.shape)[: parameter.symbol.type.shape[0]].set(tensor)
             tensors[symbol] = tensor
         return substitute(expressions, tensors)
-
-    def detached(self) -> "Problem":
-        """With only what sampling reads once the density is compiled, to be sent to workers."""
-        light, priors = copy(self), copy(self.priors)
-        priors.parameters, priors.distributions, priors.implied, priors.free = {}, {}, {}, []
-        vars(light).update(dict.fromkeys(("model", "system", "outputs", "read", "used", "_fixed")))
-        light.priors, light.terms = priors, [term.detached() for term in self.terms]
-        return light
 
     def control(self, tolerance: float | None = None) -> Control:
         """The solver's settings, with ``tolerance`` unless the user has chosen."""
@@ -209,3 +269,59 @@ class Problem:
     @property
     def chooses_tolerance(self) -> bool:
         return self.solver.tolerance is None and self.solver.steps_per_day is None
+
+
+def _read_by(terms: Sequence[Term]) -> list[Quantity]:
+    return [reading.quantity for term in terms for reading in term.readings.values()]
+
+
+def _is_fixed(name: str, priors: Mapping[str, Any]) -> bool:
+    return name in priors and not is_distribution(priors[name])
+
+
+def _system(
+    structure: Structure,
+    quantities: Sequence[Quantity],
+    priors: Mapping[str, Any],
+    known_days: int | None,
+) -> System:
+    system = flatten(structure.flows, quantities)
+    if known_days is None:
+        return system
+    fixed = {p.symbol for name, p in structure.parameters.items() if _is_fixed(name, priors)}
+    return known_before(system, structure.scope, known_days, fixed)
+
+
+def _with_shorter_walks(
+    given: Mapping[str, Any],
+    used: list[Parameter],
+    whole: Dimensions,
+    end: pd.Timestamp,
+    blind: bool,
+) -> tuple[dict[str, Any], list[Parameter], Dimensions]:
+    """Without the steps of random walks that begin after ``end``."""
+    priors, used, dimensions = dict(given), list(used), copy(whole)
+    dimensions.labels = dict(whole.labels)
+    for i, parameter in enumerate(used):
+        name = parameter.name
+        is_known = blind and _is_fixed(name, given)
+        if parameter.step_sd and (name not in priors or is_known):
+            dates = whole.labels[parameter.dims[0]]
+            kept = max(int((dates <= f"{end:%Y-%m-%d}").sum()), 1)
+            dimensions.labels[parameter.dims[0]] = dates[:kept]
+            shape = dimensions.shape(parameter.dims)
+            used[i] = replace(parameter, symbol=pt.tensor(dtype="float64", shape=shape))
+            if is_known:
+                priors[name] = read_value(priors[name], parameter, whole)[:kept]
+    return priors, used, dimensions
+
+
+def _known_so_far(
+    priors: Mapping[str, Any], used: list[Parameter], terms: list[Term]
+) -> dict[str, Any]:
+    """Priors that are scaled to data see only these terms'. Those of no more use are dropped."""
+    observed = {term.name: term.observed for term in terms}
+    priors = {name: from_data_so_far(prior, observed) for name, prior in priors.items()}
+    own = {parameter.name for parameter in used}
+    needed = set(ancestors([p for name, p in priors.items() if name in own and is_distribution(p)]))
+    return {n: p for n, p in priors.items() if n in own or (is_distribution(p) and p in needed)}

@@ -16,15 +16,13 @@ from calib.ode.equations import substitute
 from calib.posterior.priors import Priors
 from calib.support.compat import without_compilers
 
-_FAMILIES = {name: getattr(continuous, name) for name in continuous.__all__}
+FAMILIES = {name: getattr(continuous, name) for name in continuous.__all__}
 
 
 def to_data(priors: Priors, name: str) -> dict[str, Any] | None:
     """None unless the steps are independent, with one of PyMC's families and the same arguments."""
     node, dims = priors.distributions[name].owner, priors.parameters[name].dims
-    family = [
-        key for key, kind in _FAMILIES.items() if type(node.op) is getattr(kind, "rv_type", 0)
-    ]
+    family = [key for key, kind in FAMILIES.items() if type(node.op) is getattr(kind, "rv_type", 0)]
     if not family:
         return None
     beneath = set(ancestors(node.inputs))
@@ -72,5 +70,5 @@ def drawn(
     ]
     with without_compilers():
         # A family's own dist() would convert its arguments, which these already are.
-        step = pm.Distribution.dist.__func__(_FAMILIES[data["family"]], arguments, size=shape[1:])
+        step = pm.Distribution.dist.__func__(FAMILIES[data["family"]], arguments, size=shape[1:])
         return np.reshape(pm.draw(step, draws=shape[0], random_seed=rng), shape)

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from calib.compiler.translate import shape_of
 from calib.errors import ModelError
 from calib.io.observations import Observations
-from calib.model.language.quantity import Quantity
+from calib.model.language.quantity import Quantity, scope_of, tensor_of
 from calib.model.model import Model
 from calib.model.symbols.scope import days_ahead
 
@@ -40,15 +40,15 @@ class Likelihood(Protocol):
         self, observed: np.ndarray, model: np.ndarray, **arguments: np.ndarray
     ) -> float | None: ...
 
-    def _distance(
+    def abc_distance(
         self, observed: np.ndarray, simulated: np.ndarray, arguments: Mapping[str, np.ndarray]
     ) -> float: ...
 
-    def _detached(self) -> "Likelihood": ...
+    def detached(self) -> "Likelihood": ...
 
-    def _settings(self) -> Any: ...
+    def editable(self) -> Any: ...
 
-    def _is_discrete(self, observed: np.ndarray) -> bool | None: ...
+    def is_discrete(self, observed: np.ndarray) -> bool | None: ...
 
 
 class Reading(NamedTuple):
@@ -70,8 +70,8 @@ class Reading(NamedTuple):
     @property
     def last_days(self) -> np.ndarray:
         """The last day of the run that goes into each observation."""
-        meanings = self.quantity._scope.meanings
-        return self.where[0].max(axis=1) + days_ahead(meanings, [self.quantity._tensor])
+        meanings = scope_of(self.quantity).meanings
+        return self.where[0].max(axis=1) + days_ahead(meanings, [tensor_of(self.quantity)])
 
 
 def per_event(total: Any, events: Any) -> Any:
@@ -121,7 +121,7 @@ class Term:
     @property
     def last_days(self) -> np.ndarray:
         """The last day that each observation covers, or needs of the model."""
-        calendar = self.readings["model"].quantity._scope.calendar
+        calendar = scope_of(self.readings["model"].quantity).calendar
         covered = calendar.days_to(self.first_days) + self.lengths - 1
         return np.max([covered, *(r.last_days for r in self.readings.values())], axis=0)
 
@@ -146,11 +146,11 @@ class Term:
 
     def detached(self) -> "Term":
         """Without the model's graphs, and so light enough to send to a worker."""
-        return replace(self, target=self.target._detached(), readings={}, read=None)
+        return replace(self, target=self.target.detached(), readings={}, read=None)
 
     def until(self, cutoff: pd.Timestamp) -> "Term | None":
         """The observations that are complete by the end of that day, if there are any."""
-        start = self.readings["model"].quantity._scope.calendar.start
+        start = scope_of(self.readings["model"].quantity).calendar.start
         kept = np.flatnonzero(self.last_days <= (cutoff - start).days)
         if not kept.size:
             return None

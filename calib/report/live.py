@@ -8,9 +8,9 @@ import numpy as np
 from markupsafe import Markup
 
 from calib.display import style
+from calib.display.tables import number
 from calib.report import parameters
 from calib.report.panels import Panel
-from calib.report.tables import number
 from calib.results.trace import Trace, by_element, evenly
 
 _MOST_VALUES = 300_000  # In all charts, which keeps a report under 10 MB.

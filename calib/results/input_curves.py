@@ -20,7 +20,7 @@ _MOST_DRAWS = 200
 
 def input_curves(problem: Problem, rows: np.ndarray) -> xr.Dataset:
     """By quantile over these flat rows of parameters. What varies with time has a date."""
-    system, scope, days = problem.system, problem.model._scope, problem.calendar.days
+    system, scope, days = problem.system, problem.structure.scope, problem.calendar.days
     known = {system.time, *system.parameters.values()}
     known |= {
         s for s, m in system.defined.items() if isinstance(m, Input) and not isinstance(m, Drawn)

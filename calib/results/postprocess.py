@@ -1,7 +1,7 @@
 """From unconstrained draws to everything that a run holds."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,13 +24,6 @@ from calib.results.trace import Trace, evenly
 _OUTPUT_DRAWS = (200, 1000)  # The fewest and most draws whose outputs are kept.
 _OUTPUT_VALUES = 2e7  # Between those, as many as hold this many values.
 _OUTPUT_TOLERANCE = 1e-6
-
-
-class Compiled(NamedTuple):
-    problem: Problem
-    density: Broadcast[Density]
-    forward_model: Broadcast[ForwardModel]
-    control: Control
 
 
 def output_control(control: Control) -> Control:
@@ -79,7 +72,9 @@ def in_some_draws(doubts: np.ndarray) -> list[str]:
 
 
 def collect(
-    compiled: Compiled,
+    problem: Problem,
+    density: Broadcast[Density],
+    control: Control,
     columns: Mapping[str, np.ndarray],
     prior_draws: np.ndarray,
     record: dict[str, Any],
@@ -91,7 +86,7 @@ def collect(
 
     The predictions of the ``noiseless`` targets are the model's own values.
     """
-    problem, density, forward_model, control = compiled
+    forward_model = Broadcast(ForwardModel.of(problem))
     chains, draws, size = columns["point"].shape
     points = columns["point"].reshape(-1, size)
     seeds = columns.get("seed", np.zeros(len(points), int)).ravel().tolist()

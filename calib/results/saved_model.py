@@ -10,13 +10,14 @@ import pandas as pd
 from calib.errors import DataError
 from calib.model.symbols.inputs import Walk
 from calib.model.system.serialise import system_from_data, system_to_data
-from calib.model.system.serialise_graph import node_at, read_nodes
+from calib.model.system.serialise_graph import NotStorable, node_at, read_nodes
 from calib.model.system.system import System
 from calib.ode.options import Solver
 from calib.posterior import step_priors
 from calib.posterior.forward_model import labels_of
 from calib.posterior.problem import Problem
 from calib.posterior.terms import Term
+from calib.results.trace import Trace
 from calib.support.stored_names import stored_as, stored_name
 
 VERSION = 2
@@ -80,7 +81,7 @@ class SavedModel:
             term.name: _schedule(problem, term, {key: next(positions) for key in term.readings})
             for term in problem.terms
         }
-        scope, (system, totals) = problem.model._scope, problem.for_scenarios()
+        scope, (system, totals) = problem.structure.scope, problem.for_scenarios()
         quantities += [total for _, total in totals]
         axes = {label.name: scope.dimensions.stored(label.dims) for label in scope.labels.values()}
         axes |= {parameter.name: parameter.dims for parameter in problem.used}
@@ -152,7 +153,7 @@ class SavedModel:
         for prior in (self.step_priors or {}).values():
             if prior is not None:
                 nodes = read_nodes(prior["nodes"])
-                agrees += [prior["family"] in step_priors._FAMILIES]
+                agrees += [prior["family"] in step_priors.FAMILIES]
                 for position in (*prior["parents"].values(), *prior["arguments"]):
                     node_at(nodes, position)
         if not all(agrees):
@@ -188,3 +189,21 @@ def _schedule(problem: Problem, term: Term, readings: dict[str, int]) -> Observa
         [key for key, reading in term.readings.items() if reading.weighted is not None],
         [k for k, r in term.readings.items() if k != "model" and r.quantity.kind == "constant"],
     )
+
+
+def attach_model(trace: Trace, problem: Problem) -> None:
+    saved_model = SavedModel.of(problem)
+    try:
+        trace.model = saved_model.to_data()
+    except NotStorable as obstacle:
+        trace.record["model_not_stored"], trace.unstored_model = str(obstacle), saved_model
+
+
+def model_for(trace: Trace) -> SavedModel:
+    if trace.model is None and trace.unstored_model is None:
+        obstacle = trace.record.get("model_not_stored")
+        raise DataError(
+            f"This run does not hold its model{f', which has {obstacle}' if obstacle else ''}. "
+            "Give the study that was fitted, with --study (study= in Python)."
+        )
+    return trace.unstored_model if trace.model is None else SavedModel.from_data(trace.model)

@@ -1,13 +1,12 @@
 """Many runs of a stochastic model at the same parameter values."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from calib.errors import CalibWarning, ModelError, require_count
+from calib.errors import ModelError, require_count, warn
 from calib.parallel.executor import Broadcast, Executor
 from calib.posterior.forward_model import ForwardModel, as_dataset, values_for
 from calib.posterior.problem import Problem
@@ -16,9 +15,8 @@ from calib.results.postprocess import in_some_draws, outputs_of
 _MOST_VALUES = 5e8
 
 
-def ensemble(
+def simulate_runs(
     problem: Problem,
-    forward_model: ForwardModel,
     given: Mapping[str, Any],
     seed: int,
     runs: int,
@@ -37,9 +35,8 @@ def ensemble(
     )
     with Executor(cores, runs, scheduler) as executor:
         draws = [(values, own) for own in seeds.tolist()]
-        shared, control = Broadcast(forward_model), problem.control()
+        shared, control = Broadcast(ForwardModel.of(problem)), problem.control()
         *tables, _, doubts = executor.in_batches(outputs_of, draws, shared, control)
-    for message in [*problem.warnings, *in_some_draws(doubts)]:
-        warnings.warn(message, CalibWarning, stacklevel=3)
+    warn([*problem.warnings, *in_some_draws(doubts)], stacklevel=3)
     outputs = as_dataset(problem, dict(zip(problem.outputs, tables, strict=True)), "run")
     return outputs.assign_coords(run=np.arange(runs), seed=("run", seeds))

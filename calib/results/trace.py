@@ -1,4 +1,4 @@
-"""What a fit leaves behind, and the tables made from it. It holds data only: no model, no code."""
+"""What a fit leaves behind, and the tables made from it."""
 
 import itertools
 from dataclasses import dataclass, field
@@ -56,7 +56,8 @@ def quantiles_by_date(outputs: xr.Dataset, over: str) -> pd.DataFrame:
 class Trace:
     """``groups`` are ArviZ's. ``outputs``, and what each observation is ``expected`` to be, are
     kept for an even sample of the draws. ``record`` is the content of ``run.json``. ``inputs`` are
-    for plots, and ``model`` is a blueprint as data; a run may lack both."""
+    for plots, and ``model`` is a `SavedModel` as data; a trace may lack both. One that has no form
+    as data is the ``unstored_model``, which lasts only as long as this process."""
 
     groups: dict[str, xr.Dataset]
     outputs: xr.Dataset
@@ -64,6 +65,7 @@ class Trace:
     record: dict[str, Any]
     inputs: xr.Dataset = field(default_factory=xr.Dataset)
     model: dict[str, Any] | None = None
+    unstored_model: Any = None
 
     @property
     def approximate(self) -> bool:

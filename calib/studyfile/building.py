@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from calib.definition import note_origin, problem_of
 from calib.errors import ModelError, listing, unknown
 from calib.forecasting.scenarios import as_scenarios, require_changeable
-from calib.model.model import Model
+from calib.model.model import Model, structure_of
 from calib.model.symbols.units import impossible
 from calib.ode.options import Solver
 from calib.posterior.prior_labels import aligned
@@ -95,13 +96,12 @@ class StudyFile:
                 scenarios=scenarios.entries,
                 sources={k: v for k, v in sources.entries.items() if k not in left},
             )
-        _check_scenarios(changes.table("scenarios") if altered else scenarios, study._problem)
+        _check_scenarios(changes.table("scenarios") if altered else scenarios, problem_of(study))
         document = self.top.document
         study.variant = (variant or BASE) if self.variants else None
         study.options = {key: model_table.entries[key] for key in options}
-        study._input_hashes = {document.path.name: hashlib.sha256(document.bytes).hexdigest()}
-        study._input_hashes |= written.hashes
-        study._warnings = _short_run_ins(study._problem)
+        hashes = {document.path.name: hashlib.sha256(document.bytes).hexdigest()} | written.hashes
+        note_origin(study, hashes, _short_run_ins(problem_of(study)))
         return study
 
     def _merged(self, changes: TomlTable, section: str) -> TomlTable:
@@ -136,13 +136,13 @@ class StudyFile:
     ) -> tuple[dict[str, Any], list[str]]:
         """A prior or value for each parameter; and those written that an altered model lacks."""
         with self.top.blamed("model"):
-            used = {p.name: p for p in Problem(model, {}, targets, Solver()).used}
+            used = {p.name: p for p in Problem.of(model, {}, targets, Solver()).used}
         own = [*changes.table("priors").entries, *changes.table("fixed").entries]
         priors, fixed = (
             self.top.table(name).without(*own).updated(changes.table(name))
             for name in ("priors", "fixed")
         )
-        found, left, mistakes, dimensions = {}, [], [], model._scope.dimensions
+        found, left, mistakes, dimensions = {}, [], [], structure_of(model).scope.dimensions
         for table in (priors, fixed):
             for name, written in table.entries.items():
                 if name not in used and altered and name not in own:

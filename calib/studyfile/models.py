@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from calib.data.countries import age_labels
 from calib.errors import unknown
 from calib.io.arrays import read_matrix, read_population
 from calib.io.observations import Observations
@@ -101,7 +102,7 @@ class WrittenModel:
         if "ages" not in self.table.entries or "ages" in self.kinds:
             return None
         with self.table.blamed("ages"):
-            return import_module("calib.data.countries").age_labels(self.table.entries["ages"])
+            return age_labels(self.table.entries["ages"])
 
     def _read(self, key: str, labels: list[str] | None) -> Any:
         table = self.table.table(key)

@@ -14,7 +14,7 @@ from calib import likelihoods
 from calib.errors import DataError, ModelError, listing, unknown
 from calib.io.observations import Observations
 from calib.io.series import read_series
-from calib.model.model import Model
+from calib.model.model import Model, structure_of
 from calib.model.symbols.calendar import as_dates
 from calib.posterior.priors import from_data
 from calib.studyfile.document import TomlTable, keywords_of
@@ -108,18 +108,22 @@ class WrittenTarget:
                 defaults[name] = from_data(self.name, data.values.to_numpy(), prior_for)
             since = None
             if entries.get("incomplete"):
-                quantity = model._outputs[output].quantity if isinstance(output, str) else output
+                quantity = (
+                    structure_of(model).outputs[output].quantity
+                    if isinstance(output, str)
+                    else output
+                )
                 since, reported = self._completeness(model, data, defaults)
                 output = quantity * reported.by_report_date()
         with self.table.blamed("file"):
             target = family(output, data, name=self.name, **arguments)
-            target._incomplete_from = since
+            target.incomplete_from = since
             target.bind(model)
         return target
 
     def _output(self, model: Model, data: Observations) -> tuple[Any, Observations]:
         """The output that the data measure, and the data in its strata."""
-        table, outputs, name = self.table, model._outputs, self.output
+        table, outputs, name = self.table, structure_of(model).outputs, self.output
         if name not in outputs:
             table.refuse("output", unknown("output", name, outputs))
         picked, levels = table.entries.get("select", {}), data.values.index.nlevels - 1
@@ -129,7 +133,7 @@ class WrittenTarget:
         said = {str(dim).lower() for dim in (*data.values.index.names[1:], *picked)}
         named = [n for n in fitting if {dim.lower() for dim in outputs[n].quantity.dims} == said]
         name, *others = named or fitting
-        labels_of = model._scope.dimensions.labels
+        labels_of = structure_of(model).scope.dimensions.labels
         strata = [[set(labels_of[d]) for d in outputs[n].quantity.dims] for n in (name, *others)]
         if name != self.output and strata[0] in strata[1:]:
             table.refuse("by", f"The data could be {listing([name, *others])}. Name one as output.")
@@ -145,7 +149,7 @@ class WrittenTarget:
             )
         if levels == 1:
             (dim,) = quantity.dims
-            labels = model._scope.dimensions.labels[dim]
+            labels = structure_of(model).scope.dimensions.labels[dim]
             with table.blamed("by"):
                 data = data.regrouped(dim, list(labels), table.entries.get("labels"))
         return quantity if picked else name, data

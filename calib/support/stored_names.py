@@ -44,10 +44,10 @@ STORED: dict[str, dict[str, str]] = {
     ),
     # In run.json and checkpoint/plan.json, and on the command line.
     "sampler": {
+        "nuts": "target_accept tune max_treedepth",
+        "demetropolisz": "tune",
         "abc": "draws keep distance",
         "abc-smc": "draws keep distance threshold",
-        "demetropolisz": "tune",
-        "nuts": "target_accept tune max_treedepth",
     },
 }
 _CLASSES: dict[str, dict[str, Any]] = {group: {} for group in STORED}

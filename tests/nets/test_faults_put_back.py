@@ -39,7 +39,7 @@ FAULTS = {
     ),
     "an edit in place is ignored": (
         "edit_in_place",
-        {"calib.study.Study._content": lambda self: (str(list(self.priors)), [])},
+        {"calib.definition.StudyDefinition._content": lambda self: (str(list(self.priors)), [])},
     ),
     "one prior object ties two parameters": (
         "one_prior_object",

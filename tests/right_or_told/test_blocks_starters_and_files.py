@@ -76,7 +76,7 @@ def test_a_back_test_has_no_mobility_from_a_week_that_has_not_ended():
     def rt(third_week, cut_off):
         table = pd.DataFrame({"date": dated([0] * 4, 7).index, "value": [100, 80, third_week, 90]})
         m = sir(1e15, mobility=calib.read_series(table, period="week", cumulative=False))
-        problem = Problem(m, {}, [], calib.Solver(1e-9), date(cut_off), blind=True)
+        problem = Problem.of(m, {}, [], calib.Solver(1e-9), date(cut_off), blind=True)
         values = problem.priors.values(VALUES | REPORTING | {"mobility_effect": 1})
         return ForwardModel(problem)(values, problem.control()).outputs["rt"][[7, -1]]
 

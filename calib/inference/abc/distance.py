@@ -40,7 +40,7 @@ class SimulatedDistance:
                     values = np.asarray(term.target.draw(rng, **arguments), dtype=float)
                 simulated[term.name] = values
                 if term.weight and not self.distance:
-                    error = term.target._distance(term.observed, values, arguments)
+                    error = term.target.abc_distance(term.observed, values, arguments)
                     total += term.target.weight * error
         if self.distance:
             observed = {t.name: t.observed for t in self.terms if t.name in simulated}

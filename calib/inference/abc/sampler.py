@@ -1,254 +1,87 @@
-"""Approximate Bayesian computation: keep the draws whose simulations come closest to the data.
+"""ABC as a sampler, with its verdict."""
 
-Only the best draws so far are held, so memory does not grow with the number tried. Each draw has a
-seed of its own, so the result does not depend on how draws are divided among workers.
-"""
-
-import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from calib.errors import DataError, ModelError, require_count
-from calib.inference.abc.distance import Distance, SimulatedDistance
-from calib.inference.abc.proposals import Proposal, enough, importance
-from calib.inference.checkpoint.journal import Journal
-from calib.ode.options import Control
-from calib.parallel.executor import Broadcast, Executor
-from calib.parallel.progress import Progress
-from calib.posterior.density import Density
+from calib.errors import ModelError
+from calib.inference.abc.particles import Accepted, ParticleSearch
+from calib.inference.abc.settings import ABC
+from calib.inference.config import Config
+from calib.inference.context import Context
+from calib.inference.protocol import Pilot, Samples
 from calib.posterior.problem import Problem
-from calib.support.stored_names import stored_as
+from calib.posterior.solver_error import RELATIVE_AT_DRAWS, to_check
+from calib.results.convergence import MOST_FAILED
 
-_BATCH = 2000
-_FROM_THE_PRIOR = 0.1  # Of each generation. It keeps every weight within 10 times the prior's.
-_MOST_GENERATIONS = 25
-_SPARE = 3
-_RECORD = b"abc".ljust(32)
+_FEW_KEPT = 200
 
 
-@stored_as("sampler", "abc")
-@dataclass(frozen=True, kw_only=True)
-class ABC:
-    """Rejection ABC: try so many ``draws`` from the prior, and keep the closest.
+class ABCSampler:
+    approximate, wants_gradient = True, False
+    detachable = False  # It draws from the priors, which workers are not sent.
 
-    Parameters
-    ----------
-    keep
-        How many to keep. By default 1 in 100, from 20 up to 500.
-    distance
-        ``distance(simulated, observed)`` takes two dicts from each target's name to its values,
-        and returns a number. Compare a few summaries here if the data are many and noisy. By
-        default it is the weighted sum of the targets' mean squared errors.
-    """
+    def workers(self, config: Config) -> int:
+        return config.sampler.draws
 
-    draws: int = 50_000
-    keep: int | None = None
-    distance: Distance | None = None
+    def prepare(self, problem: Problem, config: Config, room: int) -> Config:
+        if config.sampler._kept > room:
+            raise ModelError(f"There is room to keep {room:,} draws at most.")
+        return config
 
-    name: ClassVar[str] = "abc"
-    uses_gradient: ClassVar[bool] = False
-    _one_in: ClassVar[int] = 100
+    def draws_made_and_asked(self, config: Config, earlier: Mapping[str, Any]) -> tuple[int, int]:
+        return earlier["budget"]["draws"], config.sampler.draws
 
-    def __post_init__(self) -> None:
-        require_count("keep", self.keep, 10)
-        require_count("draws", self.draws, 1)
-        if self.draws < 2 * self._kept:
-            raise ModelError(
-                f"ABC is to keep {self._kept} of {self.draws} draws. Ask for far more."
-            )
+    def pilot(self, context: Context, seconds_per_solve: float) -> Pilot:
+        return Pilot(context.config.sampler.draws * seconds_per_solve * np.array([0.7, 1.5]))
 
-    @property
-    def _kept(self) -> int:
-        return self.keep or int(np.clip(self.draws // self._one_in, 20, 500))
-
-
-@stored_as("sampler", "abc-smc")
-@dataclass(frozen=True, kw_only=True)
-class ABCSMC(ABC):
-    """Sequential ABC: each generation is drawn near the best of those before, and weighted.
-
-    It spends ``draws`` solves on lowering the distance as far as it can.
-
-    Parameters
-    ----------
-    keep
-        The effective number of draws to end with. By default 1 in 32, from 20 up to 500.
-    threshold
-        Stop as soon as that many lie within this distance.
-    """
-
-    draws: int = 16_000
-    threshold: float | None = None
-
-    name: ClassVar[str] = "abc-smc"
-    _one_in: ClassVar[int] = 32
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.threshold is not None and not 0 <= self.threshold < np.inf:
-            raise ModelError(f"The threshold is {self.threshold}. Give a distance, zero or more.")
-
-
-class Particles(NamedTuple):
-    point: np.ndarray
-    seed: np.ndarray
-    distance: np.ndarray
-    log_prior: np.ndarray
-
-    def picked(self, rows: Any) -> "Particles":
-        return Particles(*(column[rows] for column in self))
-
-    def joined(self, more: "Particles") -> "Particles":
-        """Both, the closest first."""
-        both = Particles(*map(np.concatenate, zip(self, more, strict=True)))
-        return both.picked(np.argsort(both.distance, kind="stable"))
-
-
-class Accepted(NamedTuple):
-    particles: Particles
-    threshold: float
-    effective: float
-    solves: int
-    failed: int
-    thresholds: list[tuple[int, float]]  # After so many solves.
-
-
-def _judged(
-    draws: Sequence[tuple[np.ndarray, int]], judge: Broadcast[SimulatedDistance], control: Control
-) -> list[np.ndarray]:
-    return [np.array([judge.value(point, seed, control) for point, seed in draws])]
-
-
-def _key(point: np.ndarray, seed: np.integer) -> int:
-    return int.from_bytes(hashlib.blake2b(point.tobytes() + seed.tobytes(), digest_size=8).digest())
-
-
-class Approximation:
-    def __init__(
-        self,
-        problem: Problem,
-        density: Density,
-        sampler: ABC,
-        control: Control,
-        executor: Executor,
-        progress: Progress,
-        rng: np.random.Generator,
-        journal: Journal,
-    ) -> None:
-        self.journal = journal
-        self.known = {
-            key: values
-            for record in journal.recall(_RECORD)
-            for key, values in zip(record["keys"].tolist(), record["values"], strict=True)
+    def sample(self, context: Context) -> Samples:
+        settings, is_solved = context.config.sampler, bool(context.problem.system.rates)
+        context.open_journal()
+        if is_solved:
+            points = context.density.value.unconstrain(context.prior_draws[:8])
+            context.choose_tolerance(points, relative=True)
+        with context.timed("sampling"):
+            accepted = ParticleSearch(context).run()
+        kept = accepted.particles
+        error = context.solver_error(to_check(kept.point), relative=True) if is_solved else 0
+        about = {
+            "chains": 1,
+            "draws": len(kept.seed),
+            "effective_draws": accepted.effective,
+            "threshold": accepted.threshold,
+            "thresholds": accepted.thresholds,
+            "distance": "custom" if settings.distance else "default",
+            "budget": {"draws": settings.draws},
         }
-        self.problem, self.density, self.sampler, self.control = problem, density, sampler, control
-        self.executor, self.progress, self.rng = executor, progress, rng
-        self.judge = Broadcast(SimulatedDistance(problem, density, sampler.distance))
-        self.solves = self.failed = 0
-        self.none = Particles(np.zeros((0, density.size)), np.zeros(0, int), *np.zeros((2, 0)))
+        solver = {"relative_error": error, "solves": accepted.solves, "failed": accepted.failed}
+        columns = {name: getattr(kept, name)[None] for name in ("point", "seed", "distance")}
+        return Samples(columns, *_judge(accepted, settings, error), about, solver)
 
-    def _from_prior(self, count: int) -> np.ndarray:
-        return self.density.unconstrain(self.problem.priors.draw(count, self.rng))
 
-    def _tried(self, points: np.ndarray) -> Particles:
-        """Those of the points that have a finite distance."""
-        seeds = self.rng.integers(2**52, size=len(points))
-        keys = [_key(point, seed) for point, seed in zip(points, seeds, strict=True)]
-        new = [i for i, key in enumerate(keys) if key not in self.known]
-        found = {key: self.known.pop(key) for key in keys if key in self.known}
-        self._require_same(
-            [
-                (p, int(s), found[k])
-                for p, s, k in zip(points, seeds, keys, strict=True)
-                if k in found
-            ]
+def _judge(accepted: Accepted, sampler: ABC, error: float) -> tuple[list[str], list[str]]:
+    """Problems and warnings."""
+    problems, warnings, kept = [], [], len(accepted.particles.seed)
+    goal = getattr(sampler, "threshold", None)
+    if goal is not None and accepted.threshold > goal:
+        problems.append(
+            f"The distance came down to {accepted.threshold:.4g}, not to the {goal:g} asked for. "
+            "Allow more draws, or a higher threshold."
         )
-        self.journal.recalled += len(found)
-        self.progress.advance(len(found))
-        draws = [(points[i], int(seeds[i])) for i in new]
-        for rows, (values,) in self.executor.batches(_judged, draws, self.judge, self.control):
-            own = np.array([keys[i] for i in new[rows]], np.uint64)
-            self.journal.add(_RECORD, partial(dict, keys=own, values=values))
-            found.update(zip(own.tolist(), values, strict=True))
-            self.progress.advance(len(own))
-        distance, log_prior = np.array([found[key] for key in keys]).T
-        self.solves += len(points)
-        self.failed += int(np.isnan(distance).sum())
-        tried = Particles(points, seeds, distance, log_prior)
-        return tried.picked(np.isfinite(distance) & np.isfinite(log_prior))
-
-    def _require_same(self, recalled: list[tuple[np.ndarray, int, np.ndarray]]) -> None:
-        """A user's code may have changed in a way that its fingerprint does not show."""
-        recalled.sort(key=lambda draw: np.nan_to_num(draw[2][0], nan=np.inf))
-        for point, seed, before in recalled[:1] + recalled[len(recalled) // 2 :][:1]:
-            now = self.judge.value(point, seed, self.control)
-            if not np.allclose(now, before, rtol=1e-6, atol=0, equal_nan=True):
-                raise DataError(
-                    "Cannot resume, because the distance, a simulator or a likelihood's draw gives "
-                    "other values than it did. Undo that, or fit into another folder."
-                )
-
-    def _require(self, particles: Particles, keep: int) -> None:
-        if len(particles.seed) < keep:
-            raise ModelError(
-                f"Only {len(particles.seed):,} of {self.solves:,} draws have a distance, and "
-                f"{keep} are to be kept. {self.failed:,} could not be solved or simulated (a "
-                "Custom target needs draw=), and the rest broke a bound. See `calib check`."
-            )
-
-    def run(self) -> Accepted:
-        draws, keep = self.sampler.draws, self.sampler._kept
-        self.progress.stage(f"Trying {draws:,} draws", draws)
-        if isinstance(self.sampler, ABCSMC):
-            return self._sequential(draws, keep, self.sampler.threshold)
-        best = self.none
-        while self.solves < draws:
-            points = self._from_prior(min(_BATCH, draws - self.solves))
-            best = best.joined(self._tried(points)).picked(slice(keep))
-        self._require(best, keep)
-        threshold = float(best.distance[-1])
-        shuffled = best.picked(self.rng.permutation(keep))
-        return Accepted(shuffled, threshold, keep, draws, self.failed, [(draws, threshold)])
-
-    def _sequential(self, draws: int, keep: int, goal: float | None) -> Accepted:
-        """Every generation's draws count, weighted by the prior over the mixture of all proposals
-        (Cornuet, Marin, Mira and Robert 2012). The threshold is the least that leaves ``keep``
-        effective draws."""
-        size = max(2 * keep, draws // _MOST_GENERATIONS)
-        pool, from_prior, limit = self.none, 0, np.inf
-        proposals: list[tuple[int, Proposal]] = []
-        thresholds: list[tuple[int, float]] = []
-        while self.solves < draws:
-            count = min(size, draws - self.solves)
-            ready = bool(thresholds) and self.solves >= 2 * size
-            near = int(count * (1 - _FROM_THE_PRIOR)) if ready else 0
-            points = [self._from_prior(count - near)]
-            if near:
-                weights = importance(pool.point, pool.log_prior, from_prior, proposals)
-                guides = enough(weights, max(keep / 2, 5 * self.density.size)) or len(weights)
-                proposals.append((near, Proposal(pool.point[:guides], weights[:guides], self.rng)))
-                points.append(proposals[-1][1].draw(near, self.rng))
-            from_prior += count - near
-            pool = pool.joined(self._tried(np.concatenate(points)))
-            pool = pool.picked(pool.distance <= limit)
-            needed = enough(importance(pool.point, pool.log_prior, from_prior, proposals), keep)
-            threshold = max(float(pool.distance[needed - 1]), goal or 0) if needed else limit
-            thresholds += [(self.solves, threshold)] if needed else []
-            if threshold == (goal or 0):
-                break
-            # Some further draws are held, since a heavy new weight may raise the threshold again.
-            if 0 < _SPARE * needed < len(pool.seed):
-                limit = max(float(pool.distance[_SPARE * needed]), threshold)
-        pool = pool.picked(pool.distance <= threshold)
-        self._require(pool, keep)
-        weights = importance(pool.point, pool.log_prior, from_prior, proposals)
-        edges = np.cumsum(weights) / weights.sum()
-        rows = np.searchsorted(edges, (self.rng.random() + np.arange(keep)) / keep)
-        chosen = pool.picked(self.rng.permutation(rows.clip(max=len(edges) - 1)))
-        effective = float(weights.sum() ** 2 / (weights**2).sum())
-        threshold = threshold if np.isfinite(threshold) else float(pool.distance[-1])
-        return Accepted(chosen, threshold, effective, self.solves, self.failed, thresholds)
+    if accepted.effective < 0.99 * kept:
+        problems.append(f"The draws are worth {accepted.effective:.0f}, not {kept}. Allow more.")
+    if error > RELATIVE_AT_DRAWS:
+        problems.append(
+            f"The solver's error moves the modelled values by {error:.1%}. Give the Solver a "
+            "smaller tolerance."
+        )
+    if accepted.failed:
+        many = accepted.failed > MOST_FAILED * accepted.solves
+        warnings.append(
+            f"{accepted.failed:,} of {accepted.solves:,} draws could not be simulated and were "
+            f"rejected{', which may cut off part of the posterior' * many}."
+        )
+    if kept < _FEW_KEPT:
+        warnings.append(f"With {kept} draws kept, the ends of the 95% intervals are rough.")
+    return problems, warnings

@@ -1,33 +1,34 @@
 """A fit's checkpoint: what it is a fit of, how it was asked for, and a journal of its work.
 
-A fit is a pure function of its study, plan and seed. So resuming is running it again, while taking
-each stretch of a chain and each batch of simulations from the journal if it is there.
+A fit is a pure function of its problem and configuration. So resuming is running it again, while
+taking each segment of a chain and each batch of simulations from the journal if it is there.
 """
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import calib
 from calib.errors import DataError
-from calib.inference.abc.sampler import ABC
 from calib.inference.checkpoint.journal import Journal
-from calib.inference.config import SAMPLERS, AnySampler, Config
+from calib.inference.config import Config, SamplerSettings
 from calib.posterior.problem import Problem
-from calib.results.metadata import likelihood_digest, prior_digests
+from calib.results.record import likelihood_digest, prior_digests
 from calib.results.store import CHECKPOINT, forget_checkpoint
 from calib.support.compat import stack
 from calib.support.files import write_json
 from calib.support.fingerprint import fingerprint
+from calib.version import __version__
 
 FORMAT = 2
 
 
-def identity(record: Mapping[str, Any], problem: Problem, sampler: AnySampler) -> dict[str, Any]:
+def identity(
+    record: Mapping[str, Any], problem: Problem, sampler: SamplerSettings
+) -> dict[str, Any]:
     """All that the draws depend on, each part under the words that name it to a user."""
     methods, hashes = record["methods"], record["input_hashes"]
     found = {f"the data of {name!r}": hashes[f"target:{name}"] for name in record["targets"]}
@@ -48,79 +49,38 @@ def identity(record: Mapping[str, Any], problem: Problem, sampler: AnySampler) -
     found["the model's equations or known numbers"] = replace(
         system, values=system.values[len(problem.outputs) :]
     ).digest()
-    found["the distance"] = fingerprint(getattr(sampler, "distance", None))
+    found |= {f"the {key}": fingerprint(code) for key, code in functions_in(sampler).items()}
     found["the solver's settings"] = asdict(problem.solver)
-    found["the software"] = f"calib {calib.__version__}, {stack()}"
+    found["the software"] = f"calib {__version__}, {stack()}"
     return json.loads(json.dumps(found, default=str))
 
 
-def _settings(sampler: AnySampler) -> dict[str, Any]:
-    return {key: value for key, value in vars(sampler).items() if key != "distance"}
+def functions_in(sampler: SamplerSettings) -> dict[str, Any]:
+    return {key: value for key, value in vars(sampler).items() if callable(value)}
 
 
+def plain_fields(sampler: SamplerSettings) -> dict[str, Any]:
+    return {key: value for key, value in vars(sampler).items() if not callable(value)}
+
+
+@dataclass(frozen=True)
 class Checkpoint:
-    """``earlier`` is what the fit that is being resumed wrote, if there is one."""
+    """``earlier`` is the ``plan.json`` of the fit that is being resumed, if there is one."""
 
-    def __init__(self, run_folder: Path, resume: bool) -> None:
-        self.folder, self.earlier = run_folder, None
-        path = self.folder / CHECKPOINT[0]
-        if not (resume and path.exists()):
-            return
-        try:
-            self.earlier = earlier = json.loads(path.read_bytes())
-            if earlier["format"] <= FORMAT:
-                self.sampler = SAMPLERS[earlier["sampler"]](**earlier["settings"])
-                Config(self.sampler, int(earlier["seed"]), **earlier["budget"])
-                dict(earlier["identity"]), int(earlier["thinning"]), list(earlier["probe"])
-                return
-        except (OSError, ValueError, KeyError, TypeError):
-            raise DataError(
-                f"{path} is damaged. Restore it, or fit afresh with --overwrite."
-            ) from None
-        raise DataError(f"{path} comes from a later calib. Upgrade calib.")
+    folder: Path
+    earlier: Mapping[str, Any] | None
 
     @property
     def is_outdated(self) -> bool:
         """Format 1 cannot show that its journal belongs to the study as it now is."""
         return bool(self.earlier and self.earlier["format"] < FORMAT)
 
-    def continued(
-        self, sampler: AnySampler | None, seed: int | None, given: Mapping[str, Any]
-    ) -> tuple[AnySampler, int, dict[str, Any]]:
-        """The earlier fit's sampler, seed and budget, with any new budget that is ``given``."""
-        assert self.earlier
-        was, budget = self.earlier, dict(self.earlier["budget"])
-        differing = [f"the seed was {was['seed']}"] * (seed not in (None, was["seed"]))
-        differing += [f"it had {budget['chains']} chains"] * (
-            given.get("chains", budget["chains"]) != budget["chains"]
-        )
-        if sampler is not None:
-            now, then = (
-                _settings(s) | {"draws": None, "name": s.name} for s in (sampler, self.sampler)
-            )
-            differing += [f"its sampler was {self.sampler}"] * (now != then)
-        if was["custom_distance"] != (getattr(sampler, "distance", None) is not None):
-            differing.append(
-                f"it had {'a' if was['custom_distance'] else 'no'} distance of its own"
-            )
-        if differing:
-            raise DataError(
-                f"Cannot resume {self.folder}: {' and '.join(differing)}. Give the same "
-                "settings or leave them out, or fit into another folder."
-            )
-        chosen = sampler or self.sampler
-        if isinstance(chosen, ABC) and isinstance(self.sampler, ABC):
-            chosen = replace(
-                chosen, draws=given.get("draws", chosen.draws if sampler else self.sampler.draws)
-            )
-            budget["draws"] = None
-        return chosen, was["seed"], budget | dict(given)
-
     def require_same(self, now: Mapping[str, Any], probe: np.ndarray | None = None) -> None:
         """``probe`` is the density at a fixed point, which also catches changes in users' code."""
         if not self.earlier:
             return
-        then = self.earlier["identity"]
+        # A function that was not given may have been recorded as None.
+        then = {k: v for k, v in self.earlier["identity"].items() if v != fingerprint(None)}
         changed = [key for key in {**then, **now} if then.get(key) != now.get(key)]
         if self.is_outdated:  # It records the other parts in another way, so the probe must do.
             changed = [key for key in changed if key.startswith("the data of")]
@@ -151,8 +111,8 @@ class Checkpoint:
             "format": FORMAT,
             "seed": config.seed,
             "sampler": config.sampler.name,
-            "settings": _settings(config.sampler),
-            "custom_distance": getattr(config.sampler, "distance", None) is not None,
+            "settings": plain_fields(config.sampler),
+            "custom_distance": bool(functions_in(config.sampler)),
             "budget": {
                 key: getattr(config, key) for key in ("chains", "draws", "max_draws", "max_minutes")
             },

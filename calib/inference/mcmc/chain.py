@@ -1,6 +1,6 @@
 """A Markov chain as a value, and the task that advances it.
 
-Where a stretch of iterations is cut, and which process runs it, makes no difference to the draws.
+Where a run of iterations is cut, and which process runs it, makes no difference to the draws.
 """
 
 import time

@@ -1,4 +1,4 @@
-"""Stretches of a chain as records of a journal."""
+"""Saves a chain's state and draws in the journal after each task, and recalls them."""
 
 import hashlib
 import json

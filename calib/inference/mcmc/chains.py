@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 
 from calib.errors import ModelError
-from calib.inference.checkpoint.journal import Journal
+from calib.inference.context import Context
 from calib.inference.mcmc import chain_state
 from calib.inference.mcmc.chain import Chain, Phase, Segment, advance, gradients
 from calib.inference.mcmc.step_methods import StepMethod
 from calib.inference.reparam.coordinates import Coordinates
 from calib.parallel.concurrent import first_done
-from calib.parallel.executor import Broadcast, Executor
-from calib.parallel.progress import Progress
-from calib.posterior.density import Density, DensityOptions
+from calib.posterior.density import DensityOptions
 from calib.results.convergence import diagnose, growth_needed, shortfalls
 
 # Shares of warm-up. The last tunes the step's length alone.
@@ -43,26 +41,19 @@ class Chains:
     """Chains that share what they learn in warm-up, and are independent after it."""
 
     def __init__(
-        self,
-        density: Broadcast[Density],
-        points: np.ndarray,
-        coordinates: Coordinates,
-        executor: Executor,
-        progress: Progress,
-        rng: np.random.Generator,
-        deadline: float,
-        journal: Journal,
+        self, context: Context, points: np.ndarray, coordinates: Coordinates, deadline: float
     ) -> None:
-        self.journal = journal
-        self.density, self.executor, self.progress = density, executor, progress
-        self.points, self.coordinates, self.rng, self.deadline = points, coordinates, rng, deadline
-        self.size = density.value.size
+        self.density, self.executor = context.density, context.executor
+        self.progress, self.journal, self.rng = context.progress, context.journal, context.for_draws
+        self.points, self.coordinates, self.deadline = points, coordinates, deadline
+        self.size = context.density.value.size
         self.step_sizes: list[float | None] = [None] * len(points)
         self.visited: list[tuple[int, np.ndarray, np.ndarray]] = []  # Chain, point, gradient.
         self.solves = 0
         self.first_draw: float | None = None
         # Until there are draws, DEMetropolisZ jumps by those of the normal approximation.
-        self.past = np.array([coordinates.point(z)[0] for z in rng.normal(size=(200, self.size))])
+        normal = self.rng.normal(size=(200, self.size))
+        self.past = np.array([coordinates.point(z)[0] for z in normal])
 
     def _run(self, iterations: list[int], draws: list[Segment]) -> None:
         """Advance every chain in short tasks, which keeps workers level and the bar moving."""
@@ -106,8 +97,8 @@ class Chains:
         for window, length in list(enumerate(lengths))[first:]:
             history = None if sampler.uses_gradient else self.coordinates.locate(self.past)
             learning = window < len(lengths) - 1
-            stepper = sampler._in_window(window) if learning else sampler
-            self.phase = Phase(stepper, self.coordinates, settings, tuning=True)
+            method = sampler._in_window(window) if learning else sampler
+            self.phase = Phase(method, self.coordinates, settings, tuning=True)
             self.chains = [
                 Chain(z, self.rng.spawn(1)[0], step_size, history)
                 for z, step_size in zip(

@@ -1,11 +1,11 @@
-"""PyMC's step methods, driven one stretch at a time.
+"""PyMC's step methods, driven a few iterations at a time.
 
 They run on a PyMC model of one flat vector whose density is calib's compiled function, so nothing
 large is compiled twice.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cache
 from threading import get_ident
 from typing import Any, ClassVar
@@ -24,10 +24,12 @@ from calib.support.stored_names import stored_as
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 TARGET_ACCEPT = 0.9
+# What a target_accept that the user left open is raised to, if draws diverge.
+_RAISED = (0.96, 0.99)
 
 
 class _DensityOp(NumPyOp):
-    """Calls whichever density is plugged in."""
+    """Calls whichever density it has been given."""
 
     density: LogDensity
 
@@ -45,7 +47,7 @@ class _DensityOp(NumPyOp):
 
 @cache
 def _flat_model(size: int, thread: int) -> tuple[pm.Model, _DensityOp, Any]:
-    """Made once for each thread, so that two fits never share a plug."""
+    """Made once for each thread, so that two fits never share an op."""
     op = _DensityOp()
     with pm.Model(model=None) as model, without_compilers():
         pm.Potential("density", op(pm.Flat("z", shape=size))[0])
@@ -119,6 +121,19 @@ class NUTS:
     def _thinning(self, size: int) -> int:
         return 1
 
+    def _safer(self) -> list["NUTS"]:
+        """What to try in turn, if draws diverge."""
+        return [] if self.target_accept else [replace(self, target_accept=a) for a in _RAISED]
+
+    def _recorded(self) -> dict[str, Any]:
+        return asdict(self) | {"target_accept": self.target_accept or TARGET_ACCEPT}
+
+    def _solves(self, size: int, draws: int | None) -> np.ndarray:
+        """The range for one chain of the fits that converge: 250 to 750 draws, each of which takes
+        2 to 6 gradients times the root of the dimension."""
+        iterations = self._warm_up(size) + np.array([draws] * 2 if draws else [250, 750])
+        return iterations * np.array([2, 6]) * np.sqrt(size)
+
     def _step(
         self, size: int, density: LogDensity, rng: np.random.Generator, step_size: float | None
     ) -> Any:
@@ -172,6 +187,16 @@ class DEMetropolisZ:
 
     def _thinning(self, size: int) -> int:
         return 2 * size
+
+    def _safer(self) -> list["NUTS"]:
+        return []
+
+    def _recorded(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def _solves(self, size: int, draws: int | None) -> np.ndarray:
+        kept = np.array([500, 2500]) * self._thinning(size)
+        return self._warm_up(size) + (np.full(2, draws) if draws else kept)
 
     def _step(
         self, size: int, density: LogDensity, rng: np.random.Generator, step_size: float | None

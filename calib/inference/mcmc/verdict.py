@@ -3,16 +3,13 @@
 import numpy as np
 from scipy.stats import chi2
 
-from calib.inference.abc.sampler import ABC, Accepted
 from calib.inference.mcmc.chains import ChainDraws
 from calib.inference.optimise.starts import Starts
 from calib.posterior.density import Density
 from calib.posterior.forward_model import failure
 from calib.posterior.problem import Problem
-from calib.posterior.solver_error import AT_DRAWS, RELATIVE_AT_DRAWS
+from calib.posterior.solver_error import AT_DRAWS
 from calib.results.convergence import MOST_DIVERGING, MOST_FAILED, diagnose, shortfalls
-
-_FEW_KEPT = 200
 
 
 def judge(
@@ -50,35 +47,6 @@ def judge(
             "smaller tolerance or more steps, or leave both to calib."
         )
     return problems + _other_modes(names, density, sample, starts), warnings
-
-
-def judge_approximate(
-    accepted: Accepted, sampler: ABC, error: float
-) -> tuple[list[str], list[str]]:
-    """As `judge`, for ABC."""
-    problems, warnings, kept = [], [], len(accepted.particles.seed)
-    goal = getattr(sampler, "threshold", None)
-    if goal is not None and accepted.threshold > goal:
-        problems.append(
-            f"The distance came down to {accepted.threshold:.4g}, not to the {goal:g} asked for. "
-            "Allow more draws, or a higher threshold."
-        )
-    if accepted.effective < 0.99 * kept:
-        problems.append(f"The draws are worth {accepted.effective:.0f}, not {kept}. Allow more.")
-    if error > RELATIVE_AT_DRAWS:
-        problems.append(
-            f"The solver's error moves the modelled values by {error:.1%}. Give the Solver a "
-            "smaller tolerance."
-        )
-    if accepted.failed:
-        many = accepted.failed > MOST_FAILED * accepted.solves
-        warnings.append(
-            f"{accepted.failed:,} of {accepted.solves:,} draws could not be simulated and were "
-            f"rejected{', which may cut off part of the posterior' * many}."
-        )
-    if kept < _FEW_KEPT:
-        warnings.append(f"With {kept} draws kept, the ends of the 95% intervals are rough.")
-    return problems, warnings
 
 
 def _other_modes(

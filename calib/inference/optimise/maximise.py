@@ -1,4 +1,4 @@
-"""Climbs to a mode of the posterior, and measures the curvature there.
+"""Finds a mode of the posterior by BFGS, and the Laplace approximation there.
 
 SciPy's line searches give up where a density is zero, which is most of an epidemic model's prior
 box, so the quasi-Newton method here simply backtracks.
@@ -81,7 +81,7 @@ def maximise(start: Optimum, objective: Objective, iterations: int) -> Optimum:
 
 
 def laplace_approximation(optimum: Optimum, objective: Objective) -> Optimum:
-    """The peak with the covariance of a normal that fits it, no wider than the prior."""
+    """The optimum with the covariance of a normal that fits it, no wider than the prior."""
     values, directions = np.linalg.eigh(optimum.covariance)
     widths = np.sqrt(np.clip(values, 1e-12, 1))
     precision = np.zeros((values.size, values.size))

@@ -1,4 +1,4 @@
-"""Starting points: screen the prior, climb from the best, and scatter around the top."""
+"""Starting points: screen the prior, optimise from the best, and scatter around the modes."""
 
 from dataclasses import replace
 from typing import NamedTuple, NoReturn
@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from calib.errors import ModelError, SolverError
+from calib.inference.context import Context
 from calib.inference.optimise.maximise import (
     Objective,
     Optimum,
@@ -16,12 +17,11 @@ from calib.inference.optimise.maximise import (
     maximise,
 )
 from calib.inference.reparam.coordinates import Coordinates, matrix_power
-from calib.parallel.executor import Broadcast, Executor
 from calib.posterior.density import Density, DensityOptions
 from calib.posterior.forward_model import failure
 from calib.posterior.problem import Problem
 
-_SHORT_RUNS, _FINISHED = 8, 4  # Short climbs; and the best, which go on, as do any on other hills.
+_SHORT_RUNS, _FINISHED = 8, 4  # The best short runs are finished, as are any in other basins.
 _SCREENS = 3  # Each four times the last, until one finds a point that the data allow.
 _LEAST_ODDS = 1e-3  # A second mode with less of the mass than this is ignored.
 
@@ -36,16 +36,18 @@ class Starts(NamedTuple):
     beside: list[int]
 
 
-def find_starts(
-    problem: Problem,
-    density: Broadcast[Density],
-    prior_draws: np.ndarray,
-    settings: DensityOptions,
-    chains: int,
-    executor: Executor,
-    rng: np.random.Generator,
-) -> Starts:
-    unconstrained = density.value.unconstrain(prior_draws)
+def find_starts(context: Context) -> Starts:
+    """One point for each chain. Also chooses the solver's tolerance, at those points."""
+    with context.timed("starts", "Finding starting points"):
+        starts = _search(context, context.config.chains, context.for_starts)
+        context.choose_tolerance(starts.points)
+    return starts
+
+
+def _search(context: Context, chains: int, rng: np.random.Generator) -> Starts:
+    problem, density, settings = context.problem, context.density, context.settings
+    executor = context.executor
+    unconstrained = density.value.unconstrain(context.prior_draws)
     unconstrained = unconstrained[np.isfinite(unconstrained).all(axis=1)]
     if len(unconstrained) < 10:
         raise ModelError("The priors give no finite draws. Check that their arguments are valid.")
@@ -75,14 +77,14 @@ def find_starts(
             "although the density is. Look for the root, power or logarithm of something that is "
             "zero, such as an empty compartment; or use the sampler 'demetropolisz'."
         )
-    # Most climbs end far sooner. Chains started short of the top of a long walk never recover.
+    # Most runs end far sooner. Chains started short of the top of a long walk never recover.
     chosen = optima[:_FINISHED]
     for optimum in optima[_FINISHED:]:
         if all(_apart(optimum, other, objective) for other in chosen):
             chosen.append(optimum)
     optima = _best_first(executor.map(maximise, chosen, objective, 60 + 40 * size))
     modes = [laplace_approximation(optima[0], objective)]
-    # A far lower hill can still hold the mass, if it is as wide as the priors.
+    # A far lower mode can still hold the mass, if it is as wide as the priors.
     lowest = min(modes[0].logp, _log_mass(modes[0])) - 20
     for optimum in optima[1:]:
         if optimum.logp > lowest and all(_apart(optimum, mode, objective) for mode in modes):
@@ -91,7 +93,7 @@ def find_starts(
     order = [i for i in np.argsort(masses)[::-1] if masses[i] > max(masses) + np.log(_LEAST_ODDS)]
     modes = [modes[i] for i in order]
 
-    # One chain starts at each rival, so that R-hat tells if the chains cannot move between them.
+    # One chain starts at each other mode, so that R-hat shows if chains cannot move between them.
     beside = [0] * max(1, chains - len(modes) + 1) + list(range(1, len(modes)))
     points = [prior.point(_scatter(modes[i], objective, rng))[0] for i in beside[:chains]]
     tops = [prior.point(mode.x)[0] for mode in modes]
@@ -105,7 +107,7 @@ def _log_mass(mode: Optimum) -> float:
 
 
 def _other_basins(xs: np.ndarray, logps: np.ndarray, best: list[int]) -> list[int]:
-    """Points that lie unusually far from any higher one, and so probably on hills of their own
+    """Points that lie unusually far from any higher one, and so probably in basins of their own
     (nearest-better clustering, Preuss 2010)."""
     order = [i for i in np.argsort(-logps)[:1024] if np.isfinite(logps[i])]
     apart = np.where(np.tri(len(order), k=-1, dtype=bool), cdist(xs[order], xs[order]), np.inf)
@@ -122,7 +124,7 @@ def _best_first(optima: list[Optimum]) -> list[Optimum]:
 
 
 def _apart(one: Optimum, other: Optimum, objective: Objective) -> bool:
-    """Whether a valley lies on the straight line between two peaks."""
+    """Whether a valley lies on the straight line between two optima."""
     between = one.x + np.linspace(0, 1, 9)[1:-1, None] * (other.x - one.x)
     return log_densities(between, objective).min() < min(one.logp, other.logp) - 2
 

@@ -9,9 +9,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from calib.errors import DataError
+from calib.errors import DataError, counted
 from calib.io.columns import Cells
-from calib.io.messages import Messages, counted, option
+from calib.io.messages import Messages, option
 
 _RUNNING_NAME = re.compile(r"(?<![a-z])cum|[ck]umul|acumul|total|sum$|to[ _]date", re.IGNORECASE)
 _ROLLING_NAME = re.compile(r"rolling|moving|smoothed|(7|14|seven|sieben)[\W_]*(day|tage)", re.I)

@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from calib.errors import DataError, listing
+from calib.errors import DataError, counted, listing
 from calib.io.columns import Cells
 from calib.io.grid import text_of
-from calib.io.messages import Messages, counted, names_a_total, option
+from calib.io.messages import Messages, names_a_total, option
 from calib.io.parsing.ages import age_band
 from calib.io.tables import selecting
 

@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 
-from calib.errors import DataError
+from calib.errors import DataError, counted
 from calib.io.columns import Cells, Table
 from calib.io.grid import Cell
-from calib.io.messages import Messages, counted, option
+from calib.io.messages import Messages, option
 
 _DASHES = {"-", "--", "\u2013", "\u2014"}
 _MISSING = _DASHES | {

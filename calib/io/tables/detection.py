@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calib.errors import DataError
+from calib.errors import DataError, counted
 from calib.io.columns import Table
 from calib.io.grid import BLANK, Cell, Grid, text_of
-from calib.io.messages import Messages, counted, fold, option
+from calib.io.messages import Messages, fold, option
 from calib.io.parsing.cell_types import VALUES, CellType, kind
 
 SEARCHED = 200  # Filled rows in which the header is looked for.

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from calib.errors import DataError, listing
+from calib.errors import DataError, counted, listing
 from calib.io.columns import Cells, Table
 from calib.io.grid import BLANK, Cell, Pool, text_of
-from calib.io.messages import Messages, counted, names_a_total, option
+from calib.io.messages import Messages, names_a_total, option
 from calib.io.parsing import numerals
 from calib.io.parsing.cell_types import VALUES, CellType, kind
 from calib.io.parsing.dates import Dates, read_dates

@@ -170,3 +170,27 @@ class Compartment(Quantity):
             mask = mask.rename(**{old: new for old, new in names.items() if old in mask._axes})
         slots = [Slot(s.store, s.stage, s.picked, {**s.names, **more}) for s in self._slots]
         return Compartment(slots, mask)
+
+
+def store_of(compartment: Compartment) -> Store:
+    return compartment._store
+
+
+def slots_of(compartment: Compartment) -> list[Slot]:
+    return compartment._slots
+
+
+def masked(compartment: Compartment, value: Quantity) -> Quantity:
+    """Zero in the strata that a selection leaves out."""
+    return compartment._masked(value)
+
+
+def selection_name(compartment: Compartment) -> str:
+    """A compartment's name, with the strata that are picked from it."""
+    slot, labels = compartment._slots[0], compartment._scope.dimensions.labels
+    picked = [compartment._branch] if compartment._branch else []
+    picked += [str(labels[dim][at]) for dim, at in slot.picked.items()]
+    picked += [f"{old} as {new}" for old, new in slot.names.items()]
+    mask = compartment._mask
+    picked += [] if mask is None else [f"some of {' and '.join(mask.dims)}"]
+    return compartment.name + (f"[{', '.join(picked)}]" if picked else "")

@@ -75,3 +75,7 @@ class LogNormalDelay(_Delay):
     def _below(self, days: Variable, first: Variable, second: Variable) -> Variable:
         variance = pt.log1p((second / first) ** 2)
         return pt.erfc(-(pt.log(days / first) + variance / 2) / pt.sqrt(2 * variance)) / 2
+
+
+def arguments_given(delay: _Delay) -> dict[str, Any]:
+    return delay._given

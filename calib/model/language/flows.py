@@ -52,7 +52,7 @@ def paired(matrix: Quantity) -> Dims:
 
 @dataclass(eq=False)
 class Departure:
-    """A whole flow, for the checks in `slips`. ``pace`` is its rate per person before any
+    """A whole flow, for the checks in `model_checks`. ``pace`` is its rate per person before any
     ``share``, and an infection's ``mixing`` is its contacts and its population."""
 
     what: str

@@ -177,7 +177,7 @@ class Quantity:
     def daily(self) -> "Quantity":
         """The integral over each date. For a flow, the number of people who moved that day."""
         self._scope.require_instant(self._tensor, "The quantity before .daily")
-        return _DayTotal(self)
+        return _DailyQuantity(self)
 
     @property
     def at_end_of_day(self) -> "Quantity":
@@ -270,7 +270,7 @@ class Quantity:
         return Quantity(self._scope, self._scope.symbol(self._axes, meaning), self._axes)
 
 
-class _DayTotal(Quantity):
+class _DailyQuantity(Quantity):
     """Sums and selections go inside the integral, so that the solver carries fewer totals."""
 
     def __init__(self, rate: Quantity) -> None:
@@ -285,6 +285,29 @@ class _DayTotal(Quantity):
 @pt._as_tensor_variable.register(Quantity)
 def _for_pytensor(quantity: Quantity, name: str | None, ndim: int | None, **_: Any) -> Variable:
     return handed_over(quantity._scope, quantity._named)
+
+
+# Users must not see a quantity's tensor, whose axes are not in the order of its ``dims``. So other
+# folders reach it through these functions, which are no part of the public class.
+
+
+def scope_of(quantity: Quantity) -> Scope:
+    return quantity._scope
+
+
+def tensor_of(quantity: Quantity) -> Variable:
+    return quantity._tensor
+
+
+def axes_of(quantity: Quantity) -> Dims:
+    return quantity._axes
+
+
+def sum_to(quantity: Quantity, dims: Sequence[str]) -> Quantity:
+    return quantity._sum_to(dims)
+
+
+along, filling = Quantity._along, Quantity._filling
 
 
 def selection(quantity: Quantity, labels: Mapping[str, Any]) -> tuple[dict[str, int], Any]:

@@ -14,7 +14,14 @@ from pytensor.graph.traversal import graph_inputs
 from calib.errors import ModelError, listing
 from calib.model.language.compartment import Store
 from calib.model.language.flows import ratio
-from calib.model.language.quantity import Quantity, known_values
+from calib.model.language.quantity import (
+    Quantity,
+    axes_of,
+    filling,
+    known_values,
+    sum_to,
+    tensor_of,
+)
 from calib.model.reproduction.infected import Infected, origin, reached, target
 from calib.model.symbols.scope import Expansion, Input, ModelCheck
 from calib.ode.equations import substitute
@@ -72,12 +79,12 @@ class DiseaseFree:
             return False
         for flow in self.flows.departures:
             size = flow.mixing[1]
-            parts = set() if size is None else set(graph_inputs([size._tensor]))
-            if store.stages[0]._tensor in parts:
+            parts = set() if size is None else set(graph_inputs([tensor_of(size)]))
+            if tensor_of(store.stages[0]) in parts:
                 own = [
                     members
                     for homes, members in self.populations.items()
-                    if any(home.stages[0]._tensor in parts for home in homes)
+                    if any(tensor_of(home.stages[0]) in parts for home in homes)
                 ]
                 if len(own) == 1:
                     own[0].add(store)
@@ -133,11 +140,11 @@ class DiseaseFree:
             for home in own:
                 people = store.initial
                 if own[1:]:
-                    sizes = [other.initial._sum_to(shared) for other in own]
+                    sizes = [sum_to(other.initial, shared) for other in own]
                     people = people * ratio(sizes[own.index(home)], reduce(add, sizes))
                 parts[home].append(_shared_out(people, home.initial))
         return {
-            stage._tensor: people._filling(store.axes)
+            tensor_of(stage): filling(people, store.axes)
             for store in stores
             for stage, people in zip(
                 store.stages,
@@ -193,6 +200,8 @@ def _may_hold_people(store: Store) -> bool:
 
 def _shared_out(people: Quantity, like: Quantity) -> Quantity:
     """``people`` with the dimensions of ``like``, divided as it is where they have none."""
-    shared: Sequence[str] = [dim for dim in like._axes if dim in people._axes]
-    people = people._sum_to(shared)
-    return people if len(shared) == len(like._axes) else people * ratio(like, like._sum_to(shared))
+    shared: Sequence[str] = [dim for dim in axes_of(like) if dim in axes_of(people)]
+    people = sum_to(people, shared)
+    return (
+        people if len(shared) == len(axes_of(like)) else people * ratio(like, sum_to(like, shared))
+    )

@@ -6,8 +6,9 @@ from typing import NoReturn
 from pytensor.graph.traversal import graph_inputs
 
 from calib.errors import ModelError, listing
-from calib.model.language.compartment import Store
+from calib.model.language.compartment import Store, store_of
 from calib.model.language.flows import Flows
+from calib.model.language.quantity import tensor_of
 from calib.model.language.transfers import Transfer
 from calib.model.reproduction.linearisation import Drivers
 
@@ -48,7 +49,8 @@ class Infected:
         self.declared = [t for t in flows.transfers if t.transmission]
         self._plain = [t for t in flows.transfers if t.destination and not t.transmission]
         self._moving = [t for t in self._plain if t.source and origin(t) is not target(t)]
-        self._infectious = {g._store for t in self.declared for g, _ in t.transmission.infectious}  # type: ignore[union-attr]
+        transmissions = [t.transmission for t in flows.transfers if t.transmission]
+        self._infectious = {store_of(g) for own in transmissions for g, _ in own.infectious}
         self._anything = Drivers(flows.stores.values())
         holders = self._infectious | set(map(target, self.declared))
         holders |= flows.infected if flows.infected is not None else self._inferred(holders)
@@ -63,7 +65,7 @@ class Infected:
 
     def _reads(self, transfer: Transfer) -> set[Store]:
         own = {transfer.source.store} if transfer.source else set()
-        return set(self._anything.form(transfer.rate._tensor).drivers) - own
+        return set(self._anything.form(tensor_of(transfer.rate)).drivers) - own
 
     def _is_per_head(self, transfer: Transfer) -> bool:
         """Whether it is in proportion to everyone, and so comes from outside."""
@@ -71,8 +73,8 @@ class Infected:
         return len(counted) > 2 and counted <= self._reads(transfer)
 
     def _mentions(self, transfer: Transfer, store: Store) -> bool:
-        found = set(graph_inputs([transfer.rate._tensor]))
-        return any(stage._tensor in found for stage in store.stages)
+        found = set(graph_inputs([tensor_of(transfer.rate)]))
+        return any(tensor_of(stage) in found for stage in store.stages)
 
     def _inferred(self, holders: set[Store]) -> set[Store]:
         """The compartments on a path from being infected to driving infection."""
@@ -107,9 +109,9 @@ class Infected:
         for transfer in self._plain:
             if target(transfer) not in holders or (transfer.source and origin(transfer) in holders):
                 continue
-            form = self.drivers.form(transfer.rate._tensor)
+            form = self.drivers.form(tensor_of(transfer.rate))
             # One less the share who are well depends on the infected without naming them.
-            is_hidden = not form.drivers and self._anything.form(transfer.rate._tensor).opaque
+            is_hidden = not form.drivers and self._anything.form(tensor_of(transfer.rate)).opaque
             if (form.opaque or is_hidden) and transfer.source:
                 _refuse(
                     f"the flow from {origin(transfer).name} to {target(transfer).name} depends on "
@@ -131,7 +133,7 @@ class Infected:
         for transfer in self.infections:
             if transfer.source and origin(transfer) is store:
                 groups = transfer.transmission.infectious if transfer.transmission else []
-                found |= {group._store for group, _ in groups} or self._reads(transfer)
+                found |= {store_of(group) for group, _ in groups} or self._reads(transfer)
         return found
 
     def _require_defined(self, holders: set[Store]) -> None:
@@ -168,14 +170,16 @@ class Infected:
         for transfer in into:
             store = origin(transfer)
             has_recovered = any((holder, store) in links for holder in holders)
-            is_seeding = not store.starts_empty and self.flows.scope.varies(transfer.rate._tensor)
+            is_seeding = not store.starts_empty and self.flows.scope.varies(
+                tensor_of(transfer.rate)
+            )
             may_relapse = has_recovered and not is_seeding
             if store in self.susceptible and may_relapse and self.susceptible - spilling:
                 _refuse(
                     f"the flow from {store.name} to {target(transfer).name} may be a relapse, or "
                     "an infection from outside"
                 )
-            is_driven = store in holders and self.drivers.form(transfer.rate._tensor).drivers
+            is_driven = store in holders and self.drivers.form(tensor_of(transfer.rate)).drivers
             returns = is_driven and store in reached([target(transfer)], links)
             if returns and self._reads(transfer) and store not in entered | self._infectious:
                 _refuse(f"{store.name!r} may hold the infected, or those who can be infected")

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import toposort
 
 from calib.compiler.translate import shape_of
 from calib.model.language.compartment import Store
+from calib.model.language.quantity import tensor_of
 from calib.model.symbols.operations import KEEPS_VALUES, STACKS, constant, operation, stacked
 from calib.ode.equations import substitute
 
@@ -43,7 +44,7 @@ class Drivers:
 
     def __init__(self, among: Iterable[Store]) -> None:
         self.forms = {
-            stage._tensor: Form(frozenset([store]), vanishes=True)
+            tensor_of(stage): Form(frozenset([store]), vanishes=True)
             for store in among
             for stage in store.stages
         }

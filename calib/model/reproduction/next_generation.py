@@ -22,9 +22,17 @@ from pytensor.graph.traversal import graph_inputs
 
 from calib.compiler.kernel import pack
 from calib.errors import ModelError, listing
-from calib.model.language.compartment import Slot
+from calib.model.language.compartment import Slot, masked, slots_of
 from calib.model.language.flows import Flows
-from calib.model.language.quantity import Quantity
+from calib.model.language.quantity import (
+    Quantity,
+    along,
+    axes_of,
+    filling,
+    scope_of,
+    sum_to,
+    tensor_of,
+)
 from calib.model.language.transfers import Transfer, Transmission
 from calib.model.reproduction.disease_free import DiseaseFree
 from calib.model.reproduction.infected import Infected
@@ -43,13 +51,13 @@ class _Entries:
         self._parts: list[tuple[Any, ...]] = []
 
     def add(self, values: Quantity, rows: xr.DataArray, columns: xr.DataArray) -> None:
-        dimensions = values._scope.dimensions
+        dimensions = scope_of(values).dimensions
         axes = dimensions.stored(map(str, (*rows.dims, *columns.dims)))
         template = xr.DataArray(np.zeros(dimensions.shape(axes)), dims=axes)
         places = [
             x.broadcast_like(template).transpose(*axes).values.ravel() for x in (rows, columns)
         ]
-        self._parts.append((values._sum_to(axes)._filling(axes), *places))
+        self._parts.append((filling(sum_to(values, axes), axes), *places))
 
     def add_block(self, values: Variable, rows: np.ndarray, columns: np.ndarray) -> None:
         places = np.meshgrid(rows, columns, indexing="ij")
@@ -72,8 +80,8 @@ class NextGeneration:
         n_states = 0
         for store in infected.stores:
             for stage in store.stages:
-                self.first[stage._tensor] = n_states
-                n_states += int(np.prod(stage._tensor.type.shape))
+                self.first[tensor_of(stage)] = n_states
+                n_states += int(np.prod(tensor_of(stage).type.shape))
         self.pressures: dict[Any, xr.DataArray] = {}
         self.n_pressures = 0
         exerted, caused = _Entries(), _Entries()
@@ -113,14 +121,14 @@ class NextGeneration:
         for transfer in transfers:
             slot = transfer.destination
             assert slot
-            line = self.infected.drivers.linear(transfer.rate._tensor, directions)
-            rate = Quantity(scope, line, transfer.rate._axes)
+            line = self.infected.drivers.linear(tensor_of(transfer.rate), directions)
+            rate = Quantity(scope, line, axes_of(transfer.rate))
             groups[slot.state, str(slot.index), slot.axes].append(replace(transfer, rate=rate))
         found = []
         for group in groups.values():
             slot = group[0].destination
             assert slot
-            arriving = reduce(add, [transfer.arriving for transfer in group])._along(slot.axes)
+            arriving = along(reduce(add, [transfer.arriving for transfer in group]), slot.axes)
             used = set(graph_inputs([arriving]))
             states = [state for state, direction in directions.items() if direction in used]
             numbers = [self.first[s] + np.arange(np.prod(s.type.shape, dtype=int)) for s in states]
@@ -149,11 +157,12 @@ class NextGeneration:
         if key not in self.pressures:
             self._new_pressures(key, axes)
             for group, weight in transmission.infectious:
-                for slot in group._slots:
-                    exerted.add(group._masked(weight), self._numbers(slot), self.pressures[key])
+                for slot in slots_of(group):
+                    exerted.add(masked(group, weight), self._numbers(slot), self.pressures[key])
         assert transfer.source and transfer.destination and transfer.exposure is not None
-        at_risk = (transfer.exposure * transfer.source.people)._sum_to(
-            transfer.destination.axes + transmission.reach._axes
+        at_risk = sum_to(
+            transfer.exposure * transfer.source.people,
+            transfer.destination.axes + axes_of(transmission.reach),
         )
         columns = self.pressures[key].rename({dim: twin(dim) for dim in transmission.mixed})
         caused.add(at_risk * transmission.reach, self._numbers(transfer.destination), columns)
@@ -234,7 +243,7 @@ def basic_number(flows: Flows, labels: Mapping[str, Any]) -> Deferred:
         found = [Quantity(flows.scope, number, ()) for number in numbers]
         # With constant rates a zero is plain, as when a perfect vaccine reaches everyone.
         rates = (t.rate if t.exposure is None else t.exposure for t in state.infected.infections)
-        may_begin_later = any(flows.scope.varies(rate._tensor) for rate in rates)
+        may_begin_later = any(flows.scope.varies(tensor_of(rate)) for rate in rates)
         return state.checks(found) + [ModelCheck(found, _judge_zero)] * may_begin_later
 
     return Deferred("R0", lambda: reduce(pt.maximum, readings()[1]), varies=False, checks=checks)
@@ -256,5 +265,8 @@ def _of(transfer: Transfer) -> Transmission:
 
 def _identity(weight: Quantity) -> Any:
     """Equal for weights that are surely the same, so that flows can share their pressure."""
-    tensor = weight._tensor
-    return (weight._axes, tensor.signature() if isinstance(tensor, pt.TensorConstant) else tensor)
+    tensor = tensor_of(weight)
+    return (
+        axes_of(weight),
+        tensor.signature() if isinstance(tensor, pt.TensorConstant) else tensor,
+    )

@@ -109,7 +109,7 @@ class Phased(Input):
 SimulatorFunction = Callable[[dict[str, Any], int, np.random.Generator], Mapping[str, Any]]
 
 
-class _Call(NumPyOp):
+class _SimulatorOp(NumPyOp):
     def __init__(self, simulation: "Simulation", days: int) -> None:
         self.function, self.names, self.days = simulation.run, list(simulation.given), days
         self.dimensions, self.dims = simulation.dimensions, simulation.dims
@@ -175,7 +175,7 @@ class Simulation:
 
     def results(self, days: int) -> list[Variable]:
         if days not in self._results:
-            call = _Call(self, days)
+            call = _SimulatorOp(self, days)
             self._results[days] = call(self.seed, *self.given.values(), return_list=True)
         return self._results[days]
 

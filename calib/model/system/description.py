@@ -10,9 +10,10 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError
+from calib.model.language.compartment import selection_name
 from calib.model.language.flows import several
-from calib.model.language.quantity import Quantity, as_quantity, known_values
-from calib.model.model import Declared, Model
+from calib.model.language.quantity import Quantity, as_quantity, axes_of, known_values, tensor_of
+from calib.model.language.structure import Declared, Structure
 from calib.model.symbols.inputs import Knots
 from calib.model.symbols.scope import Label, Parameter
 from calib.model.system.formulas import Formula, Formulas
@@ -23,36 +24,38 @@ _MOST_LISTED = 20  # An array with more numbers is given by its range.
 
 
 class Description:
-    def __init__(self, model: Model, system: System) -> None:
-        self.model, self.scope, self.system = model, model._scope, system
-        self.flow_names = [f"F{i + 1}" for i in range(len(model._declared))]
-        names: dict[Variable, str] = {o.quantity._tensor: n for n, o in model._outputs.items()}
+    def __init__(self, structure: Structure, system: System) -> None:
+        self.structure, self.scope, self.system = structure, structure.scope, system
+        self.flow_names = [f"F{i + 1}" for i in range(len(structure.declared))]
+        names: dict[Variable, str] = {
+            tensor_of(o.quantity): n for n, o in structure.outputs.items()
+        }
         names |= {
-            flow.amount._tensor: name
-            for flow, name in zip(model._declared, self.flow_names, strict=True)
+            tensor_of(flow.amount): name
+            for flow, name in zip(structure.declared, self.flow_names, strict=True)
             if flow.source is not None  # What comes from outside is its own rate.
         }
         names |= {tensor: label.name for tensor, label in self.scope.labels.items()}
-        names |= {c._tensor: name for name, c in model._compartments.items()}
-        for name, store in model._flows.stores.items():
+        names |= {tensor_of(c): name for name, c in structure.compartments.items()}
+        for name, store in structure.flows.stores.items():
             if len(store.stages) > 1:
                 stages = [f".{i + 1}" for i in range(len(store.entry))] * (len(store.entry) > 1)
                 parts = product([f".{branch}" for branch in store.branches] or [""], stages or [""])
                 names |= {
-                    stage._tensor: "".join([name, *part])
+                    tensor_of(stage): "".join([name, *part])
                     for stage, part in zip(store.stages, parts, strict=True)
                 }
-        names |= {p.symbol: name for name, p in model._parameters.items()}
+        names |= {p.symbol: name for name, p in structure.parameters.items()}
         self.names = names
         sources = [m.source for m in self.scope.meanings.values() if hasattr(m, "source")]
         self.formula = Formulas(self.scope, names, [*names, *sources])
 
     def of_model(self) -> dict[str, Any]:
         """Call it last: it lists the parts and arrays of every formula written so far."""
-        model, dimensions = self.model, self.scope.dimensions
+        structure, dimensions = self.structure, self.scope.dimensions
         described = {
             "dimensions": {d: list(map(str, dimensions.labels[d])) for d in dimensions.names},
-            "states": model.n_states,
+            "states": structure.n_states,
             "stochastic": self.system.is_stochastic,
             "compartments": [
                 {
@@ -64,9 +67,9 @@ class Description:
                     "initial": self.formula(store.initial),
                     "branches": {key: self.formula(share) for key, share in store.branches.items()},
                 }
-                for name, store in model._flows.stores.items()
+                for name, store in structure.flows.stores.items()
             ],
-            "flows": list(map(self._flow, model._declared, self.flow_names)),
+            "flows": list(map(self._flow, structure.declared, self.flow_names)),
             "inputs": [
                 self._input(tensor, label)
                 for tensor, label in self.scope.labels.items()
@@ -75,15 +78,15 @@ class Description:
             "outputs": [
                 {"name": name, "dims": list(output.quantity.dims), **output.attributes}
                 | {"formula": self._definition(name, output.quantity)}
-                for name, output in model._outputs.items()
+                for name, output in structure.outputs.items()
             ],
         }
         arrays = [{"name": n, **_numbers(*array)} for n, array in self.formula.arrays.items()]
         return described | {"parts": self.formula.parts, "arrays": arrays}
 
     def _definition(self, name: str, quantity: Quantity) -> Formula:
-        is_parameter = isinstance(self.scope.meanings.get(quantity._tensor), Parameter)
-        own = self.names[quantity._tensor] == name and not is_parameter
+        is_parameter = isinstance(self.scope.meanings.get(tensor_of(quantity)), Parameter)
+        own = self.names[tensor_of(quantity)] == name and not is_parameter
         return self.formula(quantity, spelt_out=own)
 
     def _term(self, value: Any) -> Formula:
@@ -95,20 +98,8 @@ class Description:
         if isinstance(value, Variable):
             return self.formula(value)
         if not isinstance(value, Quantity) and np.ndim(value):
-            return self.formula._known(np.asarray(value, dtype=float), ())
+            return self.formula.of_array(np.asarray(value, dtype=float), ())
         return self.formula(value)
-
-    def _part(self, compartment: Any) -> str | None:
-        """A compartment's name, with the strata that are picked from it."""
-        if compartment is None:
-            return None
-        slot, labels = compartment._slots[0], self.scope.dimensions.labels
-        picked = [compartment._branch] if compartment._branch else []
-        picked += [str(labels[dim][at]) for dim, at in slot.picked.items()]
-        picked += [f"{old} as {new}" for old, new in slot.names.items()]
-        mask = compartment._mask
-        picked += [] if mask is None else [f"some of {' and '.join(mask.dims)}"]
-        return compartment.name + (f"[{', '.join(picked)}]" if picked else "")
 
     def _flow(self, flow: Declared, name: str) -> dict[str, Any]:
         terms = dict(flow.terms)
@@ -125,8 +116,8 @@ class Description:
             "kind": flow.kind,
             "source": None if flow.source is None else flow.source.name,
             "destination": None if flow.destination is None else flow.destination.name,
-            "from": self._part(flow.source),
-            "into": self._part(flow.destination),
+            "from": None if flow.source is None else selection_name(flow.source),
+            "into": None if flow.destination is None else selection_name(flow.destination),
             "infectious": [group.name for group, _ in infectious],
             "along": along,
             "carries": carries,
@@ -139,7 +130,7 @@ class Description:
         quantity = Quantity(self.scope, tensor, self.scope.dimensions.stored(label.dims))
         known = known_values(quantity)
         if known is not None:
-            order = [quantity._axes.index(dim) for dim in label.dims]
+            order = [axes_of(quantity).index(dim) for dim in label.dims]
             return found | _numbers(known.transpose(order), label.dims) | {"arguments": {}}
         if label.kind in ("array", "matrix"):
             arguments["value"] = self.formula(label.value)

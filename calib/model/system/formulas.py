@@ -16,8 +16,8 @@ from pytensor.scalar import ScalarOp
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from calib.compiler.arithmetic import scalar_name
-from calib.model.language.delays import GammaDelay, LogNormalDelay
-from calib.model.language.quantity import Quantity
+from calib.model.language.delays import GammaDelay, LogNormalDelay, arguments_given
+from calib.model.language.quantity import Quantity, tensor_of
 from calib.model.symbols import filters
 from calib.model.symbols.inputs import Day
 from calib.model.symbols.scope import Daily, DayEnd, DayTotal, Deferred, Reported, Scope
@@ -65,7 +65,7 @@ class Formulas:
         if not isinstance(value, Quantity | Variable):
             numbers = isinstance(value, int | float | np.number)
             return ["number", float(value)] if numbers else _text(value)
-        variable = value._tensor if isinstance(value, Quantity) else value
+        variable = tensor_of(value) if isinstance(value, Quantity) else value
         if spelt_out and variable not in self.scope.labels:
             return self._write(variable)
         if variable in self.names:
@@ -81,20 +81,20 @@ class Formulas:
 
     def _write(self, variable: Variable) -> Formula:
         if isinstance(variable, Constant):
-            return self._known(np.asarray(variable.data), self.scope.axes.get(variable, ()))
+            return self.of_array(np.asarray(variable.data), self.scope.axes.get(variable, ()))
         if variable.owner is None:
             return self._symbol(variable, self.scope.meanings.get(variable))
         formula = _simplified(self._operation(variable.owner))
         return _call(AT_START, formula) if variable in self.scope.held else formula
 
-    def _known(self, array: np.ndarray, dims: tuple[str, ...]) -> Formula:
+    def of_array(self, array: np.ndarray, dims: tuple[str, ...]) -> Formula:
         if array.dtype.kind not in "biuf" or not array.size:
             return _text(array)
         if (array == array.flat[0]).all() or array.size == 1:
             first = float(array.flat[0])
             return ["number", first] if np.isfinite(first) else _text(first)
         if array.squeeze().ndim == 1 and array.size <= _FEW_NUMBERS:
-            return ["list", *(self._known(value, ()) for value in array.ravel())]
+            return ["list", *(self.of_array(value, ()) for value in array.ravel())]
         same = (n for n, (other, _) in self.arrays.items() if np.array_equal(other, array))
         name = next(same, f"c{len(self.arrays) + 1}")
         self.arrays.setdefault(name, (array, dims))
@@ -121,7 +121,7 @@ class Formulas:
                 return _call(name, source, self(meaning.days))
             case filters.Spread():
                 name = "delayed" if np.isclose(meaning.shares.sum(), 1) else "convolved"
-                return _call(name, source, self._known(meaning.shares, ("lag",)))
+                return _call(name, source, self.of_array(meaning.shares, ("lag",)))
             case filters.Delayed():
                 return _call("delayed", source, self._delay(meaning))
         return _call("cumulative", source)
@@ -130,7 +130,7 @@ class Formulas:
         delay = self.scope.kernels[meaning].given
         if type(delay) not in (GammaDelay, LogNormalDelay):
             return self(meaning.share)
-        given = [["eq", _text(key), self(value)] for key, value in delay._given.items()]
+        given = [["eq", _text(key), self(value)] for key, value in arguments_given(delay).items()]
         return _call("Gamma" if isinstance(delay, GammaDelay) else "LogNormal", *given)
 
     def _operation(self, node: Apply) -> Formula:

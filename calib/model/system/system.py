@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 
 from calib.errors import ModelError
 from calib.model.language.flows import Flows
-from calib.model.language.quantity import Quantity
+from calib.model.language.quantity import Quantity, axes_of, filling, tensor_of
 from calib.model.language.transfers import derivatives
 from calib.model.symbols.inputs import Drawn
 from calib.model.symbols.scope import Daily, DayTotal, Defined, Expansion, Input, Parameter
@@ -127,8 +127,8 @@ def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True)
     scope, stores = flows.scope, list(flows.stores.values())
     expand = Expansion(scope)
     changes = derivatives(stores, flows.transfers)
-    initial = expand([q._filling(s.axes) for s in stores for q in s.entering(s.initial)])
-    rates, values = expand(list(changes.values())), expand([q._tensor for q in quantities])
+    initial = expand([filling(q, s.axes) for s in stores for q in s.entering(s.initial)])
+    rates, values = expand(list(changes.values())), expand([tensor_of(q) for q in quantities])
     found: dict[Variable, Any] = {}
     pending = [*initial, *rates, *values]
     while pending:
@@ -145,7 +145,7 @@ def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True)
         dict(zip(changes, initial, strict=True)),
         dict(zip(changes, rates, strict=True)),
         values,
-        [tuple(q._axes.index(dim) for dim in q.dims) for q in quantities],
+        [tuple(axes_of(q).index(dim) for dim in q.dims) for q in quantities],
         {m.name: symbol for symbol, m in found.items() if isinstance(m, Parameter)},
         {symbol: m for symbol, m in found.items() if isinstance(m, Defined)},
         {},
@@ -155,7 +155,7 @@ def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True)
     if complete:
         _require_complete(flows, system)
     used = set(ancestors(system.expressions()))
-    populations = [expand.written.get(people._tensor) for people in flows.populations.values()]
+    populations = [expand.written.get(tensor_of(people)) for people in flows.populations.values()]
     labels = {
         label.name: (tensor, label)
         for tensor, label in scope.labels.items()
@@ -175,7 +175,7 @@ def _require_complete(flows: Flows, system: System) -> None:
         raise ModelError("The model has no compartment. Add one with model.compartment(...).")
     for store in flows.stores.values():
         length = len(store.entry)
-        if length > 1 and any(s._tensor not in flows.passed for s in store.stages[::length]):
+        if length > 1 and any(tensor_of(s) not in flows.passed for s in store.stages[::length]):
             raise ModelError(
                 f"{store.name!r} has {length} stages, but nobody passes through them. Give the "
                 f"flow out of {'each branch' if store.branches else 'it'} mean_days; a rate acts "

@@ -1,33 +1,22 @@
 """A back-test: forecasts from earlier cut-offs, scored against what was then observed."""
 
 import json
-import sys
-import warnings
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from calib.display.summary import Section, Summary
-from calib.errors import CalibWarning, DataError, ModelError, listing, require_count
-from calib.inference.config import Config, workers_of_use
-from calib.model.symbols.calendar import as_date
-from calib.parallel.concurrent import run_concurrently
-from calib.parallel.executor import available
-from calib.posterior.forward_model import ForwardModel
-from calib.posterior.problem import Problem
-from calib.results.saved_model import SavedModel
+from calib.display.tables import number
+from calib.errors import DataError, ModelError, listing
 from calib.support.files import label_synthetic, write_json, write_table, write_text, writing_to
 from calib.workflow.backtest import scoring
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from calib.study import Study
 
 FORMAT = 1
 FILES = ("comparison.csv", "backtest.csv", "backtest.json", "report.html")
@@ -50,7 +39,7 @@ class Backtest:
         return f"<{self._title}. {self.verdict}>"
 
     def _repr_html_(self) -> str:
-        return self._summary().cell()
+        return summary_of(self).cell()
 
     @property
     def _title(self) -> str:
@@ -63,19 +52,17 @@ class Backtest:
 
     @property
     def verdict(self) -> str:
+        """How the forecasts score against the flat baseline, and which candidate is ahead."""
         return scoring.verdict(self._scores)
 
     @property
     def warnings(self) -> list[str]:
+        """Which fits did not converge, and what may be wrong with the model."""
         failed = self._scores.loc[~self._scores["converged"]]
         return [
             f"NOT CONVERGED: the fits of {name} up to {listing(rows['cutoff'].dt.date.unique())}."
             for name, rows in failed.groupby("run", sort=False)
         ] + self._record.get("slips", [])
-
-    @property
-    def _converged(self) -> bool:
-        return bool(self._scores["converged"].all())
 
     def summary(self, by: str | None = None) -> pd.DataFrame:
         """By run and target, and perhaps ``by`` "cutoff" or "days_ahead": scores and coverage."""
@@ -85,25 +72,9 @@ class Backtest:
 
     def plot(self) -> "Figure":
         """Each forecast, against the data."""
-        from calib.forecasting.plots import Scored, backtest
+        from calib.workflow.backtest.plots import Scored, backtest
 
         return backtest(Scored(self._scores, self._observed, self._record["synthetic"]))
-
-    def _summary(self, *, with_plot: bool = False) -> Summary:
-        from calib.report.tables import backtest_table
-
-        hint = (
-            "The weighted interval score (WIS) is in the data's units, and lower is better. The "
-            "baseline forecasts no change, with the spread of past changes."
-        )
-        sections = [
-            Section("Scores", table=backtest_table(self.summary()), hint=hint),
-            Section("By cut-off", table=backtest_table(self.summary("cutoff"))),
-            *([Section("Forecasts", figure=self.plot())] if with_plot else []),
-        ]
-        return Summary(
-            self._title, sections, self.verdict, self._converged, self.warnings, [_HINDSIGHT]
-        )
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the summary (``comparison.csv``), every score (``backtest.csv``) and a report."""
@@ -115,7 +86,7 @@ class Backtest:
             columns = {name: table.to_dict("list") for name, table in tables.items()}
             write_json({"format": FORMAT, **self._record, **columns}, folder / "backtest.json")
             label_synthetic(folder, self._record["synthetic"])
-            write_text(self._summary(with_plot=True).page(), folder / "report.html")
+            write_text(summary_of(self, with_plots=True).page(), folder / "report.html")
         return folder
 
 
@@ -158,66 +129,38 @@ def ranked(backtests: Mapping[str, Backtest]) -> Backtest:
     return Backtest(scores, reference._observed, {"synthetic": synthetic, "slips": slips})
 
 
-def run_backtest(
-    study: "Study", config: Config, cutoffs: int | Sequence[Any], days: int
-) -> Backtest:
-    require_count("days", days, 1)
-    problem = study._problem
-    schedules = SavedModel.of(problem).schedules
-    terms = {term.name: term for term in problem.terms if term.name in schedules}
-    if not terms:
-        raise ModelError("A back-test needs a regular series to forecast, such as daily cases.")
-    observed = scoring.observations(terms)
-    longest = max(schedule.length for schedule in schedules.values())
-    if days < longest:
-        raise ModelError(f"An observation covers {longest} days. Forecast at least that far.")
-    dates = _cutoffs(cutoffs, days, pd.DatetimeIndex(observed["last_day"]))
-    slips: dict[pd.Timestamp, list[str]] = {}
-
-    def scored(cutoff: pd.Timestamp) -> pd.DataFrame:
-        if config.progress:
-            place = f"{dates.index(cutoff) + 1} of {len(dates)}"
-            print(f"Cut-off {cutoff:%Y-%m-%d} ({place})", file=sys.stderr)
-        earlier = Problem(
-            study.model, study.priors, study.targets, study.solver, cutoff, blind=True
-        )
-        fit = study._fitted(earlier, partial(ForwardModel, earlier), config)
-        slips[cutoff] = fit._trace.record["slips"]
-        until = cutoff + pd.Timedelta(days=days)
-        forecast = fit.forecast(until, cores=config.cores, scheduler=config.scheduler)
-        return scoring.score(forecast._projection, observed, cutoff)
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "NOT CONVERGED", CalibWarning)  # Given together, later.
-        tables = run_concurrently(
-            {f"{cutoff:%Y-%m-%d}": partial(scored, cutoff) for cutoff in dates},
-            available(config.cores, config.scheduler),
-            workers_of_use(config.sampler, config.chains),
-        )
-    scores = pd.concat(tables.values(), ignore_index=True)
-    if scores.empty:
-        raise DataError(f"Nothing was observed within {days} days of a cut-off. Choose others.")
-    scores.insert(0, "run", study._title)
-    record = {"seed": config.seed, "sampler": config.sampler.name, "days": days}
-    record["slips"] = slips[dates[-1]]
-    return Backtest(
-        scores, observed.drop(columns="last_day"), record | {"synthetic": study.synthetic}
+def _shown(summary: pd.DataFrame) -> pd.DataFrame:
+    forms = {
+        "observations": ("n", str),
+        "wis": ("WIS", number),
+        "baseline_wis": ("baseline's", number),
+        "relative_wis": ("ratio", "{:.2f}".format),
+        "coverage_50": ("in 50%", "{:.0%}".format),
+        "coverage_95": ("in 95%", "{:.0%}".format),
+        "baseline_coverage_95": ("baseline in 95%", "{:.0%}".format),
+    }
+    table = pd.DataFrame({label: summary[key].map(form) for key, (label, form) in forms.items()})
+    return table.rename(
+        index=lambda key: f"{key:%Y-%m-%d}" if isinstance(key, pd.Timestamp) else key
     )
 
 
-def _cutoffs(given: int | Sequence[Any], days: int, ends: pd.DatetimeIndex) -> list[pd.Timestamp]:
-    """``ends`` are the last days of the observations."""
-    ends = ends.unique().sort_values()
-    span = f"The data run from {ends[0]:%Y-%m-%d} to {ends[-1]:%Y-%m-%d}"
-    if isinstance(given, int | np.integer):
-        require_count("cutoffs", given, 1)
-        room = ends[ends <= ends[-1] - pd.Timedelta(days=days)]
-        room = room[max(len(room) // 2, 2) :]
-        if len(room) < given:
-            raise DataError(f"{span}: too short for {given} cut-offs {days} days before the end.")
-        return list(room[np.linspace(len(room) - 1, 0, int(given)).round().astype(int)[::-1]])
-    listed = given if isinstance(given, list | tuple | pd.Index) else [given]
-    dates = sorted({as_date(date, "A cut-off") for date in listed})
-    if not dates or len(ends) < 3 or dates[0] < ends[2] or dates[-1] >= ends[-1]:
-        raise DataError(f"{span}. A cut-off needs three observations up to it, and one after.")
-    return dates
+def summary_of(backtest: Backtest, *, with_plots: bool = False) -> Summary:
+
+    hint = (
+        "The weighted interval score (WIS) is in the data's units, and lower is better. The "
+        "baseline forecasts no change, with the spread of past changes."
+    )
+    sections = [
+        Section("Scores", table=_shown(backtest.summary()), hint=hint),
+        Section("By cut-off", table=_shown(backtest.summary("cutoff"))),
+        *([Section("Forecasts", figure=backtest.plot())] if with_plots else []),
+    ]
+    return Summary(
+        backtest._title,
+        sections,
+        backtest.verdict,
+        bool(backtest._scores["converged"].all()),
+        backtest.warnings,
+        [_HINDSIGHT],
+    )

@@ -5,10 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from calib.errors import listing
+from calib.errors import counted, listing
 from calib.forecasting.contrasts import HUB_LEVELS
 from calib.forecasting.projection import Projection
-from calib.io.messages import counted
 from calib.posterior.terms import Term
 
 _LEVELS = {level: i for i, level in enumerate(HUB_LEVELS)}

@@ -1,6 +1,5 @@
 """A look at a study before fitting it: what ``Study.check`` returns."""
 
-from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from calib.display.summary import Section, Summary
+from calib.display.tables import number
 from calib.posterior.solver_error import AT_DRAWS
-from calib.report.tables import number
 from calib.support.files import write_text, writing_to
 from calib.workflow.check.preview import Preview
 
@@ -24,14 +23,14 @@ _LEAST_COVERED, _MOST_FAILED, _MOST_ROWS = 0.5, 0.2, 20
 class Check:
     """The data as read, the priors' predictions, the starting points and the expected time."""
 
-    def __init__(self, preview: Preview, files: Mapping[str, str]) -> None:
-        self._preview, self._trace, self._files = preview, preview.trace, files
+    def __init__(self, preview: Preview) -> None:
+        self._preview, self._trace, self._files = preview, preview.trace, preview.files
 
     def __repr__(self) -> str:
-        return "\n\n".join([self._summary().text(), *(f"Warning: {w}" for w in self.warnings)])
+        return "\n\n".join([summary_of(self).text(), *(f"Warning: {w}" for w in self.warnings)])
 
     def _repr_html_(self) -> str:
-        return self._summary(with_plots=True).cell()
+        return summary_of(self, with_plots=True).cell()
 
     @property
     def seconds(self) -> tuple[float, float]:
@@ -69,7 +68,7 @@ class Check:
         """Write ``check.html``."""
         folder = Path(folder)
         with writing_to(folder, FILES, overwrite):
-            write_text(self._summary(with_plots=True).page(), folder / FILES[0])
+            write_text(summary_of(self, with_plots=True).page(), folder / FILES[0])
         return folder
 
     def _placings(self) -> dict[str, tuple[float, float, float]]:
@@ -118,37 +117,38 @@ class Check:
             Section("Solver accuracy", [f"{solver['method']}, {steps}: {error}."]),
         ]
 
-    def _summary(self, *, with_plots: bool = False) -> Summary:
-        from calib.report.series import data
 
-        trace, sampler = self._trace, self._trace.record["sampler"]
-        columns = ["inside 95% band", "above", "below"]
-        count, failed = trace.groups["posterior"].sizes["draw"], self._preview.failed
-        low, high = (f"{s:.0f} s" if s < 100 else f"{s / 60:.0f} minutes" for s in self.seconds)
-        cores = f"{sampler['cores']} core{'s' * (sampler['cores'] > 1)}"
-        sections = [
-            Section("Data as read", self._data(), figure=data(trace) if with_plots else None),
-            Section(
-                "Prior predictive",
-                [f"{count} draws from the priors, of which {failed:.0%} could not be solved."],
-                pd.DataFrame.from_dict(self._placings(), "index", columns=columns).map(
-                    "{:.0%}".format
-                ),
-                self.plot() if with_plots else None,
-                "The band should hold the data, and not much that you know to be impossible.",
+def summary_of(check: Check, *, with_plots: bool = False) -> Summary:
+    from calib.report.series import data
+
+    trace, sampler = check._trace, check._trace.record["sampler"]
+    columns = ["inside 95% band", "above", "below"]
+    count, failed = trace.groups["posterior"].sizes["draw"], check._preview.failed
+    low, high = (f"{s:.0f} s" if s < 100 else f"{s / 60:.0f} minutes" for s in check.seconds)
+    cores = f"{sampler['cores']} core{'s' * (sampler['cores'] > 1)}"
+    sections = [
+        Section("Data as read", check._data(), figure=data(trace) if with_plots else None),
+        Section(
+            "Prior predictive",
+            [f"{count} draws from the priors, of which {failed:.0%} could not be solved."],
+            pd.DataFrame.from_dict(check._placings(), "index", columns=columns).map(
+                "{:.0%}".format
             ),
-            *self._starts(),
-            Section(
-                "Expected run time", [f"Roughly {low} to {high}, by {sampler['name']} on {cores}."]
-            ),
-        ]
-        warnings = self.warnings
-        verdict = "Look into the warnings before fitting." if warnings else "Ready to fit."
-        return Summary(
-            f"Check of {trace.title}",
-            sections,
-            verdict,
-            not warnings,
-            warnings,
-            trace.record["notes"],
-        )
+            check.plot() if with_plots else None,
+            "The band should hold the data, and not much that you know to be impossible.",
+        ),
+        *check._starts(),
+        Section(
+            "Expected run time", [f"Roughly {low} to {high}, by {sampler['name']} on {cores}."]
+        ),
+    ]
+    warnings = check.warnings
+    verdict = "Look into the warnings before fitting." if warnings else "Ready to fit."
+    return Summary(
+        f"Check of {trace.title}",
+        sections,
+        verdict,
+        not warnings,
+        warnings,
+        trace.record["notes"],
+    )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import DataError, listing
+from calib.likelihoods.target import families
 from calib.results import loo
 from calib.results.trace import Trace, quantiles
 
@@ -16,10 +17,6 @@ TOTAL = "total"
 _LEAST_ELPD, _LEAST_ERRORS, _LEAST_LOG_LIKELIHOOD = 4, 2, 2
 _FEWEST_DRAWS = 100
 _NOT_SAID = "not said"
-_DISCRETE = dict.fromkeys(
-    ("BetaBinomial", "Binomial", "NegativeBinomial", "Poisson", "Thinned"), True
-)
-_DISCRETE |= dict.fromkeys(("Beta", "LogError", "Normal", "StudentT"), False)
 
 
 def _observed(trace: Trace) -> list[str]:
@@ -34,7 +31,7 @@ def _measure(trace: Trace, target: str) -> str:
     )
     if arguments.get("centre") == ["text", "data"]:
         return "a density of the model's value"
-    discrete = about.get("discrete", _DISCRETE.get(about["family"]))
+    discrete = about.get("discrete", getattr(families().get(about["family"]), "discrete", None))
     return {True: "a probability", False: "a density", None: _NOT_SAID}[discrete]
 
 

@@ -1,6 +1,5 @@
 """A comparison of candidates: what ``compare`` returns."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -8,8 +7,10 @@ from typing import TYPE_CHECKING, Any, overload
 
 import pandas as pd
 
-from calib.errors import CalibWarning, DataError, ModelError, listing, unknown
-from calib.fit import Fit, open_run
+from calib.display.summary import Section, Summary
+from calib.display.tables import intervals
+from calib.errors import DataError, ModelError, listing, unknown, warn
+from calib.fit import Fit, open_run, trace_of
 from calib.support.files import label_synthetic, write_table, write_text, writing_to
 from calib.workflow.backtest.backtest import Backtest, open_backtest, ranked
 from calib.workflow.compare.candidates import Candidates
@@ -30,20 +31,7 @@ class Comparison:
         return f"<{self._candidates.title}. {self.verdict}>"
 
     def _repr_html_(self) -> str:
-        from calib.display.summary import Section, Summary
-        from calib.report.tables import intervals, score_table
-
-        candidates = self._candidates
-        valid = "" if candidates.loo_is_valid else " (not valid here)"
-        sections = [
-            Section(
-                "Log-likelihood, median (95% interval)",
-                table=intervals(candidates.table, "run", "target", 2),
-            ),
-            Section(f"Leave-one-out{valid}", table=score_table(candidates)),
-        ]
-        sound = bool(candidates.table["converged"].all())
-        return Summary(candidates.title, sections, self.verdict, sound, self.warnings).cell()
+        return summary_of(self).cell()
 
     @property
     def verdict(self) -> str:
@@ -85,18 +73,18 @@ class Comparison:
         return plots.gains(self._candidates, self._reference(against))
 
     def plot_parameters(self, parameters: Sequence[str] | None = None) -> "Figure":
+        """Each candidate's median and 95% interval, for these parameters or else the first few."""
         from calib.workflow.compare import plots
 
         return plots.parameters(self._candidates, parameters)
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write ``comparison.csv`` and ``report.html``."""
-        from calib.report.page import render_comparison
 
         folder = Path(folder)
         with writing_to(folder, FILES, overwrite):
             write_table(self.summary().reset_index(), folder / FILES[0])
-            write_text(render_comparison(self._candidates), folder / FILES[1])
+            write_text(summary_of(self, with_plots=True).page(), folder / FILES[1])
             label_synthetic(folder, self._candidates.synthetic)
         return folder
 
@@ -114,14 +102,13 @@ def compare(fits: Mapping[str, Any]) -> Comparison | Backtest:
         raise ModelError("Name the fits to compare, as in compare({'one': fit, 'other': folder}).")
     opened = {str(name): _opened(given) for name, given in fits.items()}
     backtests = {name: one for name, one in opened.items() if isinstance(one, Backtest)}
-    runs = {name: one._trace for name, one in opened.items() if isinstance(one, Fit)}
+    runs = {name: trace_of(one) for name, one in opened.items() if isinstance(one, Fit)}
     if backtests and runs:
         raise DataError(
             f"{listing(backtests)} holds a back-test and {listing(runs)} a fit. Compare one kind."
         )
     comparison = ranked(backtests) if backtests else Comparison(Candidates(runs))
-    for message in comparison.warnings:
-        warnings.warn(message, CalibWarning, stacklevel=2)
+    warn(comparison.warnings)
     return comparison
 
 
@@ -129,3 +116,54 @@ def _opened(given: Any) -> Fit | Backtest:
     if isinstance(given, Fit | Backtest):
         return given
     return open_backtest(Path(given)) if Path(given, "backtest.json").exists() else open_run(given)
+
+
+def summary_of(comparison: Comparison, *, with_plots: bool = False) -> Summary:
+    candidates, best = comparison._candidates, comparison._candidates.best
+    contributions = Section(
+        "Log-likelihood, median (95% interval)",
+        table=intervals(candidates.table, "run", "target", 2),
+        hint="The posterior distribution of each target's contribution, as weighted in each fit. "
+        "Higher is a closer fit.",
+    )
+    scores = Section(
+        "Leave-one-out" + ("" if candidates.loo_is_valid else " (not valid here)"),
+        table=_scores(candidates),
+        hint="Expected log predictive density, by Pareto-smoothed importance sampling. Higher is "
+        f"better. Differences are from {best}.",
+    )
+    sections = [contributions, scores]
+    if with_plots:
+        contributions.figure = comparison.plot_contributions()
+        gains = Section("Where in time", figure=comparison.plot_gains())
+        gains.hint = (
+            f"The mean log-likelihood less that of {best}, added up date by date. Where a line "
+            "rises, that candidate gains."
+        )
+        table = intervals(candidates.parameters(), "parameter", "run")
+        parameters = Section(
+            "Parameters", (), table, comparison.plot_parameters(), "Medians and 95% intervals."
+        )
+        runs = [f"{name}: {t.title}. {t.verdict()}" for name, t in candidates.runs.items()]
+        sections = [contributions, gains, scores, parameters, Section("Runs", runs)]
+    sound = bool(candidates.table["converged"].all())
+    return Summary(
+        candidates.title,
+        sections,
+        comparison.verdict,
+        sound,
+        comparison.warnings,
+        candidates.notes(),
+    )
+
+
+def _scores(candidates: Candidates) -> pd.DataFrame:
+    totals = candidates.table.xs(candidates.total, level="target")
+    labels = {
+        "elpd_loo": "elpd",
+        "elpd_se": "SE",
+        "elpd_diff": "difference",
+        "elpd_diff_se": "its SE",
+    }
+    labels["max_pareto_k"] = "largest Pareto k"
+    return totals[list(labels)].map("{:.2f}".format).rename(columns=labels)

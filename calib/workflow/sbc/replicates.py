@@ -6,26 +6,25 @@ a fit that ignores its data (Modrák et al. 2023).
 """
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from copy import copy
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from calib.errors import CalibError, ModelError, listing
-from calib.inference.abc.sampler import ABC, Approximation
+from calib.errors import CalibError, ModelError, listing, require_count
 from calib.inference.config import Config
-from calib.inference.context import Context, require_fittable
-from calib.inference.runner import MCMC
+from calib.inference.context import Context
+from calib.inference.protocol import Sampler
+from calib.inference.runner import compiled
+from calib.inference.samplers import sampler_for
 from calib.parallel.executor import Broadcast, Executor
 from calib.parallel.progress import Progress
 from calib.posterior.density import Density
-from calib.posterior.forward_model import ForwardModel
 from calib.posterior.problem import Problem
 from calib.results.trace import evenly
+from calib.workflow.sbc.validation import Validation
 
 LOG_LIKELIHOOD = "log-likelihood"
 RANKED_DRAWS = 99
@@ -38,44 +37,50 @@ class Truth(NamedTuple):
     seed: int
 
 
-def replicate(
-    problem: Problem, source: Problem, sources: Mapping[str, str], config: Config, count: int
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """A row for each replicate and quantity; and a record. The data come from ``source``."""
-    require_fittable(problem, config)
+def validate(problem: Problem, source: Problem, config: Config, count: int) -> Validation:
+    """Fits ``problem`` to ``count`` data sets that are simulated from ``source``."""
+    require_count("replicates", count, 10)
     _require_alike(problem, source)
-    is_abc = isinstance(config.sampler, ABC)
-    with (
-        Executor(config.cores, 10**6 if is_abc else count, config.scheduler) as executor,
-        Progress(config.progress) as bar,
-    ):
-        context = Context(
-            problem, partial(ForwardModel, problem), sources, config, executor, Progress(False)
-        )
-        bar.stage("Compiling")
-        context.compile(with_gradient=not is_abc, open_data=not is_abc)
+    began, approximate = time.monotonic(), sampler_for(config.sampler).approximate
+    rows = _replicates(problem, source, config, count)
+    table = pd.concat([pd.DataFrame(own).assign(replicate=i) for i, own in enumerate(rows)])
+    tempered = [t.name for t in problem.terms if t.weight != 1 and not t.is_constraint]
+    warnings = [
+        f"{listing(tempered)} count for other than 1 an observation, so the fit is not the "
+        "posterior of data simulated from the likelihood, and cannot be expected to pass."
+    ] * (bool(tempered) and not approximate)
+    notes = [] if source is problem else [f"The data were simulated from {source.metadata.title}."]
+    notes += ["ABC's intervals are too wide unless its threshold is small."] * approximate
+    record = {
+        "study": problem.metadata.title.removeprefix("SYNTHETIC: "),
+        "warnings": warnings + problem.warnings,
+        "notes": notes,
+        "seed": config.seed,
+        "sampler": config.sampler.name,
+        "chains": config.chains,
+        "seconds": round(time.monotonic() - began),
+    }
+    return Validation(table.reset_index(drop=True), record)
+
+
+def _replicates(problem: Problem, source: Problem, config: Config, count: int) -> list[Any]:
+    """For each replicate, a row for each quantity."""
+    sampler, rows = sampler_for(config.sampler), list[Any]([None] * count)
+    with compiled(problem, config, fits=count, open_data=True) as context:
         density = (
             context.density.value if source is problem else Density(source, with_gradient=False)
         )
-        truths = _truths(source, density, count, is_abc, context.for_draws)
-        bar.stage(f"Fitting {count} simulated data sets", count)
-        rows: list[Any] = [None] * count
-        if is_abc:  # It draws from the prior here, so its simulations are what is shared out.
-            for i, truth in enumerate(truths):
-                rows[i] = _ranked(context, truth)
-                bar.advance(1)
-        else:
-            light = copy(context)
-            light.problem, light.config = problem.detached(), replace(config, scheduler=None)
-            vars(light).update(executor=None, progress=None, forward_model=None)
-            for which, done in executor.batches(_in_worker, truths, Broadcast(light)):
-                rows[which] = done
-                bar.advance(len(done))
-    table = pd.concat([pd.DataFrame(own).assign(replicate=i) for i, own in enumerate(rows)])
-    record = {"seed": config.seed, "sampler": config.sampler.name, "chains": config.chains}
-    return table.reset_index(drop=True), record | {
-        "seconds": round(time.monotonic() - context.began)
-    }
+        truths = _truths(source, density, count, sampler.approximate, context.for_draws)
+        context.progress.stage(f"Fitting {count} simulated data sets", count)
+        batches = (
+            context.executor.batches(_in_worker, truths, Broadcast((sampler, context.detached())))
+            if sampler.detachable
+            else ((slice(i, i + 1), [_ranked(sampler, context, t)]) for i, t in enumerate(truths))
+        )
+        for which, done in batches:
+            rows[which] = done
+            context.progress.advance(len(done))
+    return rows
 
 
 def _require_alike(problem: Problem, source: Problem) -> None:
@@ -94,7 +99,7 @@ def _require_alike(problem: Problem, source: Problem) -> None:
 
 
 def _truths(
-    problem: Problem, density: Density, count: int, is_abc: bool, rng: np.random.Generator
+    problem: Problem, density: Density, count: int, approximate: bool, rng: np.random.Generator
 ) -> list[Truth]:
     """Draws that fail to solve or break a bound are passed over, as a fit would reject them."""
     found: list[Truth] = []
@@ -108,7 +113,7 @@ def _truths(
             data = []
             for term, modelled in zip(problem.terms, terms.modelled, strict=True):
                 arguments = term.arguments(modelled)
-                exact = is_abc and term.is_error
+                exact = approximate and term.is_error
                 data.append(
                     np.array(
                         arguments["model"] if exact else term.target.draw(rng, **arguments), float
@@ -127,53 +132,32 @@ def _truths(
     )
 
 
-def _in_worker(truths: Sequence[Truth], shared: Broadcast[Context]) -> list[list[dict[str, Any]]]:
-    context = copy(shared.value)
-    context.executor, context.progress = Executor(1, 1), Progress(False)
-    return [_ranked(context, truth) for truth in truths]
+def _in_worker(truths: Sequence[Truth], shared: Broadcast[tuple[Sampler, Context]]) -> list[Any]:
+    sampler, context = shared.value[0], copy(shared.value[1])
+    context.executor = Executor(1, 1)
+    return [_ranked(sampler, context, truth) for truth in truths]
 
 
-def _ranked(compiled: Context, truth: Truth) -> list[dict[str, Any]]:
+def _ranked(sampler: Sampler, template: Context, truth: Truth) -> list[dict[str, Any]]:
     """Fits one data set just as `calibrate` would."""
-    context = copy(compiled)
-    context.problem, context.record, context.began = (
-        copy(context.problem),
-        {"notes": []},
-        time.monotonic(),
-    )
-    context.problem.terms = [
-        replace(t, observed=v) for t, v in zip(context.problem.terms, truth.data, strict=True)
-    ]
+    context, names = copy(template), template.problem.priors.names
+    context.problem = template.problem.with_data(truth.data)
+    context.density = Broadcast(template.density.value.given(truth.data))
+    context.record, context.began = {"notes": [], "warnings": []}, time.monotonic()
+    context.progress = Progress(False)
     context.for_starts, context.for_draws, ties = np.random.default_rng(truth.seed).spawn(3)
-    sampler, names = context.config.sampler, context.problem.priors.names
     try:
-        if isinstance(sampler, ABC):
-            parts = (
-                context.settings.control,
-                context.executor,
-                context.progress,
-                context.for_draws,
-                context.journal,
-            )
-            points = (
-                Approximation(context.problem, context.density.value, sampler, *parts)
-                .run()
-                .particles.point
-            )
-            problems: list[str] = []
-        else:
-            context.density = Broadcast(context.density.value.given(truth.data))
-            sample, problems, _ = MCMC(context, sampler).sample()
-            points = sample.columns["point"].reshape(-1, context.density.value.size)
+        columns, problems, *_ = sampler.sample(context)
     except CalibError as error:
         return [{"quantity": None, "converged": False, "problem": str(error)}]
+    points = columns["point"].reshape(-1, context.density.value.size)
     density = context.density.value
     draws = dict(zip(names, density.constrain(points).T, strict=True))
     thinned = evenly(len(points), RANKED_DRAWS)
     compared = {
         n: (truth.values[n], draws[n], draws[n][thinned]) for n in names if n in truth.values
     }
-    if len(compared) == len(names) and not isinstance(sampler, ABC):
+    if len(compared) == len(names) and not sampler.approximate:
         at = [
             *density.unconstrain(np.array([[truth.values[name] for name in names]])),
             *points[thinned],

@@ -7,16 +7,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from calib.display.summary import Section, Summary
-from calib.errors import ModelError, listing, require_count
-from calib.inference.config import Config
+from calib.errors import ModelError, listing
 from calib.support.files import write_json, write_table, write_text, writing_to
 from calib.workflow.sbc import uniformity
-from calib.workflow.sbc.replicates import replicate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from calib.study import Study
 
 FILES = ("validation.csv", "ranks.csv", "validation.json", "report.html")
 _FALSE_ALARMS = 0.01  # How often a sound study fails, over all of its quantities.
@@ -38,7 +35,7 @@ class Validation:
         return f"<Validation of {self._record['study']}. {self.verdict}>"
 
     def _repr_html_(self) -> str:
-        return self._summary(with_plot=True).cell()
+        return summary_of(self, with_plots=True).cell()
 
     @property
     def ranks(self) -> pd.DataFrame:
@@ -58,12 +55,14 @@ class Validation:
 
     @property
     def passed(self) -> bool:
+        """Whether every quantity's ranks are uniform, and at most 5% of the fits failed."""
         return bool(self.summary()["uniform"].all()) and len(self._lost) <= _MOST_LOST * len(
             self._fits
         )
 
     @property
     def verdict(self) -> str:
+        """Whether the study passed and, if not, which quantities failed."""
         table, count = self.summary(), len(self._fits)
         if self.passed:
             return f"Passed: in {count} replicates, all {len(table)} quantities have uniform ranks."
@@ -78,6 +77,7 @@ class Validation:
 
     @property
     def warnings(self) -> list[str]:
+        """What weakens the test, such as too few replicates or fits that did not converge."""
         found, count = list(self._record["warnings"]), len(self._fits)
         doubtful = self._fits[~self._fits["converged"] & self._fits["quantity"].notna()]
         for rows, what in (
@@ -99,20 +99,6 @@ class Validation:
 
         return ranks(self._ranks)
 
-    def _summary(self, *, with_plot: bool = False) -> Summary:
-        table, record = self.summary(), self._record
-        shown = {
-            "in 50% interval": table["coverage_50"].map("{:.1%}".format),
-            "in 95% interval": table["coverage_95"].map("{:.1%}".format),
-            "p of rank test": table["p_value"].map("{:.2g}".format),
-        }
-        least = _FALSE_ALARMS / len(table)
-        hint = f"A quantity fails if p is below {least:.2g}, so a sound study fails 1 time in 100."
-        sections = [Section("Coverage", table=pd.DataFrame(shown), hint=hint)]
-        sections += [Section("Ranks", figure=self.plot())] if with_plot else []
-        title = f"Simulation-based calibration of {record['study']}, by {record['sampler']}"
-        return Summary(title, sections, self.verdict, self.passed, self.warnings, record["notes"])
-
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the summary (``validation.csv``), every rank (``ranks.csv``) and a report."""
         folder = Path(folder)
@@ -125,21 +111,22 @@ class Validation:
                 "warnings": self.warnings,
             }
             write_json(self._record | outcome, folder / "validation.json")
-            write_text(self._summary(with_plot=True).page(), folder / "report.html")
+            write_text(summary_of(self, with_plots=True).page(), folder / "report.html")
         return folder
 
 
-def validate(study: "Study", source: "Study", config: Config, replicates: int) -> Validation:
-    require_count("replicates", replicates, 10)
-    table, record = replicate(study._problem, source._problem, study.sources, config, replicates)
-    is_abc = config.sampler.name.startswith("abc")
-    tempered = [t.name for t in study._problem.terms if t.weight != 1 and not t.is_constraint]
-    warnings = [
-        f"{listing(tempered)} count for other than 1 an observation, so the fit is not the "
-        "posterior of data simulated from the likelihood, and cannot be expected to pass."
-    ] * (bool(tempered) and not is_abc)
-    warnings += study._problem.warnings
-    notes = [] if source is study else [f"The data were simulated from {source._title}."]
-    notes += ["ABC's intervals are too wide unless its threshold is small."] * is_abc
-    title = study._title.removeprefix("SYNTHETIC: ")
-    return Validation(table, {"study": title, "warnings": warnings, "notes": notes} | record)
+def summary_of(validation: Validation, *, with_plots: bool = False) -> Summary:
+    table, record = validation.summary(), validation._record
+    shown = {
+        "in 50% interval": table["coverage_50"].map("{:.1%}".format),
+        "in 95% interval": table["coverage_95"].map("{:.1%}".format),
+        "p of rank test": table["p_value"].map("{:.2g}".format),
+    }
+    least = _FALSE_ALARMS / len(table)
+    hint = f"A quantity fails if p is below {least:.2g}, so a sound study fails 1 time in 100."
+    sections = [Section("Coverage", table=pd.DataFrame(shown), hint=hint)]
+    sections += [Section("Ranks", figure=validation.plot())] if with_plots else []
+    title = f"Simulation-based calibration of {record['study']}, by {record['sampler']}"
+    return Summary(
+        title, sections, validation.verdict, validation.passed, validation.warnings, record["notes"]
+    )

@@ -1,0 +1,143 @@
+"""What a user has written of a study, and may still edit; and the frozen problem that it makes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from calib.errors import ModelError, unknown
+from calib.inference.config import SamplerSettings
+from calib.inference.samplers import as_settings, sampler_for
+from calib.model.model import Model, structure_of
+from calib.ode.options import Solver
+from calib.posterior.priors import is_distribution, numbers_in
+from calib.posterior.problem import Metadata, Problem
+from calib.posterior.terms import Likelihood
+from calib.support.fingerprint import fingerprint
+
+
+class StudyDefinition:
+    """A `Study` without its methods, so that what they return can take one without a circle."""
+
+    def __init__(
+        self,
+        model: Model,
+        priors: Mapping[str, Any] | None = None,
+        targets: Sequence[Likelihood] = (),
+        *,
+        name: str = "study",
+        notes: Sequence[str] = (),
+        synthetic: bool = False,
+        solver: Solver | None = None,
+        sources: Mapping[str, str] | None = None,
+        defaults: Mapping[str, Any] | None = None,
+        stop_at_data: bool = False,
+        sampler: str | SamplerSettings | None = None,
+        scenarios: Mapping[str, str] | None = None,
+        with_likelihood: "Callable[[], StudyDefinition] | None" = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise ModelError(f"A Study takes a calib.Model first, not a {type(model).__name__}.")
+        self.model, self.name, self.synthetic = model, name, synthetic
+        self.notes = [notes] if isinstance(notes, str) else list(notes)
+        self.priors = dict(priors or {})
+        self.targets = [targets] if isinstance(targets, Likelihood) else list(targets)
+        self.solver = solver or Solver()
+        self.sampler = None if sampler is None else as_settings(sampler)
+        self.scenarios = dict(scenarios or {})
+        self._with_likelihood = with_likelihood
+        self.stop_at_data = stop_at_data
+        self.variant: str | None = None
+        self.options: dict[str, Any] = {}
+        self._warnings: list[str] = []
+        self._input_hashes: dict[str, str] = {}
+        self._built_from = ""
+        if self._problem.terms or priors is not None:
+            self._problem.priors.require_complete()
+        self.sources, self.defaults = dict(sources or {}), dict(defaults or {})
+        known = self._problem.priors.parameters
+        for kind, names in (("source", self.sources), ("default", self.defaults)):
+            for name in names:
+                if name not in known:
+                    raise ModelError(
+                        f"A {kind} is for no parameter. {unknown('parameter', name, known)}"
+                    )
+        self._problem.priors.values(self.defaults)  # A bad one is refused where it was written.
+        self._as_written = self._built_from, self._kept
+
+    def _content(self) -> tuple[str, list[Any]]:
+        """A fingerprint of all that can be edited, and the objects that it knows by identity.
+
+        Those cannot change but for the arrays in a prior, and must be kept so that no other object
+        takes their place in memory.
+        """
+        structure = structure_of(self.model)
+        flows = structure.flows
+        kept = [flows, *flows.stores.values(), *flows.transfers, *structure.outputs.values()]
+        targets = [t for t in self.targets if isinstance(t, Likelihood)]
+        kept += [*self.targets, *(target.output for target in targets)]
+        kept += filter(is_distribution, self.priors.values())
+        priors = {n: numbers_in(p) if is_distribution(p) else p for n, p in self.priors.items()}
+        roles = [own and sorted(s.name for s in own) for own in (flows.infected, flows.susceptible)]
+        settings = [repr(self.solver), roles, [target.editable() for target in targets]]
+        return fingerprint(str(list(map(id, kept))), priors, settings), kept
+
+    @property
+    def _problem(self) -> Problem:
+        """Built again if the model, priors, targets or solver have changed, as in a notebook."""
+        content, kept = self._content()
+        if content != self._built_from:
+            self._checked = Problem.of(self.model, self.priors, self.targets, self.solver)
+            self._built_from, self._kept = content, kept
+        return self._checked
+
+
+def problem_of(study: StudyDefinition) -> Problem:
+    """The study as it now stands."""
+    public = ("name", "variant", "options", "synthetic", "notes", "scenarios", "sources")
+    metadata = Metadata(
+        **{key: getattr(study, key) for key in public},
+        warnings=study._warnings,
+        input_hashes=study._input_hashes,
+    )
+    return replace(study._problem, metadata=metadata)
+
+
+def problem_to_fit(study: StudyDefinition, sampler: SamplerSettings) -> Problem:
+    """The form of the study that this sampler fits."""
+    if study._with_likelihood and not sampler_for(sampler).approximate:
+        if study._content()[0] != study._as_written[0]:
+            raise ModelError(
+                f"{sampler.name!r} fits another form of this study, which would lack your "
+                "edits. Load the form with a likelihood and edit that, or fit this one by ABC."
+            )
+        other = study._with_likelihood()
+        other.name, other.variant = study.name, study.variant
+        other.options, study = study.options | other.options, other
+    problem = problem_of(study)
+    return problem.until_last_observation() if study.stop_at_data else problem
+
+
+def chosen_sampler(
+    study: StudyDefinition, sampler: str | SamplerSettings | None
+) -> SamplerSettings:
+    """The study's own sampler also answers to its name."""
+    usual = study.sampler or as_settings(
+        "abc-smc" if study._problem.system.is_stochastic else "nuts"
+    )
+    chosen = usual if sampler is None else as_settings(sampler)
+    return usual if isinstance(sampler, str) and chosen.name == usual.name else chosen
+
+
+def with_defaults(study: StudyDefinition, params: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A parameter that has been fixed keeps that value, whatever its default."""
+    fixed = study._problem.priors.fixed
+    defaults = {name: value for name, value in study.defaults.items() if name not in fixed}
+    return defaults | dict({} if params is None else params)
+
+
+def note_origin(
+    study: StudyDefinition, hashes: Mapping[str, str], warnings: Sequence[str] = ()
+) -> None:
+    """The files that a study was loaded from, and any warnings about them. Fits record both."""
+    study._input_hashes |= hashes
+    study._warnings += warnings

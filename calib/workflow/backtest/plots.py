@@ -1,0 +1,62 @@
+"""The plot of a back-test."""
+
+from typing import NamedTuple
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from calib.display import style
+from calib.forecasting.plots import LEAST_HISTORY
+
+
+class Scored(NamedTuple):
+    """A back-test's scores, and all of its targets' observations."""
+
+    scores: pd.DataFrame
+    observed: pd.DataFrame
+    synthetic: bool
+
+
+@style.styled
+def backtest(scored: Scored) -> Figure:
+    groups = list(scored.scores.groupby(["target", "stratum", "run"], sort=False))[:24]
+    observed = scored.observed.set_index("date").groupby(["target", "stratum"])["observed"]
+    figure, grid = style.panels(len(groups), 1 if len(groups) < 3 else 2, 3.2)
+    for axes, ((target, stratum, run), rows) in zip(grid, groups, strict=True):
+        for cutoff, own in rows.groupby("cutoff"):
+            for low, high, alpha, label in (
+                ("q2.5", "q97.5", 0.2, "95%"),
+                ("q25", "q75", 0.4, "50%"),
+            ):
+                axes.fill_between(
+                    own["date"],
+                    own[low],
+                    own[high],
+                    color=style.BLUE,
+                    alpha=alpha,
+                    lw=0,
+                    label=f"Forecast, {label}",
+                )
+            axes.plot(
+                own["date"],
+                own["q50"],
+                ".-",
+                color=style.BLUE,
+                lw=1.2,
+                ms=2,
+                label="Forecast, median",
+            )
+            axes.axvline(cutoff, color=style.GREY, lw=0.8, label="Cut-off")
+        series = observed.get_group((target, stratum))
+        series = series[rows["cutoff"].min() - LEAST_HISTORY : rows["date"].max()]
+        axes.plot(series.index, series, "o", color=style.INK, ms=2.2, label="Data")
+        top = 2.5 * max(series.max(), rows["q50"].max())
+        cut = 0 < top < axes.get_ylim()[1]
+        axes.set_ylim((0, top) if cut else axes.get_ylim())
+        axes.set_title(
+            style.shortened(f"{run}: {target}" + f"[{stratum}]" * bool(stratum))
+            + " (bands cut off)" * bool(cut)
+        )
+        style.date_axes(axes)
+    style.shared_legend(figure)
+    return figure
