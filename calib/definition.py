@@ -59,7 +59,8 @@ class StudyDefinition:
             for name in names:
                 if name not in known:
                     raise ModelError(
-                        f"A {kind} is for no parameter. {unknown('parameter', name, known)}"
+                        f"A {kind} is given for a name that is not a parameter. "
+                        f"{unknown('parameter', name, known)}"
                     )
         self._problem.priors.values(self.defaults)  # A bad one is refused where it was written.
         self._as_written = self._built_from, self._kept

@@ -97,8 +97,8 @@ class Fit:
         table = power_scaling(self._trace)
         if table is None:
             raise DataError(
-                "That takes 100 or more draws by NUTS or DEMetropolisZ, with the priors' "
-                "densities, which this run lacks. Fit it again."
+                "Prior sensitivity needs 100 or more draws by NUTS or DEMetropolisZ, with the "
+                "priors' densities, which this run lacks. Fit it again."
             )
         return table
 

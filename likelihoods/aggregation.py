@@ -26,7 +26,8 @@ def output_adds_up(target: Any, output: Quantity) -> bool:
     doubt = (
         "comes from a daily flow, not a level"
         if target.is_survey
-        else "is not plainly a daily flow"
+        else "is not plainly a daily flow, whose days add up; it may be a level, such as beds "
+        "occupied"
     )
     raise DataError(
         f"{target._what} covers several days at a time, and its output {doubt}. Pass "

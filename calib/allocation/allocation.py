@@ -241,6 +241,7 @@ def _draws(
             )
     if 1 < len(rows) < _FEW_DRAWS:
         caveats.warnings.append(
-            f"{len(rows)} draws make rough intervals and probabilities. Use {_FEW_DRAWS} or more."
+            f"{len(rows)} draws give only rough intervals and probabilities. Use {_FEW_DRAWS} or "
+            "more."
         )
     return sampled.completed(problem, rows, params)

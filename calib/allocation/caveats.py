@@ -32,7 +32,11 @@ def review_fit(problem: Problem, trace: Trace, unfitted: Sequence[str], caveats:
     ]
     same = (record["study"], record["variant"]) == (problem.metadata.name, problem.metadata.variant)
     if changed or not same or record["input_hashes"]["model"] != problem.inputs_hash:
-        how = f"fixed {listing(changed)} otherwise" if changed else "is of another model or inputs"
+        how = (
+            f"fixed {listing(changed)} at other values"
+            if changed
+            else "used another model or other inputs"
+        )
         caveats.warnings.append(
             f"The fit of {trace.title} {how}. Its parameters are matched by name: check that they "
             "mean the same in this study."

@@ -27,8 +27,8 @@ def check_question(
             )
     if threshold and (uptake is not None or solve_for):
         raise ModelError(
-            "The threshold is an uptake that is found. Leave out either it, or the uptake and any "
-            "parameter to solve for."
+            "The threshold is the uptake that calib solves for, so no uptake can be given too. "
+            "Leave out either the threshold, or the uptake and any parameter to solve for."
         )
     if uptake is None and not threshold and strategy != "all":
         raise ModelError(

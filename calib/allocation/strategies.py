@@ -122,8 +122,8 @@ class Planner:
         least, most = groups.uptake(groups.lower), groups.uptake(groups.upper)
         if (reff := self.reff(CoveragePlan(groups.upper))) > 1:
             raise Unreachable(
-                f"The herd-immunity threshold is unreachable: with every group at its upper "
-                f"bound, an uptake of {most:.4g}%, {self._called} is still {reff:.4g}. It takes a "
+                "The herd-immunity threshold is unreachable: with every group at its upper "
+                f"bound, an uptake of {most:.4g}%, {self._called} is still {reff:.4g}. It needs a "
                 "better vaccine, higher bounds or less transmission."
             )
         if strategy == "all":

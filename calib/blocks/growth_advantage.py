@@ -107,9 +107,9 @@ def _require_overlap(counts: pd.DataFrame) -> None:
         later = {variant for variant, dates in seen.items() if dates[0] >= date}
         if earlier and later and len(earlier | later) == len(seen):
             raise DataError(
-                f"The counts fit any advantage, however large: {listing(sorted(earlier, key=str))} "
-                f"ended by {date:%Y-%m-%d}, and nothing else came before. Use finer dates, or drop "
-                "or merge rare variants."
+                "The growth advantage has no finite estimate, because the variants do not "
+                f"overlap: {listing(sorted(earlier, key=str))} ended by {date:%Y-%m-%d}, and no "
+                "other variant came before. Use finer dates, or drop or merge rare variants."
             )
 
 

@@ -40,7 +40,9 @@ class Protection:
     def __post_init__(self) -> None:
         positive = [x > 0 for x in (self.half, self.slope) if not isinstance(x, Quantity)]
         if not all(positive) or not (isinstance(self.floor, Quantity) or 0 <= self.floor <= 1):
-            raise ModelError(f"{self} needs a positive half and slope, and a floor from 0 to 1.")
+            raise ModelError(
+                f"{self} needs positive values for half and slope, and a floor from 0 to 1."
+            )
 
     def __call__(self, titre: Any) -> Any:
         return np.maximum(1 / (1 + np.exp(-self.slope * np.log10(titre / self.half))), self.floor)

@@ -55,7 +55,7 @@ def dose_rates(
     if falling.any(axis=None):
         raise DataError(
             f"The running total of doses falls near {dates[falling.any(axis=1)][0]:%Y-%m-%d}. "
-            "Give totals, not daily counts, and mend any downward revision."
+            "Give totals, not daily counts, and correct any downward revision."
         )
     rates = rates.clip(lower=0)
     rates.attrs[DAYS_AHEAD] = _days_ahead(known, dates, delay, window)

@@ -19,8 +19,9 @@ _NARROWEST_SD = 0.25
 def _standard_score(m: Model, at: Any, sd: Any) -> Quantity:
     if isinstance(sd, Real) and not float(sd) >= _NARROWEST_SD:
         raise ModelError(
-            f"An SD of {sd} days is too short for the solver to be sure of finding. Give "
-            f"{_NARROWEST_SD} or more, or use model.pulse() or model.step(), which it steps onto."
+            f"An SD of {sd} days is too short: the solver could step over the pulse. Give "
+            f"{_NARROWEST_SD} or more, or use model.pulse() or model.step(), whose times it stops "
+            "at exactly."
         )
     moves = isinstance(at, Quantity | pt.TensorVariable) and structure_of(m).scope.varies(
         tensor_of(m.array(at))

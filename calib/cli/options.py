@@ -60,7 +60,9 @@ StudyOption = Annotated[
     list[str] | None, flag("A setting of the study. Repeatable.", "KEY=VALUE", "--option")
 ]
 Overwrite = Annotated[bool, flag("Replace earlier results in the folder.", None, "--overwrite")]
-Cores = Annotated[int | None, flag("By default, as many as are of use.")]
+Cores = Annotated[
+    int | None, flag("How many processes to use. By default, as many as the work can keep busy.")
+]
 Scheduler = Annotated[str | None, flag("A Dask scheduler, whose workers do the work.", "ADDRESS")]
 
 
@@ -73,7 +75,7 @@ class StudyChoice(Group):
             help="A bundled study (see `calib list`), a .toml or .py file, or a study's folder.",
         ),
     ]
-    variant: Annotated[str | None, flag("One of the study's candidates.", "NAME")] = None
+    variant: Annotated[str | None, flag("One of the study's candidate models.", "NAME")] = None
     option: StudyOption = None
 
     def load(self, variant: str | None = None) -> "calib.Study":
@@ -94,10 +96,13 @@ class Sampling(Group):
     """Keywords of `Study.check`."""
 
     sampler: Annotated[
-        str | None, flag("By default the study's, or nuts.", "|".join(STORED["sampler"]))
+        str | None,
+        flag("The sampler. By default the study's, or nuts.", "|".join(STORED["sampler"])),
     ] = None
-    seed: Annotated[int | None, flag("By default one is chosen, and recorded.")] = None
-    chains: Annotated[int | None, flag(f"{Config.chains} by default.")] = None
+    seed: Annotated[
+        int | None, flag("The random seed. By default one is chosen, and recorded.")
+    ] = None
+    chains: Annotated[int | None, flag(f"How many chains. By default {Config.chains}.")] = None
     cores: Cores = None
 
 
@@ -108,8 +113,8 @@ class Fitting(Sampling):
     draws: Annotated[
         int | None,
         flag(
-            "In each chain; by default, until R-hat <= 1.01 and ESS >= 400. "
-            "For ABC, how many to try."
+            "Draws in each chain. By default, sample until R-hat <= 1.01 and ESS >= 400. For "
+            "ABC, how many to try."
         ),
     ] = None
     scheduler: Scheduler = None
@@ -133,7 +138,10 @@ class ParameterValues(Group):
 
 @dataclass
 class Destination(Group):
-    out: Annotated[Path | None, flag("By default, a new folder under runs/.", "DIR")] = None
+    out: Annotated[
+        Path | None,
+        flag("Where to write the results. By default, a new folder under runs/.", "DIR"),
+    ] = None
     overwrite: Overwrite = False
 
     def check(self, files: Iterable[str]) -> None:

@@ -10,15 +10,19 @@ from calib.cli.options import Group
 
 # Each is a keyword of `read_series`: its type on the command line, its placeholder and its help.
 _FLAGS: dict[str, tuple[Any, str | None, str]] = {
-    "date": (list[str], "COLUMN", "The dates. Twice for year and week."),
-    "value": (list[str], "COLUMN", "The numbers. Repeat it if each stratum has a column."),
+    "date": (list[str], "COLUMN", "The column of dates. Give it twice for a year and a week."),
+    "value": (list[str], "COLUMN", "The column of values. Repeat it if each stratum has a column."),
     "total": (list[str], "COLUMN", "How many were tested, if --value is how many were positive."),
     "where": (list[str], "COLUMN=VALUE", "Keep these rows. Repeat a column for any of its values."),
     "by": (list[str], "COLUMN", "Keep these strata apart, such as age bands. Repeatable."),
     "sheet": (str, "NAME", "The sheet of a workbook."),
     "member": (str, "NAME", "The file in a zip archive."),
     "week": (str, "iso|mmwr", "How weeks are numbered: from Monday (iso) or Sunday (mmwr)."),
-    "cumulative": (bool, None, "A running total: take differences. Or state that it is none."),
+    "cumulative": (
+        bool,
+        None,
+        "The values are a running total, so take differences; or state that they are not.",
+    ),
     "sum": (bool, None, "Add rows that share a date."),
     "count": (bool, None, "A line list: count the rows of each date."),
     "wide": (bool, None, "The dates are in the header."),

@@ -101,7 +101,7 @@ def hubverse(projection: Projection, location: str | None, scenario: str | None)
         tables.append(pd.DataFrame(columns))
     if not tables:
         raise ModelError(
-            "The forecast holds no future observation: that takes a regular series of counts, and "
-            "one whole period after it. Use quantiles() for the model's outputs."
+            "The forecast holds no future observation. It needs a regular series of counts, and "
+            "must cover one whole period after the data. Use quantiles() for the model's outputs."
         )
     return pd.concat(tables, ignore_index=True)

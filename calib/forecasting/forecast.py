@@ -140,7 +140,10 @@ def summary_of(forecast: Forecast, *, with_plots: bool = False) -> Summary:
     changes = [f"{name}: {'; '.join(c)}" for name, c in projection.scenarios.items() if c]
     sections = [Section("Scenarios", changes)] if changes else []
     sections += [Section("Forecast", figure=forecast.plot())] if with_plots else []
-    hint = "Worked out draw by draw. A peak on the first or last day may lie outside these dates."
+    hint = (
+        "Each figure is computed within each draw, and then summarised. A peak on the first or "
+        "last day may lie outside these dates."
+    )
     table = _shown(forecast.contrasts(), first)
     sections.append(Section(f"From {first:%Y-%m-%d} to {last:%Y-%m-%d}", table=table, hint=hint))
     warnings = [*projection.warnings, *trace.record["warnings"]]

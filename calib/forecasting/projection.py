@@ -258,8 +258,9 @@ def _values(
         else:
             raise ModelError(
                 f"{name!r} has a prior of its own, from which this run cannot draw further steps. "
-                "That takes one of PyMC's plain families, the same for every step; and for a run "
-                "from calib 0.1, the study, with --study (study= in Python)."
+                "Use one of PyMC's standard distributions, with the same arguments for every "
+                "step. For a run from calib 0.1, also give the study, with --study (study= in "
+                "Python)."
             )
         steps[name] = np.concatenate([fitted, fresh.swapaxes(0, 1)], 1)
     values = [
@@ -286,7 +287,7 @@ def _require_possible(
 def _assumptions(system: System, dates: pd.DatetimeIndex, has_walk: bool) -> list[str]:
     found = []
     if has_walk:
-        found.append("Each random walk goes on with new steps, of the size that was fitted.")
+        found.append("Each random walk goes on with new steps, whose SD is the fitted one.")
     for name, tensor in system.inputs.items():
         meanings = [meaning for _, meaning in system.roots([tensor]) if isinstance(meaning, Knots)]
         last = max((int(meaning.times.max()) for meaning in meanings), default=len(dates))
@@ -295,7 +296,8 @@ def _assumptions(system: System, dates: pd.DatetimeIndex, has_walk: bool) -> lis
             found.append(f"The input {name!r} ends on {day:%Y-%m-%d}, and keeps its last value.")
     if not has_walk:
         found.append(
-            "The model has no random walk, so its intervals allow for no new change in behaviour."
+            "The model has no random walk, so its intervals assume that behaviour does not "
+            "change again."
         )
     return found
 

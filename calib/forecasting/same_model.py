@@ -40,9 +40,7 @@ def require_same_outputs(trace: Trace, outputs: xr.Dataset, settled_days: int) -
             apart = (np.abs(now.values - then.values) > allowed).mean(axis=0) > _ON_A_THRESHOLD
         if apart.any():
             date = now.indexes["date"][np.argwhere(apart)[0, 0]]
-            _refuse(
-                f"The model does not give the {name!r} that the run holds, from {date:%Y-%m-%d}"
-            )
+            _refuse(f"The model does not reproduce the run's stored {name!r}, from {date:%Y-%m-%d}")
 
 
 def require_same_study(trace: Trace, problem: Problem) -> None:
@@ -52,7 +50,7 @@ def require_same_study(trace: Trace, problem: Problem) -> None:
         if name in problem.priors.parameters and not np.array_equal(
             fixed.get(name, np.nan), record["fixed"].get(name)
         ):
-            _refuse(f"The study fixes {name!r} otherwise than the run did")
+            _refuse(f"The study fixes {name!r} at another value than the run did")
     if {term.name for term in problem.terms} != set(record["targets"]):
         _refuse("The study has other targets than the run")
     for term in problem.terms:
@@ -72,7 +70,10 @@ def require_same_study(trace: Trace, problem: Problem) -> None:
             parameter.name not in posterior
             or posterior[parameter.name].shape[1:] != parameter.symbol.type.shape
         ):
-            _refuse(f"The study has a parameter {parameter.name!r} that the run lacks in that form")
+            _refuse(
+                f"The study has a parameter {parameter.name!r} that the run lacks, or has with "
+                "other strata"
+            )
     for i in evenly(posterior.sizes["sample"], 3):
         values = fixed | {name: posterior[name].values[i] for name in names}
         seed = int(statistics["seed"][i]) if "seed" in statistics else 0

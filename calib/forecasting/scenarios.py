@@ -144,8 +144,8 @@ def require_changeable(system: System, change: Change) -> None:
         raise ModelError(unknown("parameter or input", name, known))
     if name not in system.parameters | system.handles:
         raise ModelError(
-            f"This run comes from calib 0.1, which did not keep the uses of {name!r} apart. Give "
-            "the study that was fitted, with --study (study= in Python)."
+            f"This run comes from calib 0.1, which did not record where the model uses {name!r}. "
+            "Give the study that was fitted, with --study (study= in Python)."
         )
     if change.to is None and system.parameters.get(re.sub("_walk$", "_steps", name)) in steps:
         raise ModelError(

@@ -61,7 +61,7 @@ def side_effects(
                     f"The scenario {scenario!r} changes {name!r}, which sets both how long people "
                     "are infectious and the rate of transmission. If that rate is R0 over the "
                     "infectious period, a shorter period means more contact and the same R0. To "
-                    "hold contact fixed, change R0 in step."
+                    "hold contact fixed, change R0 in the same proportion."
                 )
             elif name in formulas.names(infections, False):
                 notes.append(

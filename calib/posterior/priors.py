@@ -145,7 +145,8 @@ class Priors:
                 )
             else:
                 raise ModelError(
-                    f"A prior has no parameter. {unknown('parameter', name, self.parameters)}"
+                    "A prior is given for a name that is not a parameter. "
+                    f"{unknown('parameter', name, self.parameters)}"
                 )
         self.missing = [n for n, p in self.parameters.items() if n not in given and not p.step_sd]
         self.fixed = {

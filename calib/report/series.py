@@ -174,7 +174,10 @@ def stacked(trace: Trace, name: str, by: Sequence[str] | None, shares: bool) -> 
     table = variable.isel(sample=best).sum(set(own) - set(dims)).transpose(*dims, "date")
     sizes = table.shape[:-1]
     if np.prod(sizes) > _MOST_LAYERS:
-        raise ModelError(f"That is {np.prod(sizes)} layers. Choose among {listing(own)} with by=.")
+        raise ModelError(
+            f"The plot would have {np.prod(sizes)} layers, which is too many. Choose among "
+            f"{listing(own)} with by=."
+        )
     layers, colours, labels = table.values.reshape(-1, table.sizes["date"]), [], []
     for i, index in enumerate(np.ndindex(sizes)):
         labels.append(

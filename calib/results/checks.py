@@ -58,8 +58,8 @@ def _repeating(after: pd.DataFrame, before: pd.DataFrame) -> list[str]:
     if not same:
         return []
     return [
-        f"The posterior only repeats the prior for {listing(same)}: the data say next to nothing "
-        "here. Report such values as assumptions, not as estimates."
+        f"The posterior only repeats the prior for {listing(same)}: the data carry almost no "
+        "information about them. Report such values as assumptions, not as estimates."
     ]
 
 
@@ -91,13 +91,14 @@ def _piled_at_bounds(
         for side, bound, near, beyond in sides:
             if np.isnan(bound) and beyond < _IN_THE_TAIL:
                 found.append(
-                    f"{name} ({median:.3g}) lies in the far {side} tail of its prior, which holds "
-                    "it back. Check the prior, and its units."
+                    f"{name} ({median:.3g}) lies in the far {side} tail of its prior, so the "
+                    "prior and the data disagree. Check the prior, and its units."
                 )
             elif beyond < _PILED and abs(near - bound) < _AT_THE_BOUND * abs(median - bound):
                 found.append(
-                    f"{name} presses on its prior's {side} bound, {bound:.4g}, so the bound shapes "
-                    "the result. Move it, unless values beyond it are impossible."
+                    f"The posterior of {name} piles up at its prior's {side} bound, {bound:.4g}, "
+                    "so the bound affects the result. Widen the prior, unless values beyond it "
+                    "are impossible."
                 )
     return found
 
@@ -114,8 +115,8 @@ def _trading_off(after: pd.DataFrame) -> list[str]:
         for vector in vectors.T[values < _EXACT]
     }
     return [
-        f"{listing(group)} trade off almost exactly: the data fix a combination of them far better "
-        "than any one. Check that each prior can be defended, or fix one."
+        f"{listing(group)} trade off almost exactly: the data identify a combination of them, but "
+        "not each one. Check that each prior can be defended, or fix one."
         for group in groups
     ]
 

@@ -28,7 +28,10 @@ def simulate_runs(
     if not problem.system.is_stochastic:
         raise ModelError("This model gives the same run every time. Leave out runs.")
     if runs * problem.values_per_run > _MOST_VALUES:
-        raise ModelError(f"There is room for {_MOST_VALUES // problem.values_per_run:,.0f} runs.")
+        raise ModelError(
+            f"There is room for {_MOST_VALUES // problem.values_per_run:,.0f} runs in memory. Ask "
+            "for fewer."
+        )
     values, seeds = (
         values_for(problem, given),
         np.random.default_rng(seed).integers(2**52, size=runs),

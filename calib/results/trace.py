@@ -164,9 +164,10 @@ class Trace:
             return " ".join(["NOT CONVERGED: do not use these results.", *record["problems"]])
         if self.approximate:
             return (
-                f"Approximate ({sampler['name']}): {sampler['draws']:,} draws within a distance of "
-                f"{sampler['threshold']:.4g} of the data, from {record['solver']['solves']:,} "
-                "simulations. The intervals depend on that threshold, and are not a likelihood's."
+                f"Approximate ({sampler['name']}): {sampler['draws']:,} draws within a distance "
+                f"of {sampler['threshold']:.4g} of the data, from {record['solver']['solves']:,} "
+                "simulations. The intervals depend on that threshold, and are not those of the "
+                "exact posterior."
             )
         table = self.summary.loc[list(self.draws(derived=False))]
         return (

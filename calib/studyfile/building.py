@@ -51,7 +51,9 @@ class StudyFile:
         self.name = top.entries.get("name", own)
         listed = top.entries.get("variants", {})
         if "all" in listed:
-            top.table("variants").refuse("all", "--variant all fits each one. Rename this.")
+            top.table("variants").refuse(
+                "all", "'all' is reserved, since --variant all fits every variant. Rename this one."
+            )
         self.variants = list(dict.fromkeys([BASE, *listed])) if listed else []
 
     def study(self, variant: str | None, options: Mapping[str, Any]) -> Study:

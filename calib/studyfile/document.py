@@ -62,7 +62,9 @@ class Document:
             self.content = _parsed(self.text)
         except UnicodeDecodeError as error:
             line = self.bytes[: error.start].count(b"\n") + 1
-            raise ModelError(f"{path}, line {line}: the text is not UTF-8. Save it so.") from None
+            raise ModelError(
+                f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8."
+            ) from None
         except ValueError as error:
             raise ModelError(
                 f"{path} is not valid TOML: {error}. Put text in quotes, use 'single quotes' for a "
@@ -191,7 +193,7 @@ def _misfit(value: Any, kind: Any) -> str | None:
         need = " or ".join(needs).replace("a valid ", "a ").replace("dictionary", "table")
         need = need.replace("an instance of Sequence", "a list").replace("a integer", "an integer")
         need = re.sub(r"'\w+' instances are not allowed as a Sequence value", "a list", need)
-        return f"{toml_value(value)} will not do. Give {need}."
+        return f"{toml_value(value)} is not valid here. Give {need}."
     return None
 
 

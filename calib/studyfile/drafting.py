@@ -123,8 +123,8 @@ def _require_lasting(request: StarterRequest, positive: pd.Series, tested: pd.Se
     if request.model != "seirs" and shares.iloc[-1] < 0.7 * shares.max() - 2 * errors.iloc[-1]:
         raise DataError(
             f"The share positive falls from {shares.max():.1%} to {shares.iloc[-1]:.1%}, but with "
-            "--total it is fitted as a serosurvey's, which lasts. For test positivity, fit the "
-            "positives without --total; for antibodies that wane, use --model seirs."
+            "--total it is fitted as seroprevalence, which does not fall. For test positivity, "
+            "fit the positives without --total; for antibodies that wane, use --model seirs."
         )
 
 

@@ -133,7 +133,8 @@ class WrittenModel:
         if not all(isinstance(n, int | float) and not isinstance(n, bool) for n in numbers):
             table.refuse(
                 "population",
-                f"{toml_value(given['population'])} will not do. Give a number like 5_000_000, "
+                f"{toml_value(given['population'])} is not valid here. Give a number like "
+                "5_000_000, "
                 'a list with one for each of ages, or { file = "people.csv" }.',
             )
         by_age = isinstance(people, pd.Series)

@@ -223,7 +223,7 @@ def _truncated(
     lower, upper = limits.get("lower", -np.inf), limits.get("upper", np.inf)
     if np.any(lower >= support[1]) or np.any(upper <= support[0]):
         raise ModelError(
-            f"The limits leave nothing of a {family} prior, which lies between {support[0]:g} and "
-            f"{support[1]:g}. Check lower and upper."
+            f"The limits exclude the whole of a {family} prior, which lies between {support[0]:g} "
+            f"and {support[1]:g}. Check lower and upper."
         )
     return pm.Truncated.dist(prior, **limits)

@@ -162,8 +162,9 @@ class WrittenTarget:
         count = written if isinstance(written, int) else len(written)
         if not (0 < count <= min(_MOST_INCOMPLETE, len(dates) - 2) and data.totals is None):
             raise DataError(
-                f"incomplete is for the last 1 to {_MOST_INCOMPLETE} dates of counts, with 2 or "
-                f"more before them; it has {count} of {len(dates)}."
+                f"incomplete can cover the last 1 to {_MOST_INCOMPLETE} dates of counts, and "
+                f"needs 2 or more complete dates before them. Here it covers {count} of "
+                f"{len(dates)}."
             )
         if isinstance(written, int):
             # Each older date lacks some fraction of what the next lacks.

@@ -30,7 +30,9 @@ def command(
     strategy: Annotated[str, flag(_STRATEGY, "NAME")],
     given: ParameterValues,
     destination: Destination,
-    uptake: Annotated[float | None, flag("Of the whole population.", "PERCENT")] = None,
+    uptake: Annotated[
+        float | None, flag("The percentage of the whole population to vaccinate.", "PERCENT")
+    ] = None,
     threshold: Annotated[
         bool, flag("Find the least uptake with Reff at most 1.", None, "--threshold")
     ] = False,
@@ -42,22 +44,33 @@ def command(
         list[str] | None, _repeatable("A group's least coverage.", "GROUP=FRACTION")
     ] = None,
     upper: Annotated[
-        list[str] | None, _repeatable("Its greatest; 0 excludes it.", "GROUP=FRACTION")
+        list[str] | None,
+        _repeatable("A group's greatest coverage; 0 excludes the group.", "GROUP=FRACTION"),
     ] = None,
     outcome: Annotated[
-        list[str] | None, _repeatable("total_, peak_ or final_ and an output.", "NAME")
+        list[str] | None,
+        _repeatable(
+            "An outcome to report: total_, peak_ or final_ before an output's name.", "NAME"
+        ),
     ] = None,
     coverage: Annotated[
         str, flag("The parameter that holds the coverage by group.", "NAME")
     ] = "coverage",
     run: Annotated[Path | None, flag("A run folder whose posterior to draw from.", "DIR")] = None,
     prior: Annotated[
-        list[str] | None, _repeatable("Like 'R0=95% between 4 and 5'.", "NAME=PRIOR")
+        list[str] | None,
+        _repeatable("A prior for a parameter, like 'R0=95% between 4 and 5'.", "NAME=PRIOR"),
     ] = None,
-    draws: Annotated[int, flag("From the run or the priors.")] = 500,
-    seed: Annotated[int | None, typer.Option(min=0, help="For draws from the priors.")] = None,
+    draws: Annotated[int, flag("How many draws to take from the run or the priors.")] = 500,
+    seed: Annotated[
+        int | None, typer.Option(min=0, help="The random seed for draws from the priors.")
+    ] = None,
     probability: Annotated[
-        float, flag("With draws, how sure herd immunity must be at a threshold.")
+        float,
+        flag(
+            "With uncertain parameters, the probability of herd immunity that a threshold must "
+            "reach."
+        ),
     ] = 0.5,
 ) -> None:
     """Share vaccine doses among a study's groups, and report what follows."""

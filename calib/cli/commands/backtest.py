@@ -16,8 +16,8 @@ def command(
     cutoff: Annotated[
         list[str] | None, flag("The last day of data that a fit sees. Repeatable.", "DATE")
     ] = None,
-    cutoffs: Annotated[int, flag("Without --cutoff, how many to choose.")] = 4,
-    days: Annotated[int, flag("How far each forecast goes.")] = 28,
+    cutoffs: Annotated[int, flag("Without --cutoff, how many cut-offs to choose.")] = 4,
+    days: Annotated[int, flag("How many days each forecast covers.")] = 28,
 ) -> None:
     """Refit at earlier cut-offs, and score the forecasts against a flat baseline.
 

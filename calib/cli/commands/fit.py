@@ -36,10 +36,12 @@ def command(
     keep: Annotated[int | None, flag("For ABC, how many draws to keep.")] = None,
     threshold: Annotated[float | None, flag("For abc-smc, the distance at which to stop.")] = None,
     max_draws: Annotated[
-        int | None, flag(f"The budget of each chain, without --draws: {Config.max_draws}.")
+        int | None,
+        flag(f"Without --draws, stop at this many draws a chain. By default {Config.max_draws}."),
     ] = None,
     max_minutes: Annotated[
-        float | None, flag(f"The budget of time, without --draws: {Config.max_minutes}.")
+        float | None,
+        flag(f"Without --draws, stop after this many minutes. By default {Config.max_minutes}."),
     ] = None,
     resume: Annotated[
         bool, flag("Continue the fit in --out, or extend it with --draws.", None, "--resume")
@@ -127,7 +129,9 @@ def _sampler(study: "calib.Study", fitting: Fitting, **settings: Any) -> Any:
     sampler: Any = chosen_sampler(study, fitting.sampler)
     for key in given:
         if not hasattr(sampler, key):
-            raise calib.ModelError(f"The sampler {sampler.name!r} has no use for --{key}.")
+            raise calib.ModelError(
+                f"The sampler {sampler.name!r} has no use for --{key}. Leave it out."
+            )
     if fitting.draws is not None and hasattr(sampler, "draws"):  # It is checked against the rest.
         given["draws"] = fitting.draws
     return dataclasses.replace(sampler, **given)

@@ -7,8 +7,8 @@ from calib.cli.options import Cores, Destination, RunFolder, Scheduler, flag
 from calib.cli.printing import print_summary, without_warnings
 
 _SCENARIO = (
-    "Such as 'closure: r0 * 0.7 from 2021-01-04 until 2021-02-14; detected = 0.5', or the name of "
-    "one that the study lists. Repeatable."
+    "Changes such as 'closure: r0 * 0.7 from 2021-01-04 until 2021-02-14; detected = 0.5', or "
+    "the name of one that the study lists. Repeatable."
 )
 
 
@@ -17,11 +17,17 @@ def command(
     until: Annotated[str, flag("The forecast's last day.", "DATE")],
     destination: Destination,
     scenario: Annotated[list[str] | None, flag(_SCENARIO, "CHANGES")] = None,
-    draws: Annotated[int | None, flag("By default, all that the run kept.")] = None,
-    seed: Annotated[int | None, flag("By default, the fit's.")] = None,
-    location: Annotated[str | None, flag("For hubverse.csv.", "CODE")] = None,
+    draws: Annotated[
+        int | None, flag("How many draws to run. By default, all that the run kept.")
+    ] = None,
+    seed: Annotated[int | None, flag("The random seed. By default, the fit's.")] = None,
+    location: Annotated[str | None, flag("The location to write in hubverse.csv.", "CODE")] = None,
     study: Annotated[
-        str | None, flag("For a run that does not hold its model. Runs its code.", "STUDY")
+        str | None,
+        flag(
+            "The study that was fitted, if the run does not hold its model. This runs its code.",
+            "STUDY",
+        ),
     ] = None,
     cores: Cores = None,
     scheduler: Scheduler = None,

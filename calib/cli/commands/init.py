@@ -30,9 +30,13 @@ _STARTERS = ("sir", "seir", "seirs")
 def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The study's folder.")],
     flags: Selection,
-    data: Annotated[Path | None, flag("Without it, invented data are written.", "FILE")] = None,
-    population: Annotated[str | None, flag("How many people.", "N")] = None,
-    country: Annotated[str | None, flag("For the population, and contacts by age.", "NAME")] = None,
+    data: Annotated[
+        Path | None, flag("The data file. Without it, invented data are written.", "FILE")
+    ] = None,
+    population: Annotated[str | None, flag("How many people the data cover.", "N")] = None,
+    country: Annotated[
+        str | None, flag("Take the population, and contacts by age, from this country.", "NAME")
+    ] = None,
     model: Annotated[str, typer.Option(metavar="sir|seir|seirs")] = "seir",
     output: Annotated[
         str | None,
@@ -56,7 +60,8 @@ def command(
     outputs = ["seroprevalence"] if "total" in selection else list(COUNTS)
     if output not in (None, *outputs):
         raise calib.DataError(
-            f"{unknown('output', output, outputs)} A seroprevalence, and only that, takes --total."
+            f"{unknown('output', output, outputs)} --total goes with the output seroprevalence, "
+            "and with no other."
         )
     written = ["study.toml", *["model.py"] * python]
     if data is None:

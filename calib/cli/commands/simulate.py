@@ -23,9 +23,10 @@ def command(
     choice: StudyChoice,
     out: Annotated[Path, flag("Where to write the results.", "DIR")],
     given: ParameterValues,
-    seed: Annotated[int | None, flag("For a stochastic model.")] = None,
+    seed: Annotated[int | None, flag("The random seed, for a stochastic model.")] = None,
     runs: Annotated[
-        int | None, flag("Of a stochastic model. outputs.csv then holds their medians.")
+        int | None,
+        flag("How many runs of a stochastic model. outputs.csv then holds their medians."),
     ] = None,
     cores: Cores = None,
     scheduler: Scheduler = None,

@@ -17,7 +17,7 @@ def command(
     choice: StudyChoice,
     fitting: Fitting,
     destination: Destination,
-    replicates: Annotated[int, flag("Each is a whole fit.")] = 200,
+    replicates: Annotated[int, flag("How many data sets to simulate and fit.")] = 200,
     simulate_from: Annotated[
         str | None, flag("Simulate with another variant than is fitted.", "VARIANT")
     ] = None,

@@ -27,7 +27,7 @@ class ABCSampler:
 
     def prepare(self, problem: Problem, config: Config, room: int) -> Config:
         if config.sampler._kept > room:
-            raise ModelError(f"There is room to keep {room:,} draws at most.")
+            raise ModelError(f"At most {room:,} draws of this study fit in memory. Lower keep.")
         return config
 
     def draws_made_and_asked(self, config: Config, earlier: Mapping[str, Any]) -> tuple[int, int]:
@@ -70,7 +70,10 @@ def _judge(accepted: Accepted, sampler: ABC, error: float) -> tuple[list[str], l
             "Allow more draws, or a higher threshold."
         )
     if accepted.effective < 0.99 * kept:
-        problems.append(f"The draws are worth {accepted.effective:.0f}, not {kept}. Allow more.")
+        problems.append(
+            f"The effective sample size is {accepted.effective:.0f}, below the {kept} draws to be "
+            "kept. Allow more draws."
+        )
     if error > RELATIVE_AT_DRAWS:
         problems.append(
             f"The solver's error moves the modelled values by {error:.1%}. Give the Solver a "

@@ -38,7 +38,8 @@ class ABC:
         require_count("draws", self.draws, 1)
         if self.draws < 2 * self._kept:
             raise ModelError(
-                f"ABC is to keep {self._kept} of {self.draws} draws. Ask for far more."
+                f"ABC is to keep {self._kept} of {self.draws} draws, which rejects too few. Try "
+                "far more draws than are kept."
             )
 
     @property

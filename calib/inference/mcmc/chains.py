@@ -156,8 +156,8 @@ class Chains:
                 break
             if any(d.counts["iterations"] > thinning * (200 + 50 * len(d)) for d in self.draws):
                 raise ModelError(
-                    "The chains cannot stay within the study's bounds: the data pull against "
-                    "them, or the priors rule them out. Check each Bound's limit and dates."
+                    "The chains cannot stay within the study's bounds: the data favour runs that "
+                    "break them, or the priors rule them out. Check each Bound's limit and dates."
                 )
             self._run([min(n, 500 * thinning) if not fewest else n for n in short], self.draws)
         counts = sum((draws.counts for draws in self.draws), Counter[str]())

@@ -40,7 +40,8 @@ class MCMCSampler:
         room //= config.chains
         if (config.draws or 100) > room:
             raise ModelError(
-                f"{config.chains} chains of this study have room for {room:,} draws. Ask for fewer."
+                f"{config.chains} chains of this study have room for {room:,} draws each in "
+                "memory. Ask for fewer draws or chains."
             )
         return replace(config, max_draws=min(config.max_draws, room))
 
@@ -76,8 +77,8 @@ def _starts(context: Context) -> Starts:
             )
         if context.jumps:
             context.record["warnings"].append(
-                f"{explained(context.jumps)} NUTS still aims at the exact posterior, since it "
-                "tests each move by the density, but it may mix badly."
+                f"{explained(context.jumps)} NUTS still targets the exact posterior, because its "
+                "acceptance step uses the true density, but it may mix badly."
             )
     return find_starts(context)
 

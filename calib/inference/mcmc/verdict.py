@@ -33,7 +33,10 @@ def judge(
                 "the priors that allow extreme values, or compare with 'demetropolisz'."
             )
         else:
-            warnings.append(f"{text}. So few seldom matter, unless they gather in the pairs plot.")
+            warnings.append(
+                f"{text}. So few divergences seldom matter, unless they cluster in one region of "
+                "the pairs plot."
+            )
     if sample.failure is not None:
         many = counts["failed"] > MOST_FAILED * counts["solves"]
         (problems if many else warnings).append(
@@ -44,7 +47,7 @@ def judge(
     if error > AT_DRAWS:
         problems.append(
             f"The solver's error moves the log-likelihood by up to {error:.2g}. Give the Solver a "
-            "smaller tolerance or more steps, or leave both to calib."
+            "smaller tolerance or more steps, or set neither, so that calib chooses them."
         )
     return problems + _other_modes(names, density, sample, starts), warnings
 
@@ -67,8 +70,8 @@ def _other_modes(
             odds = np.exp(mass - starts.log_masses[sampled])
             found.append(
                 f"The posterior has a second mode, at {names[i]} = {rival[i]:.4g} against "
-                f"{best[i]:.4g}, with roughly {odds:.2g} times the "
-                "mass. The chains do not move between them, so their shares of the draws mean "
-                "nothing. Use priors that choose one, and report both fits."
+                f"{best[i]:.4g}, with roughly {odds:.2g} times the mass. The chains do not move "
+                "between them, so the number of draws in each mode says nothing about its "
+                "probability. Use priors that choose one, and report both fits."
             )
     return found

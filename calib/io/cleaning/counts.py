@@ -82,7 +82,8 @@ def suspect_running_total(
         messages.object(f"{start} hardly ever falls, like a running total. {remedy}")
     elif short.mean() > 0.5:
         messages.warnings.append(
-            f"{start} never falls: a short rise, or else a running total. {remedy}"
+            f"{start} never falls, so it is either a short rising series or a running total. "
+            f"{remedy}"
         )
 
 
@@ -110,10 +111,10 @@ def settle_negatives(
         messages.notes.append(f"Left out {many}, the first on {first['date']:%Y-%m-%d}.")
         return frame[~negative]
     messages.object(
-        f"{cells.place(first['entry'])} gives {min(first['value'], first.get('total', 0)):.10g} on "
-        f"{first['date']:%Y-%m-%d} ({many} in all), which no count can be. For a fit, leave them "
-        f"out with {option('negative', 'missing')}, or take corrections from earlier dates with "
-        f"{option('negative', 'spread')}."
+        f"{cells.place(first['entry'])} gives {min(first['value'], first.get('total', 0)):.10g} "
+        f"on {first['date']:%Y-%m-%d} ({many} in all), and a count cannot be negative. For a fit, "
+        f"leave them out with {option('negative', 'missing')}, or take corrections from earlier "
+        f"dates with {option('negative', 'spread')}."
     )
     return frame
 

@@ -35,7 +35,7 @@ def as_matrix(scope: Scope, values: Any, what: str, candidates: Dims) -> Quantit
         names_itself = isinstance(values, Labelled) or len(shape) > 2
         if len(fitting) != 1 and not names_itself:
             raise ModelError(
-                f"{what} has shape {shape}, which does not single out one dimension of "
+                f"{what} has shape {shape}, which does not match exactly one dimension of "
                 f"{dimensions.describe(candidates)}. Check its size, and name its dimension with "
                 "model.matrix(values, 'name')."
             )
@@ -114,7 +114,9 @@ class Flows:
                 )
         known: list[Any] = [known_values(share) for share in shares.values()]
         if all(k is not None and not k.ndim for k in known) and abs(np.sum(known) - 1) > 1e-6:
-            raise ModelError(f"{what} has branches that add up to {np.sum(known):g}. Make that 1.")
+            raise ModelError(
+                f"{what} has branches that add up to {np.sum(known):g}. Make them add up to 1."
+            )
         return shares
 
     def population(self, dims: Dims) -> Quantity:

@@ -20,8 +20,9 @@ from calib.support.fingerprint import Fingerprints
 
 _ROUNDING = 0.02  # Three shares of 0.33 are meant as thirds.
 _BRANCHES = (
-    "Give the flows one mean_days and shares that add up to 1. For branches with a stay each, use "
-    "model.compartment(..., branches={name: share}) and its .branch(name)."
+    "Give the flows the same mean_days, and shares that add up to 1. For branches that each have "
+    "their own duration, use model.compartment(..., branches={name: share}) and its "
+    ".branch(name)."
 )
 
 
@@ -84,14 +85,23 @@ def at_risk_from_scenarios(flows: Flows) -> list[tuple[str, Quantity]]:
             pace = ratio(reduce(add, [part.rate for part in parts]), total)
             gaps = reduce(add, [abs(ratio(part.rate, pace) - part.share) for part in parts])
             totals.append((what, total))
-            balances.append((f"{what} then fail, as their stays differ. {_BRANCHES}", 1 + gaps))
-    remedy = "Change the others to match, or write the last as 1 less the rest."
+            balances.append(
+                (
+                    f"{what} then no longer give the intended split, as their mean durations "
+                    f"differ. {_BRANCHES}",
+                    1 + gaps,
+                )
+            )
+    remedy = "Change the others to match, or write the last as 1 minus the others."
     balances += [
         (f"{what} then do not add up to 1, which changes how many people move. {remedy}", total)
         for what, total in totals
     ]
     balances += [
-        (f"{what} is then negative. Change it less.", 1 + elementwise(pt.minimum, least, 0))
+        (
+            f"{what} is then negative. Make the change smaller.",
+            1 + elementwise(pt.minimum, least, 0),
+        )
         for what, least in _least_shares(flows)
     ]
     scope = flows.scope
@@ -236,7 +246,7 @@ def _least_shares(flows: Flows) -> Iterator[tuple[str, Quantity]]:
 def _judge_least(what: str, least: np.ndarray) -> str | None:
     if not least.min() < -_ROUNDING / 10:
         return None
-    return f"{what} is {least.min():.3g}. Keep the parameters in it such that it is from 0 to 1."
+    return f"{what} is {least.min():.3g}. Choose priors or values that keep it from 0 to 1."
 
 
 def _judge_total(what: str, must_be_whole: bool, total: np.ndarray) -> str | None:

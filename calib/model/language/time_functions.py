@@ -124,7 +124,9 @@ def random_walk(
         raise ModelError(f"{what} has every={every!r}. Give a whole number of days, 1 to 36,600.")
     first = 0 if start is None else (as_date(start, f"{what}: start") - calendar.start).days
     if not 0 <= first < calendar.days:
-        raise ModelError(f"{what} starts outside the run, {calendar}. Start it within.")
+        raise ModelError(
+            f"{what} starts outside the run, {calendar}. Choose a start within the run."
+        )
     dates = calendar.dates[Walk.beginnings(first, int(every), calendar.days)]
     knot = scope.dimensions.add_for_parameters(f"{name}_from", dates.strftime("%Y-%m-%d"))
     steps = Parameter(
@@ -177,6 +179,6 @@ def _knots(scope: Scope, data: Any, dim: str | None) -> tuple[pd.DatetimeIndex, 
     if gaps.any():
         raise ModelError(
             f"The series has no value on {dates[gaps][0]:%Y-%m-%d}. Fill the gaps, or drop those "
-            "dates with .dropna() so that they are bridged."
+            "dates with .dropna() so that the series carries on across them."
         )
     return dates, pt.constant(table, dtype="float64"), axes

@@ -180,7 +180,7 @@ def _judge(homes: list[tuple[str, bool]], choice: list[int], *by_date: np.ndarra
         return None
     return (
         f"R0 depends on which of {names} count as susceptible. calib puts everyone in "
-        f"{homes[int(best.argmax())][0]!r}, which gives the greatest. {_DECLARE}"
+        f"{homes[int(best.argmax())][0]!r}, which gives the greatest R0. {_DECLARE}"
     )
 
 
@@ -189,7 +189,8 @@ def _judge_stray(name: str, size: np.ndarray) -> str | None:
         return None
     return (
         f"For R0, calib cannot tell which population {name!r} belongs to, so it does not make "
-        "those people susceptible. To say, add a flow from it to them, with a rate of 0."
+        "those people susceptible. To assign it, add a flow from it to that population's "
+        "susceptibles, with a rate of 0."
     )
 
 

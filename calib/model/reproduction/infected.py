@@ -139,8 +139,8 @@ class Infected:
     def _require_defined(self, holders: set[Store]) -> None:
         if not self.infections:
             _refuse(
-                "no flow is plainly an infection",
-                f"Make that flow with model.infection(...). Or: {_DECLARE}",
+                "no flow can be recognised as an infection",
+                f"Write the infection with model.infection(...). Otherwise: {_DECLARE}",
             )
         again = [t for t in self.declared if origin(t) in holders]
         if again and (not self.susceptible or any(origin(t) is target(t) for t in again)):

@@ -200,7 +200,9 @@ class NextGeneration:
             if all(numbers.attrs.get(dim, at) == at for dim, at in picked.items()):
                 chosen += numbers.isel(picked, missing_dims="ignore").values.ravel().tolist()
         if not chosen:
-            raise ModelError(f"No infection leads to {dict(labels)}, so it has no such number.")
+            raise ModelError(
+                f"No infection leads to {dict(labels)}, so it has no reproduction number."
+            )
         kept = np.array(chosen)
         matrix = self.exerted[kept] @ self.caused[:, kept]
         if present and kept.size > 1:

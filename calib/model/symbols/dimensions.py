@@ -241,7 +241,7 @@ class Dimensions:
             if twin(dim) in dims and len(known) == 1 and (np.diff(known[0]) < 0).any():
                 raise ModelError(
                     f"{what} has labels along one side only, in another order than {dim!r} has "
-                    "them, so the order of the other side is in doubt. Label both sides."
+                    "them, so the order of the unlabelled side is ambiguous. Label both sides."
                 )
         return list(orders.values())
 
@@ -286,7 +286,7 @@ class Dimensions:
                 fitting = [d for d in fitting if self._has_labels_of(axis, d) and not may_be_rows]
             if len(fitting) != 1:
                 raise ModelError(
-                    f"{what} has shape {shape}, which does not single out one of the model's "
+                    f"{what} has shape {shape}, which does not match exactly one of the model's "
                     f"dimensions: {self.describe(self.names).replace(' by ', ', ')}. Check its "
                     "length, and name its dimensions with model.array(values, 'name', ...)."
                 )

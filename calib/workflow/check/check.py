@@ -53,9 +53,14 @@ class Check:
                 f"The solver fails at {preview.failed:.0%} of draws from the priors. Narrow them."
             )
         if preview.other_modes:
-            found.append("The posterior seems to have a second mode, which chains seldom cross to.")
+            found.append(
+                "The posterior seems to have a second mode, and chains seldom move between modes."
+            )
         if record["solver"].get("log_likelihood_error", 0) > AT_DRAWS:
-            found.append("The solver is not accurate enough. Leave its tolerance to calib.")
+            found.append(
+                "The solver is not accurate enough. Remove its tolerance or steps, so that calib "
+                "chooses them."
+            )
         return found
 
     def plot(self, *, log: bool = True) -> "Figure":
@@ -135,7 +140,7 @@ def summary_of(check: Check, *, with_plots: bool = False) -> Summary:
                 "{:.0%}".format
             ),
             check.plot() if with_plots else None,
-            "The band should hold the data, and not much that you know to be impossible.",
+            "The band should contain the data, and few values that you know to be impossible.",
         ),
         *check._starts(),
         Section(

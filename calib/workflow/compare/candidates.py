@@ -45,8 +45,8 @@ class Candidates:
         for name, trace in self.runs.items():
             if not _observed(trace) or len(trace.predictions(_observed(trace)[0])) < _FEWEST_DRAWS:
                 raise DataError(
-                    f"{name!r} cannot be scored: that takes observations, and {_FEWEST_DRAWS} "
-                    "draws or more. Fit it again."
+                    f"{name!r} cannot be scored: a comparison needs observations, and "
+                    f"{_FEWEST_DRAWS} draws or more. Fit it again."
                 )
         for name, trace in others:
             difference = _difference(reference, trace)
@@ -175,7 +175,7 @@ class Candidates:
         if approximate := [name for name, trace in self.runs.items() if trace.approximate]:
             found.append(
                 f"{listing(approximate)} came from ABC, which does not fit the likelihood that is "
-                "compared here. Set the parameters and outputs side by side, not the scores."
+                "compared here. Compare the parameters and outputs, not the scores."
             )
         if unequal := self._weighted_unequally():
             found.append(

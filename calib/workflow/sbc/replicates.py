@@ -46,8 +46,8 @@ def validate(problem: Problem, source: Problem, config: Config, count: int) -> V
     table = pd.concat([pd.DataFrame(own).assign(replicate=i) for i, own in enumerate(rows)])
     tempered = [t.name for t in problem.terms if t.weight != 1 and not t.is_constraint]
     warnings = [
-        f"{listing(tempered)} count for other than 1 an observation, so the fit is not the "
-        "posterior of data simulated from the likelihood, and cannot be expected to pass."
+        f"{listing(tempered)} has a weight other than 1 for each observation, so the fit is not "
+        "the posterior of data simulated from the likelihood, and cannot be expected to pass."
     ] * (bool(tempered) and not approximate)
     notes = [] if source is problem else [f"The data were simulated from {source.metadata.title}."]
     notes += ["ABC's intervals are too wide unless its threshold is small."] * approximate
