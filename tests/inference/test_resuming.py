@@ -32,7 +32,7 @@ SCRIPT = """
 import os, signal, sys
 import calib
 from calib import cli, fit
-from calib.inference import journal
+from calib.inference.checkpoint import journal
 
 how, nth, cores = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits SIG_IGN.
