@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # summerepi2 needs Python 3.10 or 3.11, and the JAX peer's pins are for 3.11.
 PEER_PYTHON ?= python3.11
 
-.PHONY: beijing test test-thorough test-slow test-notebooks lint benchmark setup
+.PHONY: beijing test test-thorough test-slow test-notebooks test-docs docs lint benchmark setup
 
 beijing: setup
 	$(BIN)/calib fit beijing
@@ -21,6 +21,16 @@ test-slow: setup
 
 test-notebooks: setup
 	$(BIN)/python -m pytest -m notebook
+
+test-docs: setup
+	$(BIN)/python -m pytest -m docs
+
+# Built afresh, because Sphinx repeats no warning for a page that has not changed.
+docs: setup
+	rm -rf build/docs build/doctrees
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/doctrees docs build/docs
+	$(BIN)/python docs/check_site.py build/docs
+	@echo "Open build/docs/index.html"
 
 # mypy and import-linter need the installed layout, in which three folders lie inside calib/.
 lint: setup

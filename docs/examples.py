@@ -20,6 +20,7 @@ With ``--check``, nothing is rewritten, and outputs that differ in more than num
 import argparse
 import contextlib
 import io
+import os
 import re
 import shlex
 import shutil
@@ -171,6 +172,7 @@ def _run_calib(words: list[str]) -> int:
     errors = sys.stdout if words[1] == "data" else _MessagesOnly()
     with (
         mock.patch.object(sys, "argv", words),
+        mock.patch.dict(os.environ, COLUMNS="80"),  # --help wraps to the terminal.
         contextlib.redirect_stderr(errors),
         warnings.catch_warnings(),
     ):

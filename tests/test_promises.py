@@ -3,8 +3,10 @@
 Add to ``fixtures/public-api.txt`` and to the fixtures. Never change or remove what is there.
 """
 
-import runpy
+import inspect
+import re
 import shutil
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -17,14 +19,40 @@ from calib.cli import app
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DOCS = Path(__file__).parents[1] / "docs"
-API = runpy.run_path(str(DOCS / "write_api.py"))
+MODULES = (calib, calib.likelihoods, calib.blocks, calib.data)
+RETURNED = {"Allocation", "Backtest", "Check", "Comparison", "Fit", "Forecast", "Observations"}
+RETURNED |= {"Quantity", "Validation"}
+
+
+def public():
+    """Each public name with its object, and after each class its own members."""
+    for module in MODULES:
+        for name in module.__all__:
+            found = getattr(module, name)
+            yield f"{module.__name__}.{name}", found
+            if inspect.isclass(found) and module is not calib.likelihoods:
+                for key in (key for key in dir(found) if not key.startswith("_")):
+                    member = inspect.getattr_static(found, key)
+                    if inspect.isfunction(member) or isinstance(member, property | cached_property):
+                        yield f"{module.__name__}.{name}.{key}", member
+
+
+def signature(name, found):
+    """Without annotations. None for what users do not call."""
+    is_error = inspect.isclass(found) and issubclass(found, Exception)
+    if is_error or not callable(found) or name.removeprefix("calib.") in RETURNED:
+        return None
+    parameters = inspect.signature(found).parameters.values()
+    return inspect.Signature(
+        [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    )
 
 
 def surface():
     """A line for each name, argument and flag. Those given by position have that position."""
-    for name, found in API["public"]():
+    for name, found in public():
         yield name
-        called = API["signature"](name, found)
+        called = signature(name, found)
         for i, p in enumerate(called.parameters.values() if called else []):
             place = "" if p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD) else f"{i}:"
             needed = p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
@@ -43,8 +71,14 @@ def test_the_public_api_is_as_listed():
     assert found - listed == set(), "list these if they are meant to be public for good"
 
 
-def test_the_api_reference_is_that_of_the_docstrings():
-    assert (DOCS / "api.md").read_text(encoding="utf-8") == API["page"]()
+def test_every_public_member_has_a_docstring():
+    assert [name for name, found in public() if not found.__doc__] == []
+
+
+def test_the_api_reference_lists_each_public_name_once():
+    pages = "".join(page.read_text("utf-8") for page in DOCS.glob("reference/api-*.md"))
+    names = [f"{module.__name__}.{name}" for module in MODULES for name in module.__all__]
+    assert sorted(re.findall(r"^\.\. auto\w+:: (.+)", pages, re.MULTILINE)) == sorted(names)
 
 
 @pytest.mark.parametrize("name", ["run", "run-without-model"])
