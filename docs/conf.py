@@ -49,7 +49,7 @@ _RETURNED |= {"Quantity", "Validation"}
 
 
 def _hide_constructors(app, what, name, found, options, signature, returns):
-    if name.removeprefix("calib.") in _RETURNED or what == "exception":
+    if name.removeprefix("calib.") in _RETURNED:
         return "", None
     return None
 
@@ -58,6 +58,11 @@ def _skip_fields(app, what, name, found, skip, options):
     """The public members are methods and properties. A class's docstring describes its fields."""
     is_public = inspect.isfunction(found) or isinstance(found, property | cached_property)
     return name.startswith("_") or not is_public
+
+
+def _escape_prefixes(app, what, name, found, options, lines):
+    """reStructuredText would take a quoted prefix, such as "total_", for a link."""
+    lines[:] = [re.sub(r'(?<=\w)_"', r'\\_"', line) for line in lines]
 
 
 class TargetOptions(SphinxDirective):
@@ -101,5 +106,6 @@ def setup(app):
     app.add_lexer("csv", TextLexer)
     app.add_directive("target-options", TargetOptions)
     app.connect("autodoc-process-signature", _hide_constructors)
+    app.connect("autodoc-process-docstring", _escape_prefixes)
     app.connect("autodoc-skip-member", _skip_fields)
     app.connect("source-read", _unlink_the_repository)

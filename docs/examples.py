@@ -49,8 +49,9 @@ _BLOCK = re.compile(
     re.MULTILINE,
 )
 _MESSAGE = re.compile(r"(Note|Warning|\w*Error|NoGradient): ")
-# A duration's unit belongs to its number, because it depends on the machine.
-_NUMBER = r"(?>[-+]?\d+(?:[.,:]-?\d+|e[-+]?\d+)*\.?(?:\s+(?:seconds?|minutes?|hours?)\b\.?)?)"
+# These units belong to their number, because they too depend on the machine.
+_UNIT = r"\s+(?:s|seconds?|minutes?|hours?|cores?)\b\.?"
+_NUMBER = rf"(?>[-+]?\d+(?:[.,:]-?\d+|e[-+]?\d+)*\.?(?:{_UNIT})?)"
 
 
 class ExampleFailed(Exception):
@@ -103,16 +104,18 @@ def run(page: Path, folder: Path) -> list[tuple[Block, str]]:
     names = {"__name__": "__main__"}
     outputs = []
     found = blocks(page)
-    with contextlib.chdir(folder):
+    # pandas and --help would otherwise fit their output to the terminal.
+    with contextlib.chdir(folder), mock.patch.dict(os.environ, COLUMNS="80", LINES="24"):
         for block in found:
             if block.directive.startswith("file: "):
                 file = Path(block.directive.removeprefix("file: "))
                 file.parent.mkdir(parents=True, exist_ok=True)
                 file.write_text(block.text, encoding="utf-8")
             elif block.runs:
-                printed = _run_block(block, page, names)
+                printed = _run_block(block, page, names).replace(f"{folder}/", "")
+                is_file = block.language == "sh" and block.text.startswith("cat ")
                 if block.output:
-                    outputs.append((block.output, _tidy(printed.replace(f"{folder}/", ""))))
+                    outputs.append((block.output, printed if is_file else _tidy(printed)))
     plt.close("all")
     return outputs
 
@@ -172,7 +175,6 @@ def _run_calib(words: list[str]) -> int:
     errors = sys.stdout if words[1] == "data" else _MessagesOnly()
     with (
         mock.patch.object(sys, "argv", words),
-        mock.patch.dict(os.environ, COLUMNS="80"),  # --help wraps to the terminal.
         contextlib.redirect_stderr(errors),
         warnings.catch_warnings(),
     ):
@@ -194,11 +196,13 @@ class _MessagesOnly(io.StringIO):
 
 def _tidy(printed: str) -> str:
     """Wrap sentences as a terminal would, and leave tables alone."""
+    wrapper = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
     lines = []
     for line in map(str.rstrip, printed.strip("\n").splitlines()):
         is_prose = _MESSAGE.match(line) or "  " not in line.strip()
         if is_prose and len(line) > _WIDTH and not line.startswith("#"):
-            lines += textwrap.wrap(line, _WIDTH, break_long_words=False, break_on_hyphens=False)
+            wrapper.subsequent_indent = line.removesuffix(line.lstrip())
+            lines += wrapper.wrap(line)
         else:
             lines.append(line)
     return "".join(f"{line}\n" for line in lines)
@@ -246,7 +250,7 @@ def refresh(page: Path, folder: Path) -> None:
         raise ExampleFailed(f"{page} was edited while its examples ran. Run them again.")
     for block, real in reversed(outputs):
         text = cut_like(block.text, real)
-        if text is None and "...\n" in block.text:
+        if text is None and "..." in block.text.splitlines():
             print(f"{page}:{block.line}: the output has changed, so cut it again")
         start, end = block.span
         source = source[:start] + textwrap.indent(text or real, block.indent) + source[end:]
