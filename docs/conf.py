@@ -1,6 +1,7 @@
 """Sphinx's settings. `make docs` builds the site, which needs no network to build or to read."""
 
 import inspect
+import logging
 import re
 from functools import cached_property
 from pathlib import Path
@@ -10,8 +11,8 @@ from docutils.statemachine import StringList
 from latex2mathml.converter import convert
 from pygments.lexers.special import TextLexer
 from sphinx.ext.napoleon.docstring import NumpyDocstring
-from sphinx.util import logging
 from sphinx.util.docutils import SphinxDirective
+from sphinx.util.logging import getLogger
 
 import calib
 
@@ -22,7 +23,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-smartquotes = False  # It would turn the two hyphens of a flag into a dash.
+smartquotes_action = "D"  # Dashes only, because docstrings quote strings that readers copy.
 highlight_language = "text"
 
 autodoc_default_options = {"undoc-members": True}
@@ -42,6 +43,8 @@ html_math_renderer = "mathml"
 html_copy_source = False
 html_show_copyright = False
 html_show_search_summary = False  # Browsers refuse to fetch the excerpts from a file:// address.
+
+logging.getLogger("pytensor.configparser").setLevel(logging.WARNING)
 
 _DOCS = Path(__file__).parent
 _RETURNED = {"Allocation", "Backtest", "Check", "Comparison", "Fit", "Forecast", "Observations"}
@@ -96,7 +99,7 @@ def _write_mathml(writer, node):
     latex = node.astext().replace("{aligned}", "{align*}")
     mathml = convert(latex, display="block" if is_block else "inline")
     if unknown := re.findall(r"\\[A-Za-z]+", mathml):
-        logging.getLogger(__name__).warning(f"cannot typeset {unknown[0]}", location=node)
+        getLogger(__name__).warning(f"cannot typeset {unknown[0]}", location=node)
     writer.body.append(f'<div class="equation">{mathml}</div>' if is_block else mathml)
     raise nodes.SkipNode
 

@@ -36,7 +36,8 @@ def test_the_examples_print_what_the_page_shows(page, tmp_path):
 
 @pytest.mark.docs
 def test_the_first_tutorial_leads_from_a_file_to_a_report(tmp_path):
-    commands = re.findall(r"^calib (\w+)", FIRST_FIT.read_text("utf-8"), re.MULTILINE)
+    script = "".join(block.text for block in EXAMPLES["blocks"](FIRST_FIT) if block.runs)
+    commands = re.findall(r"^calib (\w+)", script, re.MULTILINE)
     assert commands == ["data", "init", "check", "fit", "forecast"]
     check_examples(FIRST_FIT, tmp_path)
     assert "Converged" in (tmp_path / "runs/flu/report.html").read_text("utf-8")
