@@ -46,7 +46,7 @@ def test_a_value_fixed_later_beats_the_default():
 
 
 @pytest.mark.parametrize(
-    ("defaults", "message"), [({"b": 1}, "A default is for no"), ({"a": "high"}, "Give a number")]
+    ("defaults", "message"), [({"b": 1}, "is not a parameter"), ({"a": "high"}, "Give a number")]
 )
 def test_a_bad_default_is_refused_at_once(defaults, message):
     with pytest.raises(calib.ModelError, match=message):

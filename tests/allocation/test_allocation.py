@@ -189,7 +189,7 @@ def test_priors_give_intervals_and_the_probability_of_control(study):
 
 def test_a_fit_gives_its_own_draws_and_a_threshold_that_is_as_sure_as_asked(study):
     betas = np.linspace(0.04, 0.06, 42)
-    with pytest.warns(calib.CalibWarning, match="42 draws make rough intervals"):
+    with pytest.warns(calib.CalibWarning, match="42 draws give only rough intervals"):
         found = calib.allocate(
             study,
             "high_risk",

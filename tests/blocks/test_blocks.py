@@ -215,7 +215,7 @@ def dosed(*doses):
     ("mistake", "message"),
     [
         (lambda: ImmunityLadder({"vaccine": -1.6}, rungs=3, fold=4), "not logarithms"),
-        (lambda: Protection(half=-1.6, slope=3), "positive half"),
+        (lambda: Protection(half=-1.6, slope=3), "positive values for half"),
         (lambda: LADDER.entry("infection", 64), "above 2, up to 32"),
         (lambda: LADDER.protection(model(2), ILLNESS, {"vacine": 1}), "Did you mean 'vaccine'"),
         (lambda: LADDER.wane(model(2), None, {"infection": 1}), "No rate of waning for 'vaccine'"),
@@ -227,8 +227,8 @@ def dosed(*doses):
         (lambda: blocks.dose_rates(dated(a=[3, 9, 4]), START, "2020-01-03"), "falls near.*01-03"),
         (lambda: blocks.dose_rates(dated(a=[3]), START, START, delay=2), "begin by 2019-12-30"),
         (lambda: blocks.growth_advantage(dated(a=[0.9, 0.5], b=[0.1, 0.5]), "a"), "not shares"),
-        (lambda: blocks.growth_advantage(dated(a=[9, 5, 0], b=[0, 5, 9]), "a"), "any advantage"),
-        (lambda: blocks.growth_advantage(dated(a=[9, 5, 7], b=[0, 0, 2]), "a"), "any advantage"),
+        (lambda: blocks.growth_advantage(dated(a=[9, 5, 0], b=[0, 5, 9]), "a"), "no finite"),
+        (lambda: blocks.growth_advantage(dated(a=[9, 5, 7], b=[0, 0, 2]), "a"), "no finite"),
         (lambda: blocks.growth_advantage(dated(a=[9, 5], b=[0, 0]), "a"), "no sequence of 'b'"),
     ],
 )

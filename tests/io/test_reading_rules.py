@@ -207,7 +207,7 @@ def test_the_rise_of_an_epidemic_is_not_refused(read):
 @pytest.mark.parametrize(
     ("text", "words", "message"),
     [
-        (table(RISE), {}, "a short rise, or else a running total"),
+        (table(RISE), {}, "short rising series or a running total"),
         (table([5, 1, 6, 2, 7, 3]), {"cumulative": True}, "may not be a running total"),
         (table([2, 1] * 8, "B"), {}, "some days of the week"),
         ("date,n|2021-03-01,1.204|2021-03-02,2.350", {}, "as 1.204"),

@@ -119,7 +119,7 @@ PRIOR = pm.HalfNormal.dist()
     ("priors", "message"),
     [
         ({"beta": PRIOR}, "No prior for 'gamma'"),
-        ({"beta": PRIOR, "gamma": PRIOR, "gama": 1}, "no parameter.*'gama'. Did you mean 'gamma'"),
+        ({"beta": PRIOR, "gamma": PRIOR, "gama": 1}, "not a param.*'gama'. Did you mean 'gamma'"),
         ({"beta": PRIOR, "gamma": pm.Poisson.dist(3)}, "'gamma' is discrete"),
         ({"beta": PRIOR, "gamma": pm.HalfNormal}, "'gamma' is not a PyMC distribution"),
         ({"beta": PRIOR, "gamma": pm.HalfNormal.dist([1, 2])}, r"'gamma' has shape \(2,\)"),

@@ -56,7 +56,7 @@ def warnings():
     "expected",
     [
         "only repeats the prior for 'idle':",
-        "held_down presses on its prior's upper bound, 2.5",
+        "held_down piles up at its prior's upper bound, 2.5",
         "lies in the far upper tail",
         "The prior of 'far_out' allows impossible values",
         "'left', 'right' trade off",

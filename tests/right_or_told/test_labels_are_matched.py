@@ -118,7 +118,7 @@ def test_an_operation_by_position_needs_labels_in_order():
 
 def test_a_vector_that_fits_two_dimensions_needs_a_name_or_labels():
     m = model(1, age=AGES, strain=["a", "b"])
-    with pytest.raises(calib.ModelError, match="does not single out one"):
+    with pytest.raises(calib.ModelError, match="does not match exactly one"):
         m.time * np.array([2, 7])
     assert (m.time * BACKWARDS).dims == m.array([2, 7], "age").dims == ("age",)
 

@@ -199,7 +199,7 @@ def test_a_reproduction_number_that_is_not_a_number_warns():
 def test_a_model_without_infection_has_no_reproduction_number():
     m, S, I, _ = people()
     m.flow(S, I, rate=0.01)
-    with pytest.raises(calib.ModelError, match=r"no flow is plainly an infection.*declare_states"):
+    with pytest.raises(calib.ModelError, match=r"no flow can be .* an infection.*declare_states"):
         numbers(m)
 
 

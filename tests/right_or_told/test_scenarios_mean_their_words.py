@@ -184,7 +184,9 @@ def test_new_steps_follow_each_draws_value_of_their_priors_parent():
 
 def test_a_prior_that_differs_by_step_cannot_be_continued():
     fit = wandering(pm.Normal.dist(0, np.linspace(0.1, 0.5, 5)))
-    with pytest.raises(calib.ModelError, match=r"cannot draw further steps.*same for every step"):
+    with pytest.raises(
+        calib.ModelError, match=r"cannot draw further steps.*same arguments for every"
+    ):
         new_steps(fit)
 
 
@@ -214,7 +216,7 @@ def test_a_forecast_refuses_a_model_that_differs_on_the_last_day_alone(clinic_fi
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        ({"share": 0.6}, "fixes 'share' otherwise"),
+        ({"share": 0.6}, "fixes 'share' at another value"),
         ({"data": DATA + 1}, "other data for 'cases'"),
         ({"sd": "share"}, "other data for 'cases'|another likelihood"),
     ],

@@ -289,7 +289,7 @@ def test_a_change_that_parts_two_shared_stays_warns():
     m.output("deaths", m.exit(ill, mean_days=m.parameter("death"), share=0.2).daily)
     priors = {"recovery": 5, "death": 5, "x": pm.Uniform.dist(1, 2)}
     fit = any_fit(calib.Study(m, priors, [Normal("deaths", dated([4, 3, 2]), "x")]))
-    with pytest.warns(calib.CalibWarning, match="their stays differ"):
+    with pytest.warns(calib.CalibWarning, match="mean durations differ"):
         fit.forecast(date(9), ["recovery * 0.5"], cores=1)
     fit.forecast(date(9), ["recovery * 0.5; death * 0.5"], cores=1)
 

@@ -141,7 +141,7 @@ def test_a_python_model_takes_its_keywords_from_the_file(load, tmp_path):
     own += '\n[priors]\nstay = "95% between 5 and 50"\n'
     first = load(top, own).simulate({"stay": 10, "cases_dispersion": 1})["cases"][0]
     assert first == pytest.approx(500 * -np.expm1(-0.1))
-    with pytest.raises(calib.ModelError, match=r"line 4, model.size: \"many\" will not do"):
+    with pytest.raises(calib.ModelError, match=r"line 4, model.size: \"many\" is not valid"):
         load(top, own.replace("500", '"many"'))
     with pytest.raises(calib.ModelError, match=r"mine.py, line 4"):
         load(top, own.replace("500", "-1"))
