@@ -11,6 +11,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import closing
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
@@ -114,8 +115,10 @@ class Executor:
             raise Interrupted("A worker died, perhaps for lack of memory.") from None
 
     def submit(self, function: Callable[..., T], *arguments: Any) -> "Future[T]":
-        if self._pool:
+        if isinstance(self._pool, DaskPool):
             return self._pool.submit(function, *arguments)
+        if self._pool:
+            return self._pool.submit(_in_folder, Path.cwd(), function, *arguments)
         future: Future[T] = Future()
         future.set_result(function(*arguments))
         return future
@@ -155,6 +158,12 @@ class Executor:
             for column, array in zip(whole, arrays, strict=True):
                 column[rows] = array
         return whole
+
+
+def _in_folder(folder: Path, function: Callable[..., T], *arguments: Any) -> T:
+    """A worker outlasts a fit, and users' functions may open files by relative paths."""
+    os.chdir(folder)
+    return function(*arguments)
 
 
 def _timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:

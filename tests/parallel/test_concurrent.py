@@ -4,10 +4,12 @@ import signal
 import threading
 import time
 from concurrent.futures import CancelledError, Future
+from pathlib import Path
 
 import pytest
 
 from calib.parallel.concurrent import first_done, run_concurrently
+from calib.parallel.executor import Executor
 
 
 def test_jobs_run_one_at_a_time_and_give_way_while_they_wait():
@@ -63,3 +65,12 @@ def test_an_error_or_ctrl_c_stops_the_other_jobs(cause):
     finally:
         signal.signal(signal.SIGINT, usual)
     assert events == ["cancelled"]
+
+
+def test_workers_that_are_used_again_follow_the_working_directory(tmp_path, monkeypatch):
+    for name in ("first", "second"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "input.txt").write_text(name)
+        monkeypatch.chdir(tmp_path / name)
+        with Executor(2, 2) as executor:
+            assert executor.map(Path.read_text, [Path("input.txt")] * 4) == [name] * 4
