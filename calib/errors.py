@@ -32,7 +32,7 @@ class Interrupted(RuntimeError):
 
 
 class CalibWarning(UserWarning):
-    """The work went on, but the result needs a second look."""
+    """Something may be wrong. calib carried on, but check the result before you use it."""
 
 
 def warn(messages: Iterable[str], stacklevel: int = 2) -> None:

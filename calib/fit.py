@@ -88,7 +88,7 @@ class Fit:
         return self._trace.contributions()
 
     def sensitivity(self) -> pd.DataFrame:
-        """How far each parameter moves if the priors, or the likelihood, count a little more.
+        """Power-scaling: how far each parameter moves if priors or likelihood get more weight.
 
         From 0.05 up, it is sensitive. A flat prior has no effect here, whatever its bounds do.
         """
@@ -119,7 +119,7 @@ class Fit:
         cores: int | None = None,
         scheduler: Any = None,
     ) -> "Forecast":
-        """Run the draws on to the date ``until``: as they are, and under each scenario.
+        """Forecast to the date ``until``, for the baseline and for each scenario.
 
         Random walks go on with new steps, and inputs that have ended keep their last value.
 
@@ -174,7 +174,7 @@ class Fit:
         return series.outputs(self._trace, outputs)
 
     def plot_samples(self, outputs: Sequence[str] | None = None, count: int = 30) -> "Figure":
-        """Single runs, whose shapes the bands hide."""
+        """The outputs of single draws, which show shapes that the bands hide."""
         from calib.report import series
 
         return series.samples(self._trace, outputs, count)
@@ -182,7 +182,7 @@ class Fit:
     def plot_stacked(
         self, output: str, by: Sequence[str] | None = None, *, shares: bool = False
     ) -> "Figure":
-        """An output in layers, in the most probable draw. The first of ``by`` sets the colour."""
+        """An output stacked by stratum, for the most probable draw. ``by[0]`` sets the colour."""
         from calib.report import series
 
         return series.stacked(self._trace, output, by, shares)

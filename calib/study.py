@@ -174,7 +174,7 @@ class Study(StudyDefinition):
         cores: int | None = None,
         progress: bool = True,
     ) -> Check:
-        """Look before fitting: the data, the priors' predictions, and the time it will take."""
+        """Preview a fit: the data as read, the priors' predictions, and the time it will take."""
         settings = {"chains": chains, "draws": draws, "cores": cores, "progress": progress}
         return Check(preview(*self._prepared(sampler, seed, **settings)))
 

@@ -120,3 +120,8 @@ def test_the_links_lead_to_files_and_headings(page):
         if not target.exists() or (has_anchor and anchor not in anchors(target)):
             broken.append(link)
     assert broken == []
+
+
+def test_the_picture_of_the_layers_is_that_of_the_contract():
+    drawn = runpy.run_path(str(DOCS / "draw_layers.py"))["picture"]()
+    assert (DOCS / "figures/layers.svg").read_text("utf-8") == drawn, "run docs/draw_layers.py"

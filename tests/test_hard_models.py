@@ -1,7 +1,7 @@
 """What users will try by accident. Each gets the right answer, or a message with the cause.
 
 Stiff models, rates far apart and overdrawn compartments are with the solver's and the flows' tests,
-and a second mode with the posteriors'. `docs/validation.md` says where.
+and a second mode with the posteriors'. `docs/explanation/validation.md` says where.
 """
 
 import os

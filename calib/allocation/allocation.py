@@ -30,7 +30,7 @@ _FEW_DRAWS = 200
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Allocation:
-    """Who is vaccinated, and what follows.
+    """A vaccine allocation: who is vaccinated, and the epidemic that results.
 
     Attributes
     ----------

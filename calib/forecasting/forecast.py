@@ -24,7 +24,7 @@ FILES = ("forecast.csv", "contrasts.csv", "hubverse.csv", "forecast.json", "repo
 
 
 class Forecast:
-    """A fit's draws run on past the data: the ``baseline``, and each scenario."""
+    """A fit's projections beyond the data, for the ``baseline`` and for each scenario."""
 
     def __init__(self, projection: Projection) -> None:
         self._projection = projection

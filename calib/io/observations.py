@@ -67,7 +67,7 @@ class Observations:
         if len(levels) != 1:
             raise DataError(
                 f"To be matched with {dim!r}, {self.source} needs one kind of stratum, but has "
-                f"{listing(levels)}. Name one column with --by (by =)."
+                f"{listing(levels)}. Name one column with --by."
             )
         messages = Messages(list(self.notes), list(self.warnings))
         labels = [str(label) for label in labels]

@@ -205,7 +205,7 @@ def _needed(
     if not asked.any():
         raise DataError(
             f"{name} runs from {dates.min()} to {dates.max() + np.timedelta64(days - 1, 'D')}, so "
-            "--since and --until (since =, until =) leave nothing. Widen them."
+            "--since and --until leave nothing. Widen them."
         )
     touched = within(dates, 1, query) | within(dates + np.timedelta64(days - 1, "D"), 1, query)
     if len(cut := np.unique(dates[touched & ~asked])):
@@ -287,7 +287,7 @@ def _with_zeros(frame: pd.DataFrame, step: int, cells: Cells, messages: Messages
     if len(every) * len(entries) > _LARGEST_FILL:
         raise DataError(
             f"{cells.table.name} has {len(entries):,} strata over {len(every):,} dates, more than "
-            f"the limit of {_LARGEST_FILL:,} values. Check the column given to --by (by =)."
+            f"the limit of {_LARGEST_FILL:,} values. Check the column given to --by."
         )
     index = pd.MultiIndex.from_product([entries.index, every], names=["stratum", "date"])
     filled = frame.set_index(["stratum", "date"])["value"].reindex(index, fill_value=0.0)

@@ -164,7 +164,7 @@ class Model:
         return Quantity(self._scope, self._scope.time, ())
 
     def days_to(self, date: DateLike) -> int:
-        """The time at which ``date`` begins: what a prior for a date is written in."""
+        """Days from the start of the run to ``date``. Write a prior for a date in this unit."""
         return (as_date(date, "The date") - self._scope.calendar.start).days
 
     def series(

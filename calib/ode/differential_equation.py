@@ -93,6 +93,7 @@ class DifferentialEquation:
 
     @property
     def failures(self) -> int:
+        """How many solves have failed so far. Each of them returned NaN."""
         return self._failures.count
 
     def _rates(self, y: Variable, t: Variable) -> Variable:

@@ -15,7 +15,8 @@ from calib.models.nz_vaccination.structure import COVERAGES, build
 
 _RECONSTRUCTED = (
     "This model is a reconstruction. Its admission rates and its latent, subclinical and hospital "
-    "stays were fitted to the paper's own tables, so agreement with them is no validation."
+    "stays were fitted to the paper's own tables, so agreeing with those tables does not "
+    "validate it."
 )
 _OTHER_MATRIX = (
     "The contact matrix is the 2021 edition of Prem et al., and the paper's is the 2020 one. "

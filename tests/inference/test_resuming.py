@@ -31,8 +31,9 @@ SAMPLERS = {
 SCRIPT = """
 import os, signal, sys
 import calib
-from calib import cli, fit
+from calib import cli
 from calib.inference.checkpoint import journal
+from calib.report import page
 
 how, nth, cores = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits SIG_IGN.
@@ -54,7 +55,7 @@ def adding(self, *record):
 
 journal.Journal.add = adding
 if how == "saving":
-    fit.Fit.write_report = die
+    page.render = die
 sys.argv = ["calib", "fit", "study.py", "--out", "run", "--seed", "5", "--chains", "2"]
 sys.argv += ["--draws", "60", "--cores", str(cores)]
 
@@ -65,7 +66,7 @@ STUDY = "import calib, small_models\nstudy = small_models.sir_study(sampler=cali
 
 @pytest.fixture(autouse=True)
 def without_reports(monkeypatch):
-    monkeypatch.setattr(calib.Fit, "write_report", lambda self, path: None)
+    monkeypatch.setattr("calib.report.page.render", lambda trace: "")
 
 
 @pytest.fixture(scope="module")

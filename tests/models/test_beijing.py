@@ -123,7 +123,7 @@ def test_three_medians_match_the_paper(quantity, median, interval, rounding):
 
 
 def test_the_published_quantities_have_an_independent_implementations_medians():
-    """Six of these are not the paper's: see docs/beijing.md. This needs no reference folder."""
+    """Six of these are not the paper's: see docs/explanation/studies/beijing.md."""
     medians = {"Rt_18Nov": 3.3153, "Rt_27Nov": 0.80569, "Rt_7Dec": 2.7251, "Rt_14Dec": 0.91519}
     medians |= {"infections_30Nov": 66_135, "peak_infections": 1.393e6, "M": 437.75}
     medians |= {"IAR_14Dec": 0.42305, "IAR_21Dec": 0.61309}

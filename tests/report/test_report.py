@@ -11,8 +11,10 @@ from matplotlib.text import Text
 from small_models import model
 
 import calib
+from calib.definition import problem_of
 from calib.display.notation import latex, plain
 from calib.likelihoods import Binomial, NegativeBinomial
+from calib.results.record import record_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::calib.CalibWarning")
 SCRIPT, MATHS = "</script><script>window.hit=1</script>", "$x$"
@@ -209,7 +211,7 @@ def test_a_formula_reads_as_it_was_written(text):
     m = model(2)
     m.compartment("X")
     m.output("out", eval(text.replace("^", "**"), {name: m.parameter(name) for name in "abc"}))
-    (output,) = calib.Study(m)._record()["methods"]["outputs"]
+    (output,) = record_of(problem_of(calib.Study(m)))["methods"]["outputs"]
     assert plain(output["formula"]) == text
     assert latex(output["formula"]).count(r"\textit") == sum(map(text.count, "abc"))
 

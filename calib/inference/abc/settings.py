@@ -13,7 +13,7 @@ from calib.support.stored_names import stored_as
 @stored_as("sampler", "abc")
 @dataclass(frozen=True, kw_only=True)
 class ABC:
-    """Rejection ABC: try so many ``draws`` from the prior, and keep the closest.
+    """Rejection ABC: simulate ``draws`` from the prior, and keep those closest to the data.
 
     Parameters
     ----------

@@ -59,8 +59,7 @@ def assign(
         if _key(label) not in targets:
             raise DataError(
                 f"{source} has the stratum {label!r}, which is none of the model's: "
-                f"{listing(labels)}. Give it one with a mapping, or leave it out with --where "
-                "(where =)."
+                f"{listing(labels)}. Give it one with a mapping, or leave it out with --where."
             )
         assigned[label] = targets[_key(label)]
     if not assigned:
@@ -96,7 +95,7 @@ def _nest(
             if which[one][1] > which[other][0]:
                 raise DataError(
                     f"{owner} has the age bands {one!r} and {other!r}, which overlap. Keep one "
-                    "set of bands, for example with --where (where =)."
+                    "set of bands, for example with --where."
                 )
     assigned = {}
     for name in names:

@@ -36,7 +36,7 @@ def refuse_repeats(cells: Cells, groups: np.ndarray, others: list[int], what: np
     example = next(filter(None, texts[differing[0]]))
     raise DataError(
         f"{start}. Such rows differ in {listing((table.names[c] for c in differing), 6)}. Choose "
-        f'one, as in --where "{name}={example}" (where =), keep them apart with '
+        f'one, as in --where "{name}={example}", keep them apart with '
         f"{option('by', name)}, or add them with {option('sum')}."
     )
 
@@ -74,7 +74,7 @@ def review_sum(
         ):
             messages.warnings.append(
                 f"{table.name}, column {table.names[column]!r}: {cause}, so the sum counts cases "
-                "more than once. Choose the total or its parts with --where (where =)."
+                "more than once. Choose the total or its parts with --where."
             )
             return
 

@@ -50,7 +50,7 @@ def matching(table: Table, where: Mapping[str, Any]) -> np.ndarray:
         chosen &= found[places]
     if not chosen.any():
         asked = " and ".join(f"{name} = {value!r}" for name, value in where.items())
-        raise DataError(f"{table.name} has no row with {asked}. Loosen --where (where =).")
+        raise DataError(f"{table.name} has no row with {asked}. Loosen --where.")
     return chosen
 
 
@@ -113,7 +113,7 @@ def date_columns(table: Table, taken: Iterable[int], messages: Messages) -> list
         ]
         if len(found) != 2:
             raise DataError(
-                f"{table.name} has no column that looks like dates. Name it with --date (date =), "
+                f"{table.name} has no column that looks like dates. Name it with --date, "
                 f"twice for year and week, or use {option('wide')} if the dates are in the "
                 f"header. Columns: {listing(table.names)}."
             )
@@ -131,8 +131,8 @@ def value_column(table: Table, taken: Iterable[int], messages: Messages, hint: s
     names = [table.names[column] for column in found]
     if not found:
         raise DataError(
-            f"{table.name} has no column of numbers left to read. Name one with --value "
-            f"(value =).{hint} Columns: {listing(table.names)}."
+            f"{table.name} has no column of numbers left to read. Name one with --value."
+            f"{hint} Columns: {listing(table.names)}."
         )
     if len(found) > 1:
         raise DataError(

@@ -137,6 +137,7 @@ class Quantity:
         return elementwise(function, *operands)
 
     def clip(self, low: Any, high: Any) -> "Quantity":
+        """The quantity, limited to the range from ``low`` to ``high``."""
         return elementwise(pt.clip, self, low, high)
 
     def sum(self, *dims: str) -> "Quantity":

@@ -104,8 +104,8 @@ def verdict(scores: pd.DataFrame) -> str:
     best, count = ratios.idxmin(), scores["cutoff"].nunique()
     own = scores[scores["run"] == best]
     figures = (
-        f"{ratios[best]:.2f} times the flat baseline's score, which is "
-        f"{'better' if ratios[best] < 1 else 'no better'}, over {counted(count, 'cut-off')}. "
+        f"{ratios[best]:.2f} times the flat baseline's score over {counted(count, 'cut-off')}, "
+        f"so it {'beats' if ratios[best] < 1 else 'does not beat'} that baseline. "
         f"Its 50% and 95% bands held {own['inside_50'].mean():.0%} and "
         f"{own['inside_95'].mean():.0%} of the observations."
     )

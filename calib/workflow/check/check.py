@@ -9,6 +9,7 @@ import pandas as pd
 
 from calib.display.summary import Section, Summary
 from calib.display.tables import number
+from calib.errors import counted
 from calib.posterior.solver_error import AT_DRAWS
 from calib.support.files import write_text, writing_to
 from calib.workflow.check.preview import Preview
@@ -96,8 +97,9 @@ class Check:
         for name, about in record["targets"].items():
             more = record["methods"]["targets"][name]
             data = self._trace.groups["observed_data"][name].values
-            days, dates = "/".join(map(str, more["days"])), " to ".join(more["dates"])
-            read = self._files.get(name, f"{data.size:,} values from {dates}; days in each: {days}")
+            days = " or ".join(counted(length, "day") for length in more["days"])
+            dates = " to ".join(more["dates"])
+            read = self._files.get(name, f"{data.size:,} values from {dates}, each over {days}")
             least, most, total = map(number, (data.min(), data.max(), data.sum()))
             if not about["constraint"]:
                 lines.append(f"{name} ({about['family']}): {read}")
@@ -116,7 +118,7 @@ class Check:
         )
         more = [f"{len(table)} of {len(starts)} parameters."] * (len(table) < len(starts))
         steps = f"tolerance {solver['tolerance']:g}" if solver["tolerance"] else "fixed steps"
-        error = f"the log-likelihood is within {solver['log_likelihood_error']:.2g}"
+        error = f"its error in the log-likelihood is at most {solver['log_likelihood_error']:.2g}"
         return [
             Section("Starting points", more, table),
             Section("Solver accuracy", [f"{solver['method']}, {steps}: {error}."]),

@@ -52,7 +52,7 @@ class Comparison:
         return self._candidates.parameters()
 
     def gains(self, against: str | None = None) -> pd.DataFrame:
-        """By target and date: each run's mean log-likelihood less one's, by default the best."""
+        """Each run's mean log-likelihood minus one run's (by default the best), by date."""
         return self._candidates.gains(self._reference(against))
 
     def _reference(self, name: str | None) -> str:

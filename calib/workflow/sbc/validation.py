@@ -65,7 +65,10 @@ class Validation:
         """Whether the study passed and, if not, which quantities failed."""
         table, count = self.summary(), len(self._fits)
         if self.passed:
-            return f"Passed: in {count} replicates, all {len(table)} quantities have uniform ranks."
+            return (
+                f"Passed: in {count} replicates, the true values ranked uniformly among the "
+                f"posterior draws, for every quantity tested ({len(table)})."
+            )
         uneven = table.index[~table["uniform"]]
         if uneven.empty:
             return f"FAILED: {len(self._lost)} of {count} replicates could not be fitted."
