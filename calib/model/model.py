@@ -23,11 +23,15 @@ from calib.model.language.quantity import (
     tensor_of,
 )
 from calib.model.language.structure import Declared, Output, Structure
-from calib.model.reproduction.next_generation import NextGeneration, basic_number
+from calib.model.reproduction.next_generation import (
+    basic_number,
+    effective_number,
+    generation_matrix,
+)
 from calib.model.symbols.calendar import Calendar, DateLike, as_date
 from calib.model.symbols.dimensions import Dimensions, twin
 from calib.model.symbols.inputs import Drawn, Simulation, SimulatorFunction
-from calib.model.symbols.scope import Deferred, Moving, Parameter, Scope
+from calib.model.symbols.scope import Moving, Parameter, Scope
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -510,7 +514,7 @@ class Model:
         Of several strains it is the greatest among those that are present.
         """
         self._scope.dimensions.check(labels, "Rt")
-        meaning = Deferred("Rt", lambda: NextGeneration(self._flows).radius(labels, present=True))
+        meaning = effective_number(self._flows, labels)
         return Quantity(self._scope, self._scope.symbol((), meaning), ())
 
     def r0(self, **labels: Any) -> Quantity:
@@ -549,9 +553,7 @@ class Model:
         """The infections in each stratum (``age``) caused by one in each stratum (``age'``)."""
         dims = self._scope.dimensions.check(dims, "The next-generation matrix")
         axes = dims + tuple(map(twin, dims))
-        meaning = Deferred(
-            "The next-generation matrix", lambda: NextGeneration(self._flows).matrix(dims)
-        )
+        meaning = generation_matrix(self._flows, dims)
         return Quantity(self._scope, self._scope.symbol(axes, meaning), axes)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from operator import add
 from typing import Any
@@ -123,11 +123,12 @@ class Flows:
         """Everyone in a counted compartment, by ``dims``, including those declared later."""
         axes = self.scope.dimensions.stored(dims)
         if axes not in self.populations:
-            meaning = Deferred(
-                "The population", lambda: self._count(axes)._tensor, is_population=True
-            )
+            meaning = Deferred("The population", partial(self._counted, axes), is_population=True)
             self.populations[axes] = Quantity(self.scope, self.scope.symbol(axes, meaning), axes)
         return self.populations[axes]
+
+    def _counted(self, axes: Dims) -> Variable:
+        return self._count(axes)._tensor
 
     def _count(self, axes: Dims) -> Quantity:
         counted = [store for store in self.stores.values() if store.counted]

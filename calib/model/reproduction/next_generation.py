@@ -9,7 +9,7 @@ that is written as a plain flow is a pressure of its own, by the strata that it 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
@@ -232,23 +232,45 @@ class NextGeneration:
         return ((member @ self.caused) @ (self.exerted @ typical.T)).reshape(shape + shape)
 
 
+def effective_number(flows: Flows, labels: Mapping[str, Any]) -> Deferred:
+    return Deferred("Rt", partial(_effective, flows, labels))
+
+
+def generation_matrix(flows: Flows, dims: Dims) -> Deferred:
+    return Deferred("The next-generation matrix", partial(_matrix, flows, dims))
+
+
 def basic_number(flows: Flows, labels: Mapping[str, Any]) -> Deferred:
     """R0. If it is not clear who is susceptible, the greatest of the readings, with a check."""
+    checks = partial(_basic_checks, flows, labels)
+    return Deferred("R0", partial(_basic, flows, labels), varies=False, checks=checks)
 
-    def readings() -> tuple[DiseaseFree, list[Variable]]:
-        generation = NextGeneration(flows)
-        state = DiseaseFree(generation.infected)
-        return state, state.values(generation.radius(labels))
 
-    def checks() -> list[ModelCheck]:
-        state, numbers = readings()
-        found = [Quantity(flows.scope, number, ()) for number in numbers]
-        # With constant rates a zero is plain, as when a perfect vaccine reaches everyone.
-        rates = (t.rate if t.exposure is None else t.exposure for t in state.infected.infections)
-        may_begin_later = any(flows.scope.varies(tensor_of(rate)) for rate in rates)
-        return state.checks(found) + [ModelCheck(found, _judge_zero)] * may_begin_later
+def _effective(flows: Flows, labels: Mapping[str, Any]) -> Variable:
+    return NextGeneration(flows).radius(labels, present=True)
 
-    return Deferred("R0", lambda: reduce(pt.maximum, readings()[1]), varies=False, checks=checks)
+
+def _matrix(flows: Flows, dims: Dims) -> Variable:
+    return NextGeneration(flows).matrix(dims)
+
+
+def _readings(flows: Flows, labels: Mapping[str, Any]) -> tuple[DiseaseFree, list[Variable]]:
+    generation = NextGeneration(flows)
+    state = DiseaseFree(generation.infected)
+    return state, state.values(generation.radius(labels))
+
+
+def _basic(flows: Flows, labels: Mapping[str, Any]) -> Variable:
+    return reduce(pt.maximum, _readings(flows, labels)[1])
+
+
+def _basic_checks(flows: Flows, labels: Mapping[str, Any]) -> list[ModelCheck]:
+    state, numbers = _readings(flows, labels)
+    found = [Quantity(flows.scope, number, ()) for number in numbers]
+    # With constant rates a zero is plain, as when a perfect vaccine reaches everyone.
+    rates = (t.rate if t.exposure is None else t.exposure for t in state.infected.infections)
+    may_begin_later = any(flows.scope.varies(tensor_of(rate)) for rate in rates)
+    return state.checks(found) + [ModelCheck(found, _judge_zero)] * may_begin_later
 
 
 def _judge_zero(*numbers: np.ndarray) -> str | None:

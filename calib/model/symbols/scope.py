@@ -49,7 +49,10 @@ class ModelCheck(NamedTuple):
 
 @dataclass
 class Deferred:
-    """An expression that can be written only once the model is complete."""
+    """An expression that can be written only once the model is complete.
+
+    Its functions are partials and not closures, which a deep copy would leave on the first model.
+    """
 
     name: str
     write: Callable[[], Variable]
