@@ -210,9 +210,6 @@ class Target:
             key: id(v) if isinstance(v, Quantity | Variable) else v for key, v in public.items()
         }
 
-    def is_discrete(self, observed: np.ndarray) -> bool | None:
-        return False if self.discrete is None and (observed % 1).any() else self.discrete
-
     def __repr__(self) -> str:
         return f"<{type(self).__name__} target {self.name!r}: {self._observed.size} observations>"
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -101,7 +101,8 @@ class Problem:
         blind: bool = False,
     ) -> "Problem":
         """Checks the parts against each other. The run stops at ``end``, if that is given."""
-        structure, given = structure_of(model), dict(priors)
+        structure, given = structure_of(model), _snapshot(dict(priors))
+        priors = given
         calendar, dimensions = structure.scope.calendar, structure.scope.dimensions
         for target in targets:
             if not isinstance(target, Likelihood):
@@ -269,6 +270,15 @@ class Problem:
     @property
     def chooses_tolerance(self) -> bool:
         return self.solver.tolerance is None and self.solver.steps_per_day is None
+
+
+def _snapshot(given: Any) -> Any:
+    """A copy that later edits to the user's lists and arrays do not reach. Graphs are shared."""
+    if isinstance(given, dict):
+        return {key: _snapshot(value) for key, value in given.items()}
+    if isinstance(given, list | tuple):
+        return [_snapshot(value) for value in given]
+    return given if isinstance(given, Variable) else deepcopy(given)
 
 
 def _read_by(terms: Sequence[Term]) -> list[Quantity]:

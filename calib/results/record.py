@@ -185,7 +185,9 @@ def _about(term: Term) -> dict[str, Any]:
         "pointwise_weight": float(term.weight),
         "smoothed": scope_of(output).is_smoothed(tensor_of(output)),
         "constraint": term.is_constraint,
-        "discrete": target.is_discrete(term.observed),
+        "discrete": False
+        if target.discrete is None and (term.observed % 1).any()
+        else target.discrete,
     }
 
 

@@ -1,5 +1,6 @@
 """Studies and checkpoints go by content: an edit counts, or it is refused."""
 
+import copy
 import json
 import shutil
 from pathlib import Path
@@ -219,3 +220,28 @@ def test_a_format_1_checkpoint_is_run_again_with_a_note(tmp_path):
     again = any_fit(level_study(), near(12), out=folder, resume=True)
     assert "earlier calib" not in " ".join(again.info["notes"])
     xr.testing.assert_equal(again.idata["posterior"]["a"], fit.idata["posterior"]["a"])
+
+
+def test_a_deep_copy_of_a_model_follows_its_own_edits():
+    m = model(3)
+    S, I = m.compartment("S", initial=900), m.compartment("I", initial=100)
+    m.infection(S, I, by=I, rate=0.5)
+    m.flow(I, m.compartment("R"), rate=0.25)
+    m.output("r0", m.r0())
+    m.output("rt", m.rt())
+    m.output("people", m.population())
+    other, ill = copy.deepcopy((m, I))
+    other.flow(ill, other.compartment("isolated", initial=1000), rate=0.15)
+    for each, expected in ((m, [2, 1.8, 1000]), (other, [1.25, 1.25 * 0.45, 2000])):
+        run = calib.Study(each).simulate({}).isel(date=0)
+        assert_allclose([run.r0, run.rt, run.people], expected, SOLVED)
+
+
+def test_a_shortened_run_has_the_fixed_values_that_the_study_holds():
+    m = model(10, place=["a", "b"])
+    m.output("level", m.compartment("X", "place", initial=m.parameter("size", "place")).sum())
+    first = [1.0, 2.0]
+    study = calib.Study(m, {"size": first})
+    study.priors["size"] = [1.0, 2.0]
+    first[1] = 50.0
+    assert study._problem.until(m.dates[4]).priors.fixed["size"].tolist() == [1, 2]

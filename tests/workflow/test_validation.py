@@ -71,3 +71,15 @@ def test_power_scaling_matches_the_normal_posterior_scaled_exactly(prior, diagno
         moved.append(np.sqrt(divergence.sum() / (p + q).sum()) / np.log2(1.01))
     assert row["prior"] == pytest.approx(max(moved), rel=0.3, abs=0.005)
     assert row["diagnosis"] == diagnosis
+
+
+def test_abc_validates_a_custom_target_that_reads_its_observations():
+    def logp(observed, model):
+        return -0.5 * ((observed - model) / observed.eval().std()) ** 2
+
+    data = pd.Series([1.0, 2, 4], pd.date_range("2020-01-01", periods=3))
+    target = calib.likelihoods.Custom("level", data, logp, lambda rng, model: rng.normal(model))
+    study = calib.Study(decay(), {"a": pm.LogNormal.dist(1, 0.5)}, [target])
+    sampler = calib.ABC(draws=200, keep=20)
+    ranks = study.validate(10, sampler=sampler, seed=1, cores=1, progress=False).ranks
+    assert len(ranks) == 10 and ranks["rank"].nunique() > 2

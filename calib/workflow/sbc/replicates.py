@@ -66,7 +66,7 @@ def validate(problem: Problem, source: Problem, config: Config, count: int) -> V
 def _replicates(problem: Problem, source: Problem, config: Config, count: int) -> list[Any]:
     """For each replicate, a row for each quantity."""
     sampler, rows = sampler_for(config.sampler), list[Any]([None] * count)
-    with compiled(problem, config, fits=count, open_data=True) as context:
+    with compiled(problem, config, fits=count, open_data=not sampler.approximate) as context:
         density = (
             context.density.value if source is problem else Density(source, with_gradient=False)
         )
@@ -142,7 +142,8 @@ def _ranked(sampler: Sampler, template: Context, truth: Truth) -> list[dict[str,
     """Fits one data set just as `calibrate` would."""
     context, names = copy(template), template.problem.priors.names
     context.problem = template.problem.with_data(truth.data)
-    context.density = Broadcast(template.density.value.given(truth.data))
+    if not sampler.approximate:
+        context.density = Broadcast(template.density.value.given(truth.data))
     context.record, context.began = {"notes": [], "warnings": []}, time.monotonic()
     context.progress = Progress(False)
     context.for_starts, context.for_draws, ties = np.random.default_rng(truth.seed).spawn(3)
