@@ -130,10 +130,11 @@ def test_a_sum_with_a_blank_part_is_missing(read):
     assert read(text, wide=True, by="p").values["2021-01-14"].to_dict() == {"b": 20}
 
 
-def test_differences_never_bridge_a_gap_and_come_before_since(read):
+def test_an_increment_covers_the_gap_before_it_and_comes_before_since(read):
     text = table([10, 12, 15, "", 40, 41])
     series = read(text, cumulative=True, since="2021-03-03")
-    assert list(series.values) == [3, 1] and "a rise of 25" in series.warnings[0]
+    assert list(series.values) == [3, 25, 1] and not series.warnings
+    assert series.periods["first_day"].dt.day.tolist() == [3, 4, 6]
 
 
 def test_each_stratum_is_differenced_by_itself(read):
@@ -250,13 +251,13 @@ def test_what_may_be_wrong_is_warned_of(read, text, words, message):
         (dated("2021-02-27", "", "2021-02-28"), {}, "row 3, column 'date' has no date"),
         (dated("2021-02-27"), {"date_format": "%d/%m/%Y"}, "does not fit"),
         (dated("2021-02"), {"date_format": "%Y-%W"}, "--week"),
-        (dated("2021-01", "2021-02"), {}, "Monthly"),
-        (dated("Jan 2021", "Feb 2021"), {}, "Monthly"),
+        (dated("2021-01", "2021-02"), {}, "a month or a week"),
+        (dated("Jan 21", "Jan 22"), {}, "a day with no year"),
         (dated("2021-12", "2021-13"), {}, "--week iso"),
         (dated("2014-W53"), {"week": "iso"}, "2014 has no ISO week 53.*mmwr"),
         ("year,week,n|2021,1,1", {}, "--week iso"),
-        ("year,month,n|2021,1,1", {"date": ["year", "month"], "week": "iso"}, "Monthly"),
-        ("s,w,n|2020/21,1,1", {"date": ["s", "w"], "week": "iso"}, "not a season"),
+        ("year,month,n|2021,1,1", {"date": ["year", "month"], "week": "iso"}, "not weeks"),
+        ("s,w,n|north,1,1", {"date": ["s", "w"], "week": "iso"}, "do not make a date"),
         (dated("2021-W01"), {"period": "day"}, "its own periods"),
         (table([1, 2]), {"week": "iso"}, "neither all first nor all last"),
         (table([1, 2]), {"period": "week"}, "row 3.*said to cover 7"),

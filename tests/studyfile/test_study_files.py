@@ -168,7 +168,7 @@ def test_a_python_model_takes_its_keywords_from_the_file(load, tmp_path):
         ('"95% between 1 and 3"', "2.5", r"line 8, priors.r0: .*belongs under \[fixed\]"),
         ('"95% between 1 and 3"', "\"__import__('os')\"", "line 8, priors.r0: .*is not a prior"),
         ('"95% between 1 and 3"', '{ family = "gamma", mean = 2 }', "takes mean and sd"),
-        ("r0 =", "R0 =", r"(?s)line 8, priors.R0: .*line 7, priors: r0 .* has no prior"),
+        ("r0 =", "rO =", r"(?s)line 8, priors.rO: .*line 7, priors: r0 .* has no prior"),
         ("[fixed]", "[fixed]\nr0 = 2", "line 12, fixed.r0: It has a prior too"),
         ("immune = 0", "immune = 30", "line 13, fixed.initial_immune: 30 is not a share"),
         ("latent_days = 2", "latent_days = 0", "line 14, fixed.latent_days"),
