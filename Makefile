@@ -47,6 +47,7 @@ benchmark: setup .venv-summer/ready .venv-jax/ready
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/nz_ba5.py
 	$(BIN)/python benchmarks/nz_reinfection.py
+	$(BIN)/python benchmarks/reading.py
 
 setup: $(VENV)/ready
 

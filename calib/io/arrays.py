@@ -63,14 +63,15 @@ def read_population(
     ages = age_bands([text_of(cell) for cell in table.cells(names).distinct()[1]])
     real = (cells.codes != 0) | table.cells(names).map(lambda cell: text_of(cell) in ages)
     table = table.only(table.rows <= table.rows[real].max(initial=table.rows[0]))
-    cells, found = table.cells(people), selecting.labels(table.cells(names))
+    cells, found = table.cells(people), np.asarray(selecting.labels(table.cells(names)), object)
     numbers = numerals.read_amounts(cells, choice("decimal", decimal), messages)
     groups, index = pd.factorize(found)
     others = [column for column in range(len(table.names)) if column not in (names, people)]
     if sum:
         summing.review_sum(cells, numbers, groups, others, messages)
+        summing.warn_of_uneven_sums(np.bincount(groups), np.zeros(len(index)), messages)
     else:
-        summing.refuse_repeats(cells, groups, others, found)
+        summing.refuse_repeats(cells, numbers, groups, others, found)
     result = pd.Series(np.bincount(groups, numbers), list(index))
 
     if labels is None:

@@ -3,13 +3,16 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from calib.errors import DataError, listing, unknown
-from calib.io.grid import Cell, Grid, distinct, text_of
+from calib.io.grid import Cell, Grid, distinct, in_arrow, text_of
 from calib.io.messages import fold
+
+SECTION = "section"  # The column that is made of a table's heading rows.
 
 
 @dataclass(frozen=True)
@@ -22,10 +25,30 @@ class Cells:
     columns: np.ndarray
 
     def __getitem__(self, chosen: np.ndarray) -> "Cells":
+        if chosen.dtype == bool and chosen.all():
+            return self
         return Cells(self.table, self.codes[chosen], self.rows[chosen], self.columns[chosen])
 
+    def followed_by(self, other: "Cells") -> "Cells":
+        pairs = (self.codes, other.codes), (self.rows, other.rows), (self.columns, other.columns)
+        return Cells(self.table, *map(np.concatenate, pairs))
+
+    def beside(self, column: int) -> "Cells":
+        """The cells of another column, in the same rows."""
+        codes = self.table.grid.codes[:, column][self.rows]
+        return Cells(self.table, codes, self.rows, np.broadcast_to(column, len(codes)))
+
     def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._distinct
+
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
         return distinct(self.codes, self.table.grid.cells)
+
+    @cached_property
+    def in_bulk(self) -> Any:
+        """The distinct cells as Arrow's texts, if they are very many."""
+        return in_arrow(self._distinct[1])
 
     def map(self, function: Callable[[Any], Any], dtype: Any = bool) -> np.ndarray:
         places, cells = self.distinct()
@@ -60,10 +83,15 @@ class Table:
         return f"{self.name}, row {row + 1}, column {self.names[column]!r}"
 
     def only(self, chosen: np.ndarray) -> "Table":
-        return replace(self, rows=self.rows[chosen])
+        return (
+            self if chosen.dtype == bool and chosen.all() else replace(self, rows=self.rows[chosen])
+        )
 
     def cells(self, *columns: int) -> Cells:
         """The cells of these columns, row by row."""
+        if len(columns) == 1:
+            codes = self.grid.codes[:, columns[0]][self.rows]
+            return Cells(self, codes, self.rows, np.broadcast_to(columns[0], len(codes)))
         codes = self.grid.codes[np.ix_(self.rows, np.array(columns, int))].ravel()
         rows = np.repeat(self.rows, len(columns))
         return Cells(self, codes, rows, np.tile(columns, len(self.rows)))
@@ -85,6 +113,8 @@ class Table:
         ]
         for test in tests:
             found = [i for i in range(len(self.names)) if test(i)]
+            if len(found) == 1:
+                return found[0]
             same = self.grid.codes[np.ix_(self.rows, np.array(found, int))]
             if found and (same == same[:, :1]).all():
                 return found[0]

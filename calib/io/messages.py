@@ -30,7 +30,7 @@ def option(word: str, value: object = True) -> str:
     flag = word.replace("_", "-")
     if isinstance(value, bool):
         return f"--{'' if value else 'no-'}{flag} ({word} = {json.dumps(value)})"
-    typed = f'"{value}"' if re.search(r"[\s&|<>()]", str(value)) else value
+    typed = f'"{value}"' if re.search(r"[\s&|<>()#*?;]|^$", str(value)) else value
     return f"--{flag} {typed} ({word} = {json.dumps(value, ensure_ascii=False)})"
 
 

@@ -10,10 +10,16 @@ import numpy as np
 
 from calib.errors import DataError, unknown
 from calib.io.messages import option
+from calib.support.periods import MONTHS_IN
 
+COLUMNS_LEVEL = "stratum"  # The level made by several columns of values.
+BETWEEN_REPORTS = ("since_previous", "until_next")
 CHOICES = {
     "week": ("iso", "mmwr"),
-    "period": ("day", "week", "week_ending"),
+    "period": ("day", "week", "week_ending", *MONTHS_IN, *BETWEEN_REPORTS),
+    "resample": ("week", *MONTHS_IN),
+    "absent": ("zero", "missing"),
+    "season": ("start", "end"),
     "negative": ("keep", "missing", "spread"),
     "suppressed": ("missing", "midpoint"),
     "decimal": (".", ","),
@@ -23,7 +29,6 @@ _CONFLICTS = {
     ("count", "total"): "a line list has no column of totals",
     ("count", "cumulative"): "a line list is not a running total",
     ("count", "wide"): "a line list has its dates in a column",
-    ("wide", "date"): "a wide table has its dates in the header",
     ("wide", "value"): "a wide table has a column for each date; choose rows with --where",
     ("wide", "total"): "a wide table has no column of totals",
 }
@@ -43,9 +48,13 @@ def period_of(given: Any) -> str | int | None:
     whole = isinstance(given, Integral) and not isinstance(given, bool)
     if (whole or (isinstance(given, str) and given.isdecimal())) and 0 < int(given) < 10_000:
         return int(given)
-    if str(given).lower().startswith("month"):
-        raise DataError("Monthly data is not supported, because months differ in length.")
     return choice("period", given)
+
+
+def year_of(given: Any) -> int | None:
+    if given is not None and not (str(given).strip().isdecimal() and 1800 <= int(given) < 2200):
+        raise DataError(f"{option('year', given)} is not a year. Give four digits, such as 2023.")
+    return None if given is None else int(given)
 
 
 def day_of(word: str, given: Any) -> np.datetime64 | None:
@@ -86,6 +95,12 @@ class Query:
     negative: str | None
     suppressed: str | None
     decimal: str | None
+    absent: str | None
+    resample: str | None
+    year: int | None
+    season: str | None
+    missing: list[str]
+    zero: list[str]
 
     def __post_init__(self) -> None:
         for word in ("cumulative", "sum", "count", "wide"):
@@ -94,8 +109,17 @@ class Query:
         for (one, other), reason in _CONFLICTS.items():
             if getattr(self, one) and getattr(self, other):
                 raise DataError(f"--{one} and --{other} do not go together: {reason}.")
-        if self.total and len(self.total) != max(1, len(self.value)):
-            raise DataError("Give one column of totals for each column of values.")
+        if len(self.total) not in (0, max(1, len(self.value)), int(self.adds_columns)):
+            raise DataError(
+                "Give one column of totals for each column of values; or with --sum, one for all."
+            )
+        if self.period in BETWEEN_REPORTS and (self.cumulative or self.count or self.absent):
+            raise DataError(
+                f"{option('period', self.period)} makes each value cover the days that have no "
+                "row, so it does not go with --cumulative, --count or --absent. Leave one out."
+            )
+        if both := set(self.missing) & set(self.zero):
+            raise DataError(f"{both.pop()!r} is given to both --missing and --zero. Choose one.")
         if self.total and self.negative == "spread":
             raise DataError(
                 "Corrections cannot be spread over positives out of a total. Use "
@@ -103,6 +127,20 @@ class Query:
             )
         if self.since is not None and self.until is not None and self.since > self.until:
             raise DataError(f"--since {self.since} is after --until {self.until}. Swap them.")
+
+    @property
+    def adds_columns(self) -> bool:
+        """Whether several columns of values make one series."""
+        return bool(self.sum) and len(self.value) > 1 and COLUMNS_LEVEL not in self.by
+
+    def holds(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Which periods lie wholly between ``since`` and ``until``."""
+        inside = np.ones(len(first), bool)
+        if self.since is not None:
+            inside &= first >= self.since
+        if self.until is not None:
+            inside &= last <= self.until
+        return inside
 
     @property
     def columns(self) -> list[str]:

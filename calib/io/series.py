@@ -1,29 +1,36 @@
 """Reads one series from a user's data: the same path for the command line, studies and Python."""
 
 import datetime as dt
-import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from calib.errors import DataError, counted
-from calib.io.cleaning import counts, periods, summing
-from calib.io.cleaning.periods import Period, find_period, within
-from calib.io.columns import Cells
+from calib.errors import DataError
+from calib.io.cleaning import (
+    absent_rows,
+    codes,
+    gathering,
+    negatives,
+    periods,
+    regularity,
+    resampling,
+    running_totals,
+    totals,
+)
+from calib.io.cleaning.periods import Periods
+from calib.io.columns import SECTION
 from calib.io.formats.sources import open_grid
-from calib.io.messages import Messages
-from calib.io.observations import Observations
-from calib.io.parsing import numerals
-from calib.io.query import Query, choice, day_of, filters_of, period_of
-from calib.io.tables import layouts
+from calib.io.grid import as_cell, text_of
+from calib.io.messages import Messages, fold
+from calib.io.observations import Observations, observations_of
+from calib.io.query import BETWEEN_REPORTS, Query, choice, day_of, filters_of, period_of, year_of
 from calib.io.tables.detection import find_table
-from calib.io.tables.layouts import Records
+from calib.io.tables.long import long_records
+from calib.io.tables.records import Records
+from calib.io.tables.sections import with_sections
 from calib.io.tables.selecting import several
-from calib.support.availability import DAYS_AHEAD
-
-_LARGEST_FILL = 10_000_000
+from calib.io.tables.wide import wide_records
 
 
 def read_series(
@@ -49,6 +56,13 @@ def read_series(
     decimal: str | None = None,
     encoding: str | None = None,
     member: str | None = None,
+    table: str | int | None = None,
+    absent: str | None = None,
+    resample: str | None = None,
+    year: int | None = None,
+    season: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    zero: str | float | Sequence[str | float] | None = None,
 ) -> Observations:
     """Read dated values. Whatever is ambiguous raises a `DataError` that says how to settle it.
 
@@ -57,25 +71,31 @@ def read_series(
     Parameters
     ----------
     source
-        A file (CSV, TSV, xlsx, xls, ods or Parquet, perhaps gzipped or zipped), a pandas
-        DataFrame or Series, or an xarray DataArray or Dataset.
+        A file (CSV, TSV, xlsx, xls, ods, Parquet, JSON, R's rds or RData, or Stata's dta, perhaps
+        gzipped or zipped), a pandas DataFrame or Series, or an xarray DataArray or Dataset.
     date, value
-        Columns, needed unless only one can be meant. ``date`` may be a pair, for year and week.
-        Several columns of values are strata, in a level named "stratum".
+        Columns, needed unless only one can be meant. ``date`` may be a pair: a year and a week,
+        month or quarter, or a first and a last day. Several columns of values are strata, in a
+        level named "stratum", unless ``sum`` adds them.
     total
         The column of how many were tested, if ``value`` is how many were positive.
     where
         Keeps the rows that have, in each column, the value or one of the values given.
     by
         Columns of strata, such as age bands, to keep apart.
-    sheet, member
-        The sheet of a workbook, and the file in a zip archive, where there are several.
+    sheet, member, table
+        Where there are several: the sheet of a workbook; the file in a zip archive; and the table,
+        by its name in a JSON or RData file, or by its number among those on one sheet.
     week
-        "iso" (Monday to Sunday) or "mmwr" (Sunday to Saturday), for numbered weeks.
+        "iso" (Monday to Sunday) or "mmwr" (Sunday to Saturday), for weeks, numbered or resampled.
+    year, season
+        The year of weeks or months that have none; and whether a year that names a season is the
+        one in which it has its "start" or its "end".
     cumulative
-        True takes differences of a running total. False states that the values are none.
+        True takes differences of a running total. Each is dated by the later report, and covers
+        the days since the earlier one. False states that the values are not a running total.
     sum
-        Add rows that share a date. A sum with a blank part is missing.
+        Add rows that share a date, and several columns of values. A blank part makes it missing.
     count
         The table is a line list: count its rows. Days without a row are zero.
     wide
@@ -85,7 +105,14 @@ def read_series(
     since, until
         The first and last day to keep, after differencing. A week that they cut is left out.
     period
-        What a value covers: "day", "week" (from its date), "week_ending", or a number of days.
+        What a value covers: "day", "week" (from its date), "week_ending", a number of days, a
+        calendar "month", "quarter" or "year", or the days "since_previous" or "until_next" report.
+    absent
+        What a date with no row means: "zero" or "missing". A blank cell is always missing.
+    resample
+        Add up whole periods: "week", "month", "quarter" or "year". One that lacks a day is missing.
+    missing, zero
+        Codes or marks, such as -99 or "-", that stand for a missing value or for zero.
     negative
         "keep", "missing", or "spread" to take each correction from earlier dates in proportion.
     suppressed
@@ -111,201 +138,79 @@ def read_series(
         negative=choice("negative", negative),
         suppressed=choice("suppressed", suppressed),
         decimal=choice("decimal", decimal),
+        absent=choice("absent", absent),
+        resample=choice("resample", resample),
+        year=year_of(year),
+        season=choice("season", season),
+        missing=[text_of(as_cell(code)) for code in several(missing)],
+        zero=[text_of(as_cell(code)) for code in several(zero)],
     )
-    messages = Messages()
+    messages, table = Messages(), None if table is None else str(table)
+    labels = [str(label) for given in query.where.values() for label in several(given)]
     grid, name, digest = open_grid(
-        source, messages, sheet=sheet, member=member, encoding=encoding, wanted=query.columns
+        source,
+        messages,
+        sheet=sheet,
+        member=member,
+        table=table,
+        encoding=encoding,
+        wanted=query.columns,
+        labels=labels,
     )
-    table = find_table(grid, messages, query.columns, wide)
-    records = (layouts.wide_records if wide else layouts.long_records)(table, query, messages)
-    covered = find_period(records, query, messages)
-    frame, days = _series(records, covered, query, messages)
-    # A line list has no rows of values, and so no order of its own.
-    reordered = not (frame.pop("entry").is_monotonic_increasing or count)
-    if digest is None:
-        digest = hashlib.sha256(frame.to_csv(lineterminator="\n").encode()).hexdigest()
-    values = frame["value"].copy()
-    values.attrs |= {DAYS_AHEAD: days - 1} if days and days > 1 else {}
-    added = (
-        sum and pd.MultiIndex.from_arrays([records.dates, records.stratum_numbers()]).has_duplicates
-    )
-    return Observations(
-        values,
-        frame.get("total"),
-        days,
-        list(dict.fromkeys(messages.notes)),
-        list(dict.fromkeys(messages.warnings)),
-        name,
-        digest,
-        tuple(messages.objections),
-        reordered,
-        added,
-    )
+    number = table if grid.header is None else None
+    found = find_table(grid, messages, query.columns, wide, query.where, number)
+    found = found if count else with_sections(found, SECTION in map(fold, query.columns), messages)
+    records = (wide_records if wide else long_records)(found, query, messages)
+    records = codes.declared(records, query, messages)
+    covered = periods.find_periods(records, query, messages)
+    frame, is_known = _series(records, covered, query, messages)
+    return observations_of(frame, records, query, messages, is_known, name, digest)
 
 
 def _series(
-    records: Records, period: Period, query: Query, messages: Messages
-) -> tuple[pd.DataFrame, int | None]:
-    """Values, entries and any totals, indexed by date and strata; and the days that each covers."""
-    cells, days = records.values, period.days or 1
-    dates = records.dates - np.timedelta64(period.shift, "D")
-    needed = _needed(dates, period, query, cells.table.name, messages)
-    strata = records.stratum_numbers()
-    frame = _one_row_a_date(records, dates, strata, needed, query, messages)
-    asked = pd.Series(within(frame["date"].to_numpy(), days, query), frame.index)
+    records: Records, covered: Periods, query: Query, messages: Messages
+) -> tuple[pd.DataFrame, bool]:
+    """The rows that were asked for, and whether it is known what they cover."""
+    cells = records.values
+    if covered.doubt and (query.resample or query.absent == "zero"):
+        raise DataError(covered.doubt)
+    frame = gathering.one_row_a_date(records, covered, query, messages)
+    if query.period in BETWEEN_REPORTS:
+        frame = periods.between_reports(frame, query, cells, messages)
+    if covered.days != 1 and (not query.total or query.resample or query.cumulative):
+        periods.refuse_overlap(frame[frame["asked"]].dropna(), query, cells)
+    frame = absent_rows.settle(frame, records, covered, query, messages)
+    has_gaps = bool(query.resample) and absent_rows.are_in_doubt(frame, query)
+    frame = gathering.without_blanks(frame, messages)
 
-    blank = frame.isna().any(axis=1)
-    if (blank & asked).any():
-        messages.notes.append(f"Skipped {counted((blank & asked).sum(), 'missing value')}.")
-    frame, asked = frame[~blank], asked[~blank]
-    if not query.total:
-        _refuse_overlap(frame[asked], days, cells)
-    presumed = period.days == 1 and query.period is None and not query.total
-    in_doubt = (
-        presumed
-        and not (query.count or query.cumulative or periods.own_days(records))
-        and not periods.stays_daily(frame, asked, cells, messages)
+    is_watched = covered.is_presumed and not query.total
+    is_daily = (
+        not is_watched
+        or bool(query.count or query.cumulative)
+        or regularity.stays_daily(frame, cells, messages)
     )
-    if query.count:
-        frame = _with_zeros(frame, period.step, cells, messages)
-        asked = pd.Series(within(frame["date"].to_numpy(), days, query), frame.index)
-    elif query.cumulative:
-        frame = counts.differences(frame, period.step, asked, cells, messages)
-    elif query.cumulative is None and len(frame):
-        counts.suspect_running_total(frame, asked, cells, messages)
-    if period.days == 1 and not query.count:
-        counts.suspect_rolling_sum(cells, messages)
-    frame = counts.settle_negatives(frame, query.negative, asked[frame.index], cells, messages)
-    frame = frame[asked[frame.index]]
-    if presumed and not in_doubt:
-        periods.suspect_batches(frame, cells, messages)
+    if query.resample and not is_daily:
+        raise DataError(messages.objections[-1])
+    if query.cumulative:
+        frame = running_totals.increments(frame, query.negative, cells, messages)
+    elif query.cumulative is None and len(frame) and not query.count:
+        running_totals.suspect_running_total(frame, cells, messages)
+    if covered.days == 1 and not query.count:
+        running_totals.suspect_rolling_sum(cells, messages)
+    frame = negatives.settle(frame, query.negative, cells, messages)
+    frame = frame if frame["asked"].all() else frame[frame["asked"]]
+    if is_watched and is_daily:
+        regularity.suspect_batches(frame, cells, messages)
     if query.total:
-        frame = _tested(frame, cells, messages)
+        frame = totals.within_totals(frame, cells, messages)
+    if query.resample and len(frame):
+        frame = resampling.resampled(frame, query, has_gaps, cells, messages)
+    negatives.object_to(frame, cells, messages)
+    if query.total:
+        frame = totals.tested(frame, messages)
     if frame.empty:
         raise DataError(
             f"{cells.table.name} has no value left in this selection. "
             + " ".join([*messages.warnings, *messages.notes[-1:], "Select other rows or columns."])
         )
-
-    frame = frame.sort_values(["date", "stratum"])
-    index = pd.DatetimeIndex(frame["date"], name="date").as_unit("ns")
-    if records.strata:
-        levels = [labels[frame["entry"]] for labels in records.strata.values()]
-        index = pd.MultiIndex.from_arrays([index, *levels], names=["date", *records.strata])
-    numbers = frame.filter(["value", "total"]) + 0.0  # Adding turns -0 into 0.
-    return numbers.assign(entry=frame["entry"]).set_axis(index), None if in_doubt else period.days
-
-
-def _needed(
-    dates: np.ndarray, period: Period, query: Query, name: str, messages: Messages
-) -> np.ndarray:
-    """Which entries bear on the result. A fault in any other need not stop the user."""
-    days = period.days or 1
-    asked = within(dates, days, query)
-    if not asked.any():
-        raise DataError(
-            f"{name} runs from {dates.min()} to {dates.max() + np.timedelta64(days - 1, 'D')}, so "
-            "--since and --until leave nothing. Widen them."
-        )
-    touched = within(dates, 1, query) | within(dates + np.timedelta64(days - 1, "D"), 1, query)
-    if len(cut := np.unique(dates[touched & ~asked])):
-        messages.notes.append(
-            f"Left out the {days} days from {' and from '.join(map(str, cut))}, which lie partly "
-            "outside the dates asked for."
-        )
-    if query.negative == "spread":
-        return np.ones(len(dates), bool)
-    if query.cumulative:
-        return asked | within(dates + np.timedelta64(period.step, "D"), days, query)
-    return asked
-
-
-def _one_row_a_date(
-    records: Records,
-    dates: np.ndarray,
-    strata: np.ndarray,
-    needed: np.ndarray,
-    query: Query,
-    messages: Messages,
-) -> pd.DataFrame:
-    cells, day = records.values, dates.astype(np.int64)
-    keys = strata * (np.ptp(day) + 1) + day - day.min()
-    _, entries, groups = np.unique(keys, return_index=True, return_inverse=True)
-    if query.count:
-        numbers = {"value": np.ones(len(dates))}
-    else:
-        numbers = {
-            name: numerals.read_numbers(
-                found,
-                messages,
-                decimal=query.decimal,
-                suppressed=query.suppressed,
-                needed=needed,
-            )
-            for name, found in (("value", cells), ("total", records.totals))
-            if found is not None
-        }
-        if query.sum:
-            values = numbers["value"][needed]
-            summing.review_sum(cells[needed], values, groups[needed], records.others, messages)
-        else:
-            summing.refuse_repeats(
-                cells[needed], groups[needed], records.others, records.dates[needed]
-            )
-    sums = {name: np.bincount(groups, values) for name, values in numbers.items()}
-    frame = pd.DataFrame({"stratum": strata[entries], "date": dates[entries], "entry": entries})
-    return frame.assign(**sums)
-
-
-def _refuse_overlap(frame: pd.DataFrame, days: int, cells: Cells) -> None:
-    gaps = frame.groupby("stratum")["date"].diff().dt.days
-    if (close := gaps < days).any():
-        raise DataError(
-            f"{cells.place(frame['entry'][close].iloc[0])} is dated "
-            f"{counted(int(gaps[close].iloc[0]), 'day')} after the value before it, but each is "
-            f"said to cover {days}. --period describes the file, and adds nothing up: correct "
-            "it, or choose a part of the file with --since and --until."
-        )
-
-
-def _with_zeros(frame: pd.DataFrame, step: int, cells: Cells, messages: Messages) -> pd.DataFrame:
-    """A line list has no row for a day without cases."""
-    dates = pd.DatetimeIndex(frame["date"].unique()).sort_values()
-    gaps = np.diff(dates.to_numpy("datetime64[D]")).astype(int)
-    if (gaps % step).any():
-        raise DataError(
-            f"{cells.table.name} has dates that are not {step} days apart. Check --period."
-        )
-    if gaps.max(initial=0) > 365:
-        messages.warnings.append(
-            f"{cells.table.name} has no row between {dates[gaps.argmax()]:%Y-%m-%d} and "
-            f"{dates[gaps.argmax() + 1]:%Y-%m-%d}. If a date is mistyped, correct it, or leave it "
-            "out with --since or --until."
-        )
-    entries = frame.groupby("stratum")["entry"].first()
-    every = pd.date_range(dates[0], dates[-1], freq=f"{step}D", unit=dates.unit)
-    if len(every) * len(entries) > _LARGEST_FILL:
-        raise DataError(
-            f"{cells.table.name} has {len(entries):,} strata over {len(every):,} dates, more than "
-            f"the limit of {_LARGEST_FILL:,} values. Check the column given to --by."
-        )
-    index = pd.MultiIndex.from_product([entries.index, every], names=["stratum", "date"])
-    filled = frame.set_index(["stratum", "date"])["value"].reindex(index, fill_value=0.0)
-    messages.notes.append(
-        f"Counted {counted(int(filled.sum()), 'row')}. Dates with no row, between the first and "
-        f"the last, are zero ({len(filled) - len(frame):,} of them)."
-    )
-    return filled.reset_index().assign(entry=lambda full: full["stratum"].map(entries))
-
-
-def _tested(frame: pd.DataFrame, cells: Cells, messages: Messages) -> pd.DataFrame:
-    if (over := (frame["value"] > frame["total"]) & (frame["total"] >= 0)).any():
-        first = frame[over].iloc[0]
-        raise DataError(
-            f"{cells.place(first['entry'])} gives {first['value']:.10g} out of a total of "
-            f"{first['total']:.10g}. Correct the row, or check that --value and --total are not "
-            "swapped."
-        )
-    if (untested := (frame["total"] == 0) & (frame["value"] == 0)).any():
-        messages.notes.append(f"Skipped {counted(untested.sum(), 'value')} with a total of zero.")
-    return frame[~untested]
+    return frame, is_daily and not covered.doubt

@@ -17,7 +17,7 @@ STORED: dict[str, dict[str, str]] = {
         "model": "system start days labels dims axes outputs counts schedules solver step_priors "
         "totals",
         "schedule": "family next_day length lag adds strata readings known summed weighted "
-        "constant",
+        "constant months",
         "solver": "tolerance steps_per_day max_steps",
     },
     # What a symbol in model.json stands for.

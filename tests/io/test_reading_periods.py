@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from calib import DataError
-from calib.io.cleaning.periods import padded_with_zeros, regular_stretch
+from calib.io.cleaning.regularity import padded_with_zeros, regular_stretch
 from calib.io.series import read_series
 
 START = pd.Timestamp("2024-01-01")  # A Monday.

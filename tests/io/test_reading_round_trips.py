@@ -6,24 +6,14 @@ import io
 
 import numpy as np
 import pandas as pd
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from hypothesis.internal.conjecture import providers
 
 from calib.io.series import read_series
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 FORMATS = ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y %H:%M", "%d %b %Y", "%B %d, %Y", "%Y%m%d"]
 starts = st.dates(dt.date(1990, 1, 1), dt.date(2040, 1, 1))
-
-
-@pytest.fixture(scope="module", autouse=True)
-def the_same_examples_every_time():
-    """Hypothesis also draws on the constants of whatever modules other tests have imported."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(providers, "_get_local_constants", providers.Constants)
-        yield
 
 
 def test_a_wide_table_is_found_among_more_titles_than_it_has_rows(tmp_path):

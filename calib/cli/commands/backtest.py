@@ -17,7 +17,13 @@ def command(
         list[str] | None, flag("The last day of data that a fit sees. Repeatable.", "DATE")
     ] = None,
     cutoffs: Annotated[int, flag("Without --cutoff, how many cut-offs to choose.")] = 4,
-    days: Annotated[int, flag("How many days each forecast covers.")] = 28,
+    days: Annotated[
+        int | None,
+        flag(
+            "How many days each forecast covers. By default 28, or two periods of monthly or "
+            "longer data."
+        ),
+    ] = None,
 ) -> None:
     """Refit at earlier cut-offs, and score the forecasts against a flat baseline.
 

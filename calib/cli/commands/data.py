@@ -26,10 +26,15 @@ app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Work with i
 @app.command()
 @with_groups
 def show(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="CSV, TSV, xlsx, ods or Parquet.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="CSV, a workbook, JSON, Parquet, R or Stata.")
+    ],
     selection: Selection,
     out: Annotated[Path | None, flag("Write the series here.", "FILE.csv")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
+    days: Annotated[
+        bool, typer.Option("--days", help="Add each value's first and last day.")
+    ] = False,
 ) -> None:
     """Print a series exactly as a fit would read it, as CSV."""
     from calib.io.series import read_series
@@ -39,9 +44,9 @@ def show(
         _check_destination(out, Path(file).expanduser(), overwrite)
     series = read_series(file, **selection.keywords)
     if out is None:
-        sys.stdout.write(_as_csv(series))
+        sys.stdout.write(_as_csv(series, days))
     else:
-        files.write_text(_as_csv(series), out)
+        files.write_text(_as_csv(series, days), out)
     print(f"{series}.", file=sys.stderr)
     print_notes(series.notes)
     print_warnings(series.warnings)
@@ -60,7 +65,7 @@ def _check_destination(out: Path, file: Path, overwrite: bool) -> None:
     check_folder(out.parent, [], overwrite)
 
 
-def _as_csv(series: "Observations") -> str:
+def _as_csv(series: "Observations", with_days: bool) -> str:
     """Unlike a table of results, with every digit of every number."""
     import pandas as pd
 
@@ -72,6 +77,8 @@ def _as_csv(series: "Observations") -> str:
     for numbers in (series.values, series.totals):
         if numbers is not None:
             columns.append(pd.Series(map(text_of, numbers.tolist()), name=numbers.name))
+    if with_days and (periods := series.periods) is not None:
+        columns += [periods[end].reset_index(drop=True).dt.strftime("%Y-%m-%d") for end in periods]
     table = pd.concat([*columns, strata.iloc[:, 1:].map(as_text)], axis=1)
     return table.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
 

@@ -1,10 +1,11 @@
 """Which encoding a text file is in."""
 
 import codecs
-import itertools
 import re
+from collections.abc import Sequence
 
 from calib.errors import DataError
+from calib.io.formats import code_pages
 from calib.io.messages import Messages, option
 
 _MARKS = {
@@ -14,23 +15,41 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_LATIN = ["cp1252", "cp1250", "mac_roman", "cp850"]
-_OTHERS = ["cp1251", "cp1253", "cp1255", "cp1256", "koi8_r", "cp932", "gb18030", "cp949", "big5"]
 _OTHER_KINDS = {
     r"\s*<(!doctype|html|head|body|table|meta|script|div|!--)": (
         "a web page (HTML), often a login or error page saved in place of the download"
     ),
     r"\s*<\?xml": "XML",
-    r'\s*(\{\s*"|\[\s*[\[{])': "JSON",
     r"%PDF": "a PDF document",
     r"version https://git-lfs": "a Git LFS pointer to a file that was not downloaded",
     r"[^\x00-\x08]*[\x00-\x08]": "a binary file of a kind that calib does not read",
 }
 
 
-def as_utf8(content: bytes, name: str, encoding: str | None, messages: Messages) -> bytes:
+def as_utf8(
+    content: bytes, name: str, encoding: str | None, expected: Sequence[str], messages: Messages
+) -> bytes:
     """The text in UTF-8, with no byte-order mark. Refuses text that is not a table."""
-    encoding = encoding or _marked(content) or _guess(content, name, messages)
+    if (
+        not encoding
+        and content.isascii()
+        and b"\0" not in content
+        and content[-1:] != b"\x1a"
+        and content[:4096].strip()
+    ):
+        _refuse_other_kinds(content[:4096].decode(), name)
+        return content
+    text = as_text(content, name, encoding, expected, messages)
+    if not text or text.isspace():
+        raise DataError(f"{name} is empty. Download or export it again.")
+    _refuse_other_kinds(text[:4096], name)
+    return text.encode()
+
+
+def as_text(
+    content: bytes, name: str, encoding: str | None, expected: Sequence[str], messages: Messages
+) -> str:
+    encoding = encoding or _marked(content) or _guess(content, name, expected, messages)
     try:
         text = content.decode(encoding).lstrip("\ufeff").rstrip("\x1a\x00")
     except LookupError:
@@ -43,16 +62,13 @@ def as_utf8(content: bytes, name: str, encoding: str | None, messages: Messages)
             f"{name}, row {line} is not {encoding} text. Save the file as UTF-8, or name its "
             f"encoding, as in {option('encoding', 'cp1252')}."
         ) from None
-    if not text or text.isspace():
-        raise DataError(f"{name} is empty. Download or export it again.")
-    _refuse_other_kinds(text[:4096], name)
-    return text.encode()
+    return text
 
 
 def _refuse_other_kinds(start: str, name: str) -> None:
     for pattern, kind in _OTHER_KINDS.items():
         if re.match(pattern, start, re.IGNORECASE):
-            raise DataError(f"{name} is {kind}. Give the table as CSV, xlsx, ods or Parquet.")
+            raise DataError(f"{name} is {kind}. Give the table as CSV, xlsx, JSON or Parquet.")
 
 
 def _marked(content: bytes) -> str | None:
@@ -66,39 +82,17 @@ def _marked(content: bytes) -> str | None:
     return None
 
 
-def _guess(content: bytes, name: str, messages: Messages) -> str:
+def _guess(content: bytes, name: str, expected: Sequence[str], messages: Messages) -> str:
     try:
         content.decode()
     except UnicodeDecodeError:
         _refuse_other_kinds(content[:4096].decode("latin-1"), name)
     else:
         return "utf-8"
-    # Digits say nothing of the code page, and would drown the few words that do.
-    pieces = re.finditer(rb"[A-Za-z]{0,20}[\x80-\xff][\x40-\xff]{0,200}", content)
-    words = list(dict.fromkeys(m[0] for m in itertools.islice(pieces, 50_000)))[:2000]
-    sample = b" ".join(words)
-    lenient = sample.decode(errors="replace")
-    if sum(c > "\x7f" for c in lenient) >= 2 * lenient.count("\ufffd"):
-        return "utf-8"  # With stray bytes: decoding will say where.
-    latin = sum(bool(re.search(rb"[\x80-\xff]{3}", word)) for word in words) < len(words) / 3
-    encoding = None
-    if not latin:
-        from charset_normalizer import from_bytes
-
-        best = from_bytes(sample, cp_isolation=_OTHERS).best()
-        encoding = best.encoding if best else None
-    encoding = encoding or min(_LATIN, key=lambda page: _oddness(sample, page))
-    messages.notes.append(
-        f"The text is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding."
-    )
+    encoding = code_pages.likeliest(content, expected)
+    if encoding != "utf-8":
+        messages.notes.append(
+            f"The text is not UTF-8, and was read as {encoding}. If names look wrong, give "
+            "--encoding."
+        )
     return encoding
-
-
-def _oddness(sample: bytes, encoding: str) -> int:
-    """How many characters a word would not hold in that place."""
-    text = sample.decode(encoding, errors="replace")
-    symbols = sum(
-        c > "\x7f" and not (c.isalpha() or c in "\xa0\u2013\u2014\u2019°€£©±µ") for c in text
-    )
-    capitals = sum(a.islower() and b.isupper() for a, b in itertools.pairwise(text))
-    return symbols + capitals + 100 * text.count("\ufffd")

@@ -36,14 +36,10 @@ def from_parquet(content: bytes, name: str) -> Grid:
 def from_object(source: Any, name: str) -> Grid:
     frame = _flat(source)
     limits.check_shape(len(frame), frame.shape[1], name)
-    pool, days = Pool(), None
+    pool = Pool()
     codes = np.zeros(frame.shape, np.int32)
     for place in range(frame.shape[1]):
         column = frame.iloc[:, place]
-        if isinstance(column.dtype, pd.PeriodDtype):
-            spans = (column.dt.end_time - column.dt.start_time).dt.days.dropna() + 1
-            if spans.nunique() == 1 and spans.iloc[0] < 28:
-                column, days = column.dt.start_time, int(spans.iloc[0])
         if pd.api.types.is_datetime64_any_dtype(column):
             column = _without_plain_times(pd.DatetimeIndex(column))
         try:
@@ -56,7 +52,7 @@ def from_object(source: Any, name: str) -> Grid:
         else as_cell(label)
         for label in frame.columns
     ]
-    return Grid(name, codes, pool.cells(), header=header, days=days)
+    return Grid(name, codes, pool.cells(), header=header)
 
 
 def _without_plain_times(moments: pd.DatetimeIndex) -> pd.DatetimeIndex:

@@ -23,7 +23,21 @@ _STREAMS: dict[bytes, Any] = {
     rb"\xfd7zXZ": lzma.open,
 }
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-_TABLES = (".csv", ".tsv", ".tab", ".xlsx", ".xls", ".ods", ".parquet", ".gz")
+_TABLES = (
+    ".csv",
+    ".tsv",
+    ".tab",
+    ".xlsx",
+    ".xls",
+    ".ods",
+    ".parquet",
+    ".gz",
+    ".json",
+    ".rds",
+    ".rdata",
+    ".rda",
+    ".dta",
+)
 _DEEPEST = 3
 
 

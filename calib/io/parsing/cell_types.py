@@ -2,9 +2,10 @@
 
 import datetime as dt
 from enum import Enum
+from functools import lru_cache
 
-from calib.io.grid import Cell
-from calib.io.parsing import date_spellings, numerals, weeks
+from calib.io.grid import Cell, text_of
+from calib.io.parsing import date_spellings, numerals, period_labels, ranges
 
 
 class CellType(Enum):
@@ -17,6 +18,7 @@ class CellType(Enum):
 VALUES = (CellType.NUMBER, CellType.DATE)
 
 
+@lru_cache(maxsize=4096)
 def kind(cell: Cell) -> CellType:
     if isinstance(cell, float):
         return CellType.NUMBER
@@ -26,6 +28,19 @@ def kind(cell: Cell) -> CellType:
         return CellType.EMPTY
     if numerals.is_number(cell):
         return CellType.NUMBER
-    if date_spellings.parts(cell) or weeks.label(cell) or date_spellings.is_month(cell):
+    if date_spellings.parts(cell) or period_labels.is_whole(cell) or ranges.ends(cell):
         return CellType.DATE
     return CellType.TEXT
+
+
+def mostly(cells: list[Cell], wanted: CellType) -> bool:
+    kinds: list[CellType] = [k for k in map(kind, cells) if k is not CellType.EMPTY]
+    return bool(kinds) and kinds.count(wanted) >= len(kinds) / 2
+
+
+def is_date(cell: Cell) -> bool:
+    """Whether a cell is a date, or a number that could stand for one."""
+    text = text_of(cell)
+    if kind(cell) is CellType.DATE or date_spellings.from_serial(text):
+        return True
+    return text.isdecimal() and bool(date_spellings.parts(text) or period_labels.is_whole(text))

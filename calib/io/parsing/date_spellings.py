@@ -1,4 +1,4 @@
-"""Takes one written date apart. Which part is the day is decided for the column, in `dates`."""
+"""Takes one written date apart. Which part is the day is decided for the whole column."""
 
 import datetime as dt
 import re
@@ -29,9 +29,9 @@ _WEEKDAYS = (
 _FILLERS = {
     *(day[:size] for day in _WEEKDAYS.split() for size in range(2, len(day) + 1)),
     *("st", "nd", "rd", "th", "of", "the", "de", "del", "den", "le", "er", "o", "r", "x"),
-    *"年月日년월일",
+    *"年月日년월일火水木金土",
 }
-_MONTHS = {
+MONTHS = {
     name[:size]: month
     for month, names in enumerate(_MONTH_NAMES, 1)
     for name in names.split()
@@ -44,20 +44,27 @@ TIME = re.compile(
     r" ?(?P<zone>Z|UTC|GMT|[A-Z]{1,3}[SDE]T|Uhr)? ?(?P<offset>[+-]\d\d(?::?\d\d)?)?(?![\d:])",
     re.IGNORECASE,
 )
+_WITH_AN_HOUR = re.compile(r"\d{4}([-./])\d\d\1\d\d[. _]([01]?\d|2[0-4])")
 _EPOCH = dt.date(1899, 12, 30)
 
 Parts = tuple[tuple[str, ...], tuple[int, int, int]]
 
 
-def _tokens(text: str) -> tuple[list[str], int | None] | None:
-    """The runs of digits and the named month, or None if there is any other word."""
+def plain(text: str) -> str:
+    """In lower case, and without accents."""
     if not text.isascii():
         letters = unicodedata.normalize("NFKD", text)
         text = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", letters))
-    words = re.findall(r"[^\W\d_]+", text.casefold())
-    if any(word not in _MONTHS and word not in _FILLERS for word in words):
+    return text.casefold()
+
+
+def tokens(text: str) -> tuple[list[str], int | None] | None:
+    """The runs of digits and the named month, or None if there is any other word."""
+    text = plain(text)
+    words = re.findall(r"[^\W\d_]+", text)
+    if any(word not in MONTHS and word not in _FILLERS for word in words):
         return None
-    months = [_MONTHS[word] for word in words if word in _MONTHS]
+    months = [MONTHS[word] for word in words if word in MONTHS]
     if len(months) > 1 and words[0] == "mar":  # Tuesday
         months.pop(0)
     if len(months) > 1 or (not words and re.search("[,:+]", text)):
@@ -67,9 +74,11 @@ def _tokens(text: str) -> tuple[list[str], int | None] | None:
 
 def parts(text: str) -> Parts | None:
     """The orders that a date could be in, such as "dmy", and its three numbers."""
-    if len(text) > 60 or not (tokens := _tokens(TIME.sub(" ", text))):
+    if len(text) > 60 or not (found := tokens(TIME.sub(" ", text))):
         return None
-    digits, month = tokens
+    digits, month = found
+    if not month and _WITH_AN_HOUR.fullmatch(text):
+        digits = digits[:3]
     if month and len(digits) == 2:
         digits = [digits[0], str(month), digits[1]]
     elif not month and len(digits) == 1 and len(digits[0]) == 8:
@@ -117,10 +126,3 @@ def clock(text: str) -> tuple[int, bool]:
     zone, offset = (found["zone"] or "").upper(), found["offset"]
     in_utc = not offset.strip("+-0:") if offset else zone in ("Z", "UTC", "GMT")
     return hour % 24 * 3600 + int(found["minute"]) * 60 + int(found["second"] or 0), in_utc
-
-
-def is_month(text: str) -> bool:
-    if re.fullmatch(r"(19|20)\d\d(-|/|-?M)(0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])/(19|20)\d\d", text):
-        return True
-    tokens = _tokens(text) if len(text) < 30 else None
-    return bool(tokens and tokens[1] and [len(run) for run in tokens[0]] in ([2], [4]))

@@ -2,12 +2,13 @@
 
 import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 
 from calib.errors import DataError, counted
 from calib.io.columns import Cells, Table
-from calib.io.grid import Cell
+from calib.io.grid import Cell, matches
 from calib.io.messages import Messages, option
 
 _DASHES = {"-", "--", "\u2013", "\u2014"}
@@ -18,6 +19,7 @@ _MISSING = _DASHES | {
 }
 _HIDDEN = {"*", "**", "***", "x", "c", "s", "[c]", "[s]", "supp", "suppressed", "redacted"}
 _BOUND = re.compile(r"(<=|\u2264|<|>=|\u2265|>)\s*(\d+)|(\d{1,2}) ?(?:-|\u2013|to) ?(\d{1,2})")
+_SIMPLE = re.compile(r"-?[0-9]{1,18}(\.(?:[0-9]{1,2}|[0-9]{4,30}))?")
 _PLAIN = str.maketrans(
     dict.fromkeys("\xa0\u2009\u202f\u2007'\u2019", " ") | dict.fromkeys("\u2212\u2013", "-")
 )
@@ -75,20 +77,68 @@ def read_numbers(
     needed: np.ndarray | bool = True,
 ) -> np.ndarray:
     """Floats, with NaN where missing. Faults in cells that are not ``needed`` are let pass."""
-    places, distinct = cells.distinct()
-    readings = {mark: np.array([number(c, mark) for c in distinct])[places] for mark in _OTHER}
-    mark = decimal or _decimal_mark(cells, readings, messages)
+    places = cells.distinct()[0]
+    readings = {mark: found[places] for mark, found in _readings(cells).items()}
+    try:
+        mark = decimal or _decimal_mark(cells, readings, messages)
+    except DataError:
+        if np.all(needed):
+            raise
+        judged = {mark: np.where(needed, found, np.nan) for mark, found in readings.items()}
+        mark = _decimal_mark(cells, judged, messages)
     values = readings[mark]
     odd = np.isnan(values) & needed
     if odd.any():
         values[odd] = _stand_ins(cells[odd], mark, suppressed, messages)
-    percent = np.array([isinstance(c, str) and c.endswith("%") for c in distinct])[places] & needed
+    percent = _marked(cells, lambda cell: str(cell).endswith("%"), "^[^%]*$") & needed
     if percent.any():
         messages.object(
             f"{cells.quote(percent)}. Percentages are read as written (5% is 5), and cannot be "
             "fitted as counts. For a fit, choose a column of counts, with --total if it has one."
         )
     return values
+
+
+def _readings(cells: Cells) -> dict[str, np.ndarray]:
+    """Of the distinct cells, by each decimal mark. Very many plain ones are read in bulk."""
+    distinct = cells.distinct()[1]
+    found = {mark: np.full(len(distinct), np.nan) for mark in _OTHER}
+    is_plain = np.zeros(len(distinct), bool)
+    if (texts := cells.in_bulk) is not None:
+        import pyarrow.compute as pc
+
+        is_plain = matches(texts, _SIMPLE)
+        found["."][is_plain] = texts.filter(is_plain).cast("float64").to_numpy()
+        has_point = pc.match_substring(texts, ".").to_numpy(zero_copy_only=False)
+        found[","] = np.where(has_point, np.nan, found["."])
+    for mark, numbers in found.items():
+        numbers[~is_plain] = [number(cell, mark) for cell in distinct[~is_plain]]
+    return found
+
+
+def likeliest_decimal(cells: Cells) -> str:
+    """With no message. If it is in doubt, `read_numbers` will ask."""
+    readings = {mark: found[cells.distinct()[0]] for mark, found in _readings(cells).items()}
+    try:
+        return _decimal_mark(cells, readings, Messages())
+    except DataError:
+        return "."
+
+
+def are_missing(cells: Cells) -> np.ndarray:
+    return _marked(cells, is_missing, "^-?[0-9]")
+
+
+def _marked(cells: Cells, test: Callable[[Cell], bool], unless: str) -> np.ndarray:
+    """Which cells pass a test. Among very many, those that have a pattern are known to fail it."""
+    if (texts := cells.in_bulk) is None:
+        return cells.map(test)
+    import pyarrow.compute as pc
+
+    places, distinct = cells.distinct()
+    found = ~pc.match_substring_regex(texts, unless).to_numpy(zero_copy_only=False)
+    found[found] = [test(cell) for cell in distinct[found]]
+    return np.asarray(found[places])
 
 
 def read_amounts(cells: Cells, decimal: str | None, messages: Messages) -> np.ndarray:
@@ -107,28 +157,36 @@ def _stand_ins(cells: Cells, mark: str, suppressed: str | None, messages: Messag
     if (bad := ~hidden & ~cells.map(is_missing)).any():
         cause = f" with the decimal mark {mark!r}" if cells[bad].map(is_number)[0] else ""
         raise DataError(
-            f"{cells.quote(bad)}, which is not a number{cause}. Correct it, leave it blank if it "
-            "is missing, or choose another column."
+            f"{cells.quote(bad)}, which is not a number{cause}. Correct it, choose another column, "
+            "or if it means a missing value give "
+            f"{option('missing', cells.text(int(bad.argmax())))}."
         )
     if (dashes := cells.map(_DASHES.__contains__)).any():
+        dash = cells.text(int(dashes.argmax()))
         messages.warnings.append(
-            f"{cells.quote(dashes)}. Dashes ({dashes.sum():,} in all) were read as missing. If "
-            "the publisher means zero, replace them with 0."
+            f"{cells.quote(dashes)}. Dashes ({dashes.sum():,} in all) were read as missing. Give "
+            f"{option('zero', dash)} if the publisher means zero by a dash, or "
+            f"{option('missing', dash)} if not."
         )
     values = np.full(len(hidden), np.nan)
     if not hidden.any():
         return values
     many = counted(hidden.sum(), "suppressed cell")
+    has_range = cells[hidden].map(lambda cell: math.isfinite(sum(suppressed_range(cell) or ())))
     if suppressed is None:
+        middle = f", or use the middle of each range with {option('suppressed', 'midpoint')}"
         raise DataError(
-            f"{cells.quote(hidden)}, a suppressed count ({many} in all). Leave them out with "
-            f"{option('suppressed', 'missing')}, or use the middle of each range with "
-            f"{option('suppressed', 'midpoint')}."
+            f"{cells.quote(hidden)} in place of a count ({many} in all). Leave them out with "
+            f"{option('suppressed', 'missing')}{middle * bool(has_range.all())}."
         )
     if suppressed == "missing":
-        messages.warnings.append(
-            f"Left out {many}. They are the small counts, so what remains is biased upwards."
-        )
+        if has_range.any():
+            bias = "They are the small counts, so what remains is biased upwards."
+        else:
+            bias = (
+                "Check in the publisher's notes that the size of a count is not why it is hidden."
+            )
+        messages.warnings.append(f"Left out {many}. {bias}")
         return values
     values[hidden] = cells[hidden].map(lambda cell: sum(suppressed_range(cell) or ()) / 2, float)
     if np.isinf(values).any():

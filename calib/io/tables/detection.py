@@ -1,30 +1,44 @@
 """Finds the table among titles and notes, and names its columns."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from calib.errors import DataError, counted
+from calib.errors import DataError
 from calib.io.columns import Table
 from calib.io.grid import BLANK, Cell, Grid, text_of
 from calib.io.messages import Messages, fold, option
 from calib.io.parsing.cell_types import VALUES, CellType, kind
+from calib.io.parsing.period_labels import is_year
+from calib.io.tables import stacked
+from calib.io.tables.row_lengths import check_lengths
+from calib.io.tables.wide import partly_dated
 
 SEARCHED = 200  # Filled rows in which the header is looked for.
 
 
 def find_table(
-    grid: Grid, messages: Messages, wanted: Sequence[str] = (), wide: bool = False
+    grid: Grid,
+    messages: Messages,
+    wanted: Sequence[str] = (),
+    wide: bool = False,
+    where: Mapping[str, Any] | None = None,
+    number: str | None = None,
 ) -> Table:
-    """``wanted`` are names that the header should hold. A wide table's header holds dates."""
+    """``wanted`` are names that the header should hold. A wide table's header holds dates.
+
+    ``where`` has the rows that will be selected, and ``number`` chooses among stacked tables.
+    """
     filled = np.flatnonzero(grid.codes.any(axis=1))
     if not len(filled):
         raise DataError(f"{grid.name} has no rows of data. Download or export it again.")
     if grid.header is not None:
         return _named(grid, filled, [grid.header], -1)
+    filled = stacked.choose(grid, filled, wanted, number, messages)
     top = _Top(grid, filled[:SEARCHED])
-    last = top.dated_header() if wide else top.header(wanted)
+    last = top.dated_header(in_parts=True) if wide else top.header(wanted)
     dated = None if wide else top.dated_header()
     across = dated is not None and sum(row.count(CellType.DATE) > 2 for row in top.kinds) == 1
     if dated is not None and across and (last is None or last >= dated):
@@ -50,11 +64,11 @@ def find_table(
             f"row {at + 1} and was not read. If it belongs to the table, move the header up."
         )
     # Files joined end to end, and printed pages, repeat the header.
-    rows = rows[(grid.codes[rows] != grid.codes[at]).any(axis=1)]
+    rows = rows[(grid.codes != grid.codes[at]).any(axis=1)[rows]]
     if not len(rows):
         raise DataError(f"{grid.name} has a header but no rows of data. Export it again.")
     table = _named(grid, rows, [grid.row(i) for i in filled[first : last + 1]], at)
-    _check_lengths(table, messages)
+    check_lengths(table, where or {}, messages)
     return table
 
 
@@ -69,11 +83,20 @@ class _Top:
         self.filled = (codes != BLANK).sum(axis=1)
         self.width = Counter(self.filled.tolist()).most_common(1)[0][0]
 
-    def dated_header(self) -> int | None:
+    def dated_header(self, in_parts: bool = False) -> int | None:
+        """``in_parts`` also accepts a row of years, or of weeks or months without their year."""
         scores = [
             sum(k is CellType.DATE for k in kinds) or self._serials(i)
             for i, kinds in enumerate(self.kinds)
         ]
+        if in_parts:
+            parts = [len(partly_dated(self.grid.row(row)[:400])) for row in self.rows]
+            for i in range(len(parts) - 1):  # Years may stand above their weeks or months.
+                years = sum(is_year(text_of(cell)) for cell in self.grid.row(self.rows[i])[:400])
+                parts[i] *= not (
+                    parts[i + 1] > parts[i] == years and self.filled[i] < self.filled[i + 1]
+                )
+            scores = parts if max(scores) < 2 <= max(parts) else scores
         enough = max(1, min(max(scores), self.width / 2))
         return next((i for i, score in enumerate(scores) if score >= enough), None)
 
@@ -105,8 +128,15 @@ class _Top:
         codes = self.grid.codes[self.rows]
         best = int((codes == codes[max(candidates, key=merit)]).all(axis=1).argmax())
         while best + 1 in candidates and not set(self.kinds[best + 1]) & set(VALUES):
+            if self._is_alone(best + 1) and not self._is_alone(best):
+                break
             best += 1
+        if best and self._is_alone(best) and self.filled[best - 1] >= self.width > 1:
+            return best - 1  # A section's heading, beneath the header.
         return best
+
+    def _is_alone(self, index: int) -> bool:
+        return bool(self.filled[index] == 1 and self.kinds[index][0] is CellType.TEXT)
 
     def _run(self, index: int, named: bool) -> int:
         """How many values, up to three, follow under the text of a row that could be a header."""
@@ -163,33 +193,3 @@ def _named(grid: Grid, rows: np.ndarray, header: list[list[Cell]], at: int) -> T
         for i in range(len(names))
     ]
     return Table(grid, rows, header[-1], at, names, aliases)
-
-
-def _check_lengths(table: Table, messages: Messages) -> None:
-    """An unquoted separator inside a cell moves every later cell to the wrong column."""
-    grid = table.grid
-    if grid.lengths is None:
-        return
-    lengths, expected = grid.lengths[table.rows], int(grid.lengths[table.header_row])
-    usual = int(np.bincount(lengths).argmax())
-    named = max(i for i, aliases in enumerate(table.aliases) if aliases) + 1
-    spills = grid.codes[table.rows, max(expected, named) :].any(axis=1)
-
-    def holds_data(row: int) -> bool:
-        return bool(kind(grid.row(row)[0]) is CellType.DATE) or (
-            sum(kind(cell) in VALUES for cell in grid.row(row)) > 1
-        )
-
-    for row in table.rows[spills | (lengths > max(expected, usual))]:
-        if holds_data(row):
-            raise DataError(
-                f"{grid.name}, row {row + 1} has {grid.lengths[row]} cells, but the header has "
-                f"{expected}. Put quotation marks around any cell that holds "
-                f"{grid.separator!r}, or export the file again."
-            )
-    short = table.rows[lengths < min(expected, named)]
-    if first := next((row + 1 for row in short[:1000] if holds_data(row)), None):
-        messages.warnings.append(
-            f"{grid.name} has {counted(len(short), 'row')} with fewer cells than the header, such "
-            f"as row {first}. The last cells were taken as blank. Check that the file is complete."
-        )

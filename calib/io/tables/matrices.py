@@ -64,7 +64,9 @@ def _long(
 ) -> pd.DataFrame:
     if not table.cells(columns[2]).map(numerals.is_number)[0]:
         table = table.only(table.rows > table.rows[0])
-    rows, heads = (selecting.labels(table.cells(column)) for column in columns[:2])
+    rows, heads = (
+        np.asarray(selecting.labels(table.cells(column)), object) for column in columns[:2]
+    )
     cells = table.cells(columns[2])
     entries = pd.Series(numerals.read_amounts(cells, decimal, messages), [rows, heads])
     labels = list(pd.unique(rows))
