@@ -256,7 +256,7 @@ class Study(StudyDefinition):
     def backtest(
         self,
         cutoffs: int | Sequence[Any] = 4,
-        days: int = 28,
+        days: int | None = None,
         *,
         sampler: str | SamplerSettings | None = None,
         seed: int | None = None,
@@ -264,6 +264,7 @@ class Study(StudyDefinition):
     ) -> Backtest:
         """Fit to the data up to each cut-off, forecast ``days`` on, and score the forecasts.
 
+        ``days`` is by default 28, or two periods if an observation covers more than that.
         ``cutoffs`` are the last days of data that each fit sees; or how many to spread over the
         second half of the data. Further keywords are those of `fit`, except for the folder's.
         """

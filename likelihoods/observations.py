@@ -1,5 +1,6 @@
 """Dated observations in any usual container, as one long table."""
 
+import json
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
@@ -9,11 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from calib.errors import DataError, ModelError
-from calib.io.cleaning.periods import padded_with_zeros, regular_stretch
+from calib.io.cleaning.regularity import padded_with_zeros, regular_stretch
 from calib.io.observations import Observations, is_reordered
 from calib.model.symbols.calendar import as_dates
 from calib.model.symbols.dimensions import has_rows
 from calib.support.labels import Labelled
+from calib.support.periods import MONTHS_IN, UNEVEN, of_calendar
 
 UNNAMED = "the columns"  # Stands for a dimension that the data does not name.
 _DAY = pd.Timedelta(days=1)
@@ -66,11 +68,14 @@ def windows(index: pd.Index, period: Any, what: str) -> tuple[pd.DatetimeIndex, 
     dates = _dates(dates, what)
     if period == "week_ending":
         return dates, dates - 6 * _DAY, dates
+    if period in MONTHS_IN:
+        first, last = (pd.DatetimeIndex(end) for end in of_calendar(dates, MONTHS_IN[period]))
+        return first, first, last
     days = {None: 1, "day": 1, "week": 7}.get(period, period)
     if not isinstance(days, Integral) or days < 1:
         raise DataError(
             f"{what} has period={period!r}. Use 'day', 'week' (dated by its first day), "
-            "'week_ending', or a number of days from each date."
+            "'week_ending', a number of days from each date, 'month', 'quarter' or 'year'."
         )
     return dates, dates, dates + (int(days) - 1) * _DAY
 
@@ -82,17 +87,33 @@ def _dates(values: pd.Index, what: str) -> pd.DatetimeIndex:
         raise DataError(str(error)) from None
 
 
+def of_other_lengths(data: Any, dates: pd.DatetimeIndex, days: np.ndarray) -> np.ndarray:
+    """Which of a reader's bare ``values`` are known to cover other than these numbers of days."""
+    known = json.loads(getattr(data, "attrs", {}).get(UNEVEN, "{}"))
+    if not known:
+        return np.zeros(len(dates), bool)
+    own = dates.strftime("%Y-%m-%d").map(known).to_numpy(float)
+    return np.asarray(~np.isnan(own) & (own != days))
+
+
 def daily_doubts(series: pd.Series, dates: pd.DatetimeIndex, what: str) -> list[str]:
     """For counts with no stated period. Refuses them if they look like longer totals, or warns."""
     remedy = (
         "Say what each value covers: period='week' (dated by its first day), 'week_ending', a "
-        "number of days, or 'day'."
+        "number of days, 'month', or 'day'."
     )
     gaps = np.diff(dates.unique().sort_values()) / np.timedelta64(1, "D")
     if gaps.size and np.median(gaps) > 1 and (gaps == 1).mean() < 0.25:
         raise DataError(f"{what} has dates about {np.median(gaps):.0f} days apart. {remedy}")
     levels = [series.index.get_level_values(i) for i in range(1, series.index.nlevels)]
     found = []
+    if dates.nunique() >= 7 and dates.day_of_week.nunique() < 7:
+        found.append(
+            f"{what} never has a value on some days of the week, and each is taken as one day's. "
+            "If "
+            "the next value includes those days, give it what read_series returned, or index the "
+            "data by intervals. If not, give period='day'."
+        )
     for _, own in series.set_axis(dates).groupby(levels or np.zeros(len(series))):
         own = own.dropna().groupby(level=0).sum()
         if stretch := regular_stretch(own.index):

@@ -10,10 +10,17 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from calib.errors import DataError, ModelError, listing, unknown
-from calib.io.observations import Observations, has_sums
+from calib.errors import DataError, ModelError, counted, listing, unknown
+from calib.io.observations import Observations, covered_days, has_sums
 from calib.likelihoods.aggregation import argument_adds_up, doubts, output_adds_up
-from calib.likelihoods.observations import UNNAMED, as_series, beside, daily_doubts, windows
+from calib.likelihoods.observations import (
+    UNNAMED,
+    as_series,
+    beside,
+    daily_doubts,
+    of_other_lengths,
+    windows,
+)
 from calib.model.language.quantity import Quantity, as_quantity, axes_of, tensor_of
 from calib.model.model import Model, structure_of
 from calib.model.symbols.calendar import MOST_DAYS
@@ -88,8 +95,9 @@ class Target:
     reduction
         "sum", or "mean" to make the whole series weigh as much as one observation.
     period
-        What each observation covers: "day"; "week", dated by its first day; "week_ending"; or a
-        number of days from its date. Counts that are not daily must say.
+        What each observation covers: "day"; "week", dated by its first day; "week_ending"; a
+        number of days from its date; or the "month", "quarter" or "year" of its date. Counts that
+        are not daily must say.
     aggregate
         Whether the output is added ("sum") or averaged ("mean") over a period. Counts are added,
         and a survey's levels averaged, without being told. A dict says it for other arguments too,
@@ -154,7 +162,7 @@ class Target:
         self._lag = pd.Timedelta(days=int(lag))
         self._read = read = data if isinstance(data, Observations) else None
         if read:
-            period = self._period_of(read, period)
+            self._require_periods(read, period)
         series = as_series(data, what)
         self._modelled = {
             k: v for k, v in arguments.items() if isinstance(v, str | Quantity | Variable)
@@ -165,9 +173,24 @@ class Target:
             if key not in self._modelled
         }
         dates, first, last = windows(series.index, period, what)
-        stated = period is not None or not (first == last).all()
+        if read:
+            first, last = covered_days(read)
+        stated = period is not None or read is not None or not (first == last).all()
         self._warnings = [] if stated or self.is_survey else daily_doubts(series, dates, what)
         present = series.notna().to_numpy()
+        if (longer := of_other_lengths(data, dates, (last - first).days.to_numpy() + 1)).any():
+            if longer.all():
+                raise DataError(
+                    f"{what} has values that cover several days each. Give it what read_series "
+                    "returned, and not its .values."
+                )
+            present = present & ~longer
+            self._warnings.append(
+                f"{what} leaves out {counted(longer.sum(), 'value')} of longer periods, such as "
+                "that "
+                f"of {dates[longer][0]:%Y-%m-%d}. To fit them too, give it what read_series "
+                "returned, and not its .values."
+            )
         if not present.any():
             raise DataError(f"{what} has no observations. Check the filter or dates that made it.")
         kept = np.flatnonzero(present)[np.argsort(dates[present], kind="stable")]
@@ -251,17 +274,17 @@ class Target:
         light.output, light._modelled, light._read = None, {}, None
         return light
 
-    def _period_of(self, read: Observations, stated: Any) -> int | None:
+    def _require_periods(self, read: Observations, stated: Any) -> None:
         if stated is not None:
             raise DataError(f"{self._what} has its period from read_series. Give period= there.")
         if self.counts_events:
             read.require_counts()
-        if read.days is None and not self.is_survey:
+        if read.periods is None and not self.is_survey:
             raise DataError(
                 f"{self._what}: what each value of {read.source} covers is in doubt. Read it with "
-                "a period: 'day', 'week' (dated by its first day), 'week_ending', or some days."
+                "a period: 'day', 'week' (dated by its first day), 'week_ending', 'month' or the "
+                "like."
             )
-        return read.days
 
     def _refuse(self, bad: np.ndarray, values: np.ndarray, label: str, need: object) -> None:
         if bad.any():

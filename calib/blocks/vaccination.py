@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from calib.errors import DataError, ModelError
 from calib.model.language.quantity import Quantity
 from calib.model.model import Model
-from calib.support.availability import DAYS_AHEAD
+from calib.support.availability import DAYS_AHEAD, days_until_known
 
 _NOBODY = 1e-9  # Stands in for an empty group as a divisor.
 
@@ -43,7 +43,9 @@ def dose_rates(
             "and from 1 up."
         )
     dates = pd.date_range(start, end, name="date")
-    known = cumulative.sort_index().shift(delay, freq="D")
+    # The reader dates a week's or a month's total by its first day, but it is that of its last.
+    ends = cumulative.index + pd.to_timedelta(days_until_known(cumulative, cumulative.index), "D")
+    known = cumulative.set_axis(ends).sort_index().shift(delay, freq="D")
     totals = known.reindex(known.index.union(dates)).interpolate("time").loc[dates]
     if totals.isna().any(axis=None):
         raise DataError(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import ModelError
+from calib.forecasting.predictive import periods_of
 from calib.forecasting.projection import Projection
 from calib.forecasting.scenarios import BASELINE
 from calib.results.trace import PERCENTS, quantiles, quantiles_by_date
@@ -78,17 +79,16 @@ def hubverse(projection: Projection, location: str | None, scenario: str | None)
     """
     tables = []
     for target, predicted in projection.predictions.items():
-        days = predicted.attrs["days"]
         chosen = predicted if scenario is None else predicted.sel(scenario=[scenario])
         values = chosen.quantile(HUB_LEVELS, "sample").transpose(..., "quantile")
         table = values.to_series().rename("value").reset_index()
-        horizon = (table["date"] - predicted.indexes["date"][0]).dt.days // days + 1
+        position = predicted.indexes["date"].get_indexer(table["date"])
         columns = {"scenario_id": table["scenario"]} if chosen.sizes["scenario"] > 1 else {}
         columns |= {
             "reference_date": predicted.indexes["date"][0] - pd.Timedelta(days=1),
             "target": target,
-            "horizon": horizon,
-            "target_end_date": table["date"] + pd.Timedelta(days=days - 1),
+            "horizon": position + 1,
+            "target_end_date": periods_of(predicted)[1][position].astype(table["date"].dtype),
         }
         columns |= {} if location is None else {"location": location}
         if any(p["stratum"].values[0] for p in projection.predictions.values()):
@@ -101,7 +101,7 @@ def hubverse(projection: Projection, location: str | None, scenario: str | None)
         tables.append(pd.DataFrame(columns))
     if not tables:
         raise ModelError(
-            "The forecast holds no future observation. It needs a regular series of counts, and "
+            "The forecast holds no future observation. It needs a series of counts, and "
             "must cover one whole period after the data. Use quantiles() for the model's outputs."
         )
     return pd.concat(tables, ignore_index=True)

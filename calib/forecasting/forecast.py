@@ -47,7 +47,10 @@ class Forecast:
 
     @property
     def predictions(self) -> dict[str, xr.DataArray]:
-        """Each regular target's future observations, with noise, dated by their first days."""
+        """Each target's future observations, with noise, dated by their first days.
+
+        ``attrs["days"]`` says how many days each covers. Months have a ``last_day`` instead.
+        """
         return dict(self._projection.predictions)
 
     @property

@@ -9,10 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from calib.display import style
+from calib.forecasting.predictive import periods_of
 from calib.forecasting.projection import Projection
 from calib.report import panels
+from calib.support.periods import lengths, middles
 
-LEAST_HISTORY = pd.Timedelta(days=56)
+
+def history(days: int) -> pd.Timedelta:
+    """How much of the past to show, for observations of so many days."""
+    return pd.Timedelta(days=8 * max(7, days))
 
 
 def _scenarios(
@@ -49,16 +54,20 @@ def forecast(
     """Medians with 50% and 95% bands. By default: the future observations, then the outputs."""
     trace, dates = projection.trace, projection.outputs.indexes["date"]
     if since is None:
-        first = min([projection.origin, *projection.begins.values()])
-        since = first - max(LEAST_HISTORY, 2 * (dates[-1] - projection.origin))
+        periods = [lengths(*periods_of(each)).max() for each in projection.predictions.values()]
+        earliest = min([projection.origin, *projection.begins.values()])
+        since = earliest - max(
+            history(max(periods, default=1)), 2 * (dates[-1] - projection.origin)
+        )
     outputs = panels.chosen_outputs(projection.outputs, names, "scenario", "sample")
     observed = [] if names else panels.of_targets(trace, list(projection.predictions))[:12]
     figure, grid = style.panels(len(observed) + len(outputs), 2, 2.6)
     for axes, panel in zip(grid, observed, strict=False):
         target, _, stratum = panel.name.partition("[")
         predicted = projection.predictions[target].sel(stratum=stratum[:-1])
-        middles = predicted["date"].values + (predicted.attrs["days"] - 1) * np.timedelta64(12, "h")
-        tops = _scenarios(axes, projection, middles, predicted.values)
+        first, last = periods_of(predicted)
+        per = lengths(first, last) if panel.is_per_day else 1
+        tops = _scenarios(axes, projection, middles(first, last), predicted.values / per)
         recent = panel.dates >= np.datetime64(since)
         axes.plot(
             panel.dates[recent], panel.data[recent], "o", color=style.INK, ms=2.5, label="Data"

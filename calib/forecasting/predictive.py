@@ -9,15 +9,19 @@ from calib.errors import DataError
 from calib.likelihoods.target import families
 from calib.posterior.terms import per_event
 from calib.results.saved_model import ObservationSchedule
+from calib.support.periods import DAY, as_days, lengths
 
 
 def predicted(
-    schedule: ObservationSchedule, arrays: list[xr.DataArray], days: int, seed: Any, noiseless: bool
+    schedule: ObservationSchedule,
+    arrays: list[xr.DataArray],
+    periods: tuple[np.ndarray, np.ndarray],
+    seed: Any,
+    noiseless: bool,
 ) -> xr.DataArray:
-    """Future observations, through the likelihood that was fitted."""
-    first = np.arange(schedule.next_day, days - schedule.length + 1, schedule.length)
-    first = first[first - schedule.lag + schedule.length <= arrays[0].sizes["date"]]
-    read = first[:, None] - schedule.lag + np.arange(schedule.length)
+    """Observations from these first to these last days, through the likelihood that was fitted."""
+    dates = arrays[0].indexes["date"]
+    first, days = lengths(dates.values[0], periods[0]) - 1, lengths(*periods)
     strata = list(zip(*schedule.strata.values(), strict=True)) or [()]
     arguments: dict[str, Any] = {key: np.array(values) for key, values in schedule.known.items()}
     for key, position in schedule.readings.items():
@@ -29,12 +33,10 @@ def predicted(
             )
             for labels in strata
         ]
-        days_read = read + schedule.lag * (key in schedule.constant)
-        total = np.stack(
-            [column.values[:, :, days_read].sum(axis=-1, dtype=float) for column in columns], -1
-        )
+        starts = first - schedule.lag * (key not in schedule.constant)
+        total = np.stack([_totals(column.values, starts, days) for column in columns], -1)
         adds = schedule.adds if key == "model" else key in schedule.summed
-        arguments[key] = total / (1 if adds else schedule.length)
+        arguments[key] = total / (1 if adds else days[:, None])
     arguments |= {key: per_event(arguments[key], arguments["model"]) for key in schedule.weighted}
     if schedule.family not in families():
         raise DataError(f"The run's likelihood {schedule.family!r} is unknown. Upgrade calib.")
@@ -49,5 +51,22 @@ def predicted(
         ]
     )
     coords = {dim: arrays[0].indexes[dim] for dim in ("scenario", "sample")}
-    coords |= {"date": arrays[0].indexes["date"][first], "stratum": [", ".join(s) for s in strata]}
-    return xr.DataArray(np.array(drawn, dtype=float), coords, attrs={"days": schedule.length})
+    coords |= {"date": dates[first], "stratum": [", ".join(labels) for labels in strata]}
+    attrs = {} if schedule.months or np.ptp(days) else {"days": int(days[0])}
+    found = xr.DataArray(np.array(drawn, dtype=float), coords, attrs=attrs)
+    return (
+        found if attrs else found.assign_coords(last_day=("date", dates[first + days - 1].values))
+    )
+
+
+def _totals(daily: np.ndarray, starts: np.ndarray, days: np.ndarray) -> np.ndarray:
+    spans = zip(starts, starts + days, strict=True)
+    return np.stack([daily[..., a:b].sum(axis=-1, dtype=float) for a, b in spans], -1)
+
+
+def periods_of(predictions: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last days of what `predicted` gave."""
+    first = as_days(predictions["date"].values)
+    if "days" in predictions.attrs:
+        return first, first + (predictions.attrs["days"] - 1) * DAY
+    return first, as_days(predictions["last_day"].values)

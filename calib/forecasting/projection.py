@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from calib.compiler.function import Function
-from calib.errors import DataError, ModelError, SolverError, listing, require_count
+from calib.errors import DataError, ModelError, SolverError, counted, listing, require_count
 from calib.forecasting.predictive import predicted
 from calib.forecasting.same_model import require_same_outputs, require_same_study
 from calib.forecasting.scenarios import BASELINE, Scenarios, as_scenarios
@@ -82,8 +82,12 @@ def project(
     problem: Problem | None = None,
     cores: int | None = None,
     scheduler: Any = None,
+    periods: Mapping[str, tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> Projection:
-    """Under the scenarios ``asked`` for. The model is the trace's own, or that of a ``problem``."""
+    """Under the scenarios ``asked`` for. The model is the trace's own, or that of a ``problem``.
+
+    ``periods`` has the first and last days to predict, in place of a target's usual ones.
+    """
     if problem is not None:
         require_same_study(trace, problem)
     saved_model = model_for(trace) if problem is None else SavedModel.of(problem)
@@ -167,15 +171,17 @@ def project(
     predictions = {}
     for name, schedule in saved_model.schedules.items():
         noiseless = trace.approximate and trace.record["targets"][name]["coverage"] is None
-        if schedule.next_day + schedule.length <= shown:
+        spans = (periods or {}).get(name) or schedule.periods(dates[0], dates[shown - 1])
+        if len(spans[0]):
             predictions[name] = predicted(
-                schedule, arrays, shown, for_noise.integers(2**52), noiseless
+                schedule, arrays, spans, for_noise.integers(2**52), noiseless
             )
     outputs = outputs.isel(date=slice(shown))
     notes, warnings = (
         _assumptions(saved_model.system, dates[:shown], bool(walks)),
         _doubts(trace, outputs),
     )
+    notes += _about_periods(trace, saved_model, list(predictions))
     for what, table in zip(saved_model.totals[::-1], tables[::-1], strict=False):
         for name, changed in zip(scenarios.changes, table, strict=True):
             if is_unbalanced(table[0], changed):
@@ -196,6 +202,19 @@ def project(
         notes,
         warnings,
     )
+
+
+def _about_periods(trace: Trace, saved_model: SavedModel, predicted: list[str]) -> list[str]:
+    notes = []
+    for name, schedule in saved_model.schedules.items():
+        if name not in predicted:
+            notes.append(f"The forecast ends before the next observation of {name!r} is complete.")
+        elif np.ptp(trace.groups["constant_data"][f"{name}_days"].values) and not schedule.months:
+            notes.append(
+                f"The observations of {name!r} cover different numbers of days. Future ones are "
+                f"taken to cover {counted(schedule.length, 'day')} each, as is usual in the latest."
+            )
+    return notes
 
 
 def _kept(trace: Trace, saved_model: SavedModel, days: int, wanted: int | None) -> np.ndarray:

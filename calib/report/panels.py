@@ -9,10 +9,10 @@ import xarray as xr
 
 from calib.display import style
 from calib.results.trace import Trace, by_element
+from calib.support import periods
 
 FEW = 25  # With no more observations than this, each gets bars of its own instead of bands.
 _MOST_OUTPUTS, _MOST_TARGETS = 24, 40
-_HALF_DAY = np.timedelta64(12, "h")
 
 
 @dataclass
@@ -29,6 +29,7 @@ class Panel:
     data: np.ndarray = field(default_factory=lambda: np.zeros(0))
     tested: np.ndarray | None = None
     is_sparse: bool = False
+    is_per_day: bool = False  # Totals are divided by their days.
 
     @property
     def is_reproduction_number(self) -> bool:
@@ -91,14 +92,22 @@ def of_targets(trace: Trace, names: Sequence[str] | None) -> list[Panel]:
 def _target(trace: Trace, label: str, name: str, rows: np.ndarray) -> Panel:
     known, about = trace.groups["constant_data"], trace.record["targets"][name]
     days = known[f"{name}_days"].values[rows]
-    middles = known[f"{name}_first_day"].values[rows] + (days - 1) * _HALF_DAY
+    first = known[f"{name}_first_day"].values[rows]
+    last = first + (days - 1) * periods.DAY
+    middles = periods.middles(first, last).astype(first.dtype)
     tested = known[f"{name}_tested"].values[rows] if f"{name}_tested" in known else None
-    per = 1 if tested is None else np.where(tested > 0, tested, np.nan)
+    adds = trace.record.get("methods", {}).get("targets", {}).get(name, {}).get("adds", False)
+    is_per_day = tested is None and adds and periods.are_uneven(days)
+    per = np.where(tested > 0, tested, np.nan) if tested is not None else days if is_per_day else 1
     repeated = pd.Series(middles).groupby(middles)
     place = (repeated.cumcount() + 0.5) / repeated.transform("size") - 0.5
     apart = middles + (place.to_numpy() * 14 * 3600).astype("timedelta64[s]")
     if tested is not None:
         unit = "Share positive"
+    elif is_per_day:
+        unit = "A day, over each period"
+    elif calendar := periods.calendar_name(first, last):
+        unit = f"Over each {calendar}"
     elif days.max() > 1:
         unit = f"Over {days[0]} days" if np.ptp(days) == 0 else "Over each period"
     elif about["output"] in trace.outputs and about["family"] != "Thinned":
@@ -121,4 +130,5 @@ def _target(trace: Trace, label: str, name: str, rows: np.ndarray) -> Panel:
             repeated.size().max() > 1
             or (len(rows) <= FEW and (len(rows) < 8 or tested is not None))
         ),
+        is_per_day,
     )

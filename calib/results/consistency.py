@@ -67,11 +67,11 @@ def model_fits(trace: Trace) -> bool:
         _require_kinds(schedule, _SCHEDULE_KINDS)
         require_keys(schedule["readings"], "model")
         known = trace.groups["constant_data"]
-        first, length = (known[f"{name}_{key}"].values[-1] for key in ("first_day", "days"))
+        first, days = (known[f"{name}_{key}"].values for key in ("first_day", "days"))
         day = (first - start) // np.timedelta64(1, "D")
         agrees += [
-            (schedule["next_day"], schedule["length"]) == (day + length, length),
-            0 <= int(day) - schedule["lag"] <= model["days"] - length,
+            schedule["next_day"] == (day + days).max() and schedule["length"] in days,
+            0 <= int(day[-1]) - schedule["lag"] <= model["days"] - days[-1],
             schedule["family"] == trace.record["targets"][name]["family"],
             max(schedule["readings"].values()) < len(dims),
         ]

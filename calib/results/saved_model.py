@@ -18,6 +18,7 @@ from calib.posterior.forward_model import labels_of
 from calib.posterior.problem import Problem
 from calib.posterior.terms import Term
 from calib.results.trace import Trace
+from calib.support.periods import DAY, as_days, consecutive, whole_months
 from calib.support.stored_names import stored_as, stored_name
 
 VERSION = 2
@@ -28,7 +29,8 @@ VERSION = 2
 class ObservationSchedule:
     """How a series of observations would go on.
 
-    From ``next_day``, each covers ``length`` days and reads the model ``lag`` days earlier.
+    From ``next_day``, each covers ``months`` calendar months, or if that is 0 ``length`` days. It
+    reads the model ``lag`` days earlier.
     ``readings`` has the position of each argument among the system's values, and ``strata`` the
     labels of each stratum observed. Arguments that were ``known`` keep each stratum's last value.
     The output ``adds`` up over the days, as do the arguments in ``summed``. Those that are
@@ -47,6 +49,11 @@ class ObservationSchedule:
     summed: list[str] = field(default_factory=list)
     weighted: list[str] = field(default_factory=list)
     constant: list[str] = field(default_factory=list)
+    months: int = 0
+
+    def periods(self, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The first and last days of those that are over by ``end``, in a run from ``start``."""
+        return consecutive(as_days(start) + self.next_day * DAY, end, self.length, self.months)
 
 
 @stored_as("part", "model")
@@ -148,6 +155,7 @@ class SavedModel:
             lengths = zip(dims, shape, strict=True)
             agrees += [n in (None, 1, len(self.labels[dim])) or dim in cut for dim, n in lengths]
         for schedule in self.schedules.values():
+            agrees += [type(schedule.months) is int and 0 <= schedule.months <= 1200]
             agrees += [0 <= position < len(values) for position in schedule.readings.values()]
             agrees += [{*schedule.summed, *schedule.weighted} <= set(schedule.readings)]
         for prior in (self.step_priors or {}).values():
@@ -168,18 +176,21 @@ def _plain(labels: np.ndarray) -> list[Any]:
 
 
 def _schedule(problem: Problem, term: Term, readings: dict[str, int]) -> ObservationSchedule | None:
-    """None for a survey, a bound, a user's own family, or periods of unequal length."""
+    """None for a survey, a bound or a user's own family."""
     target, read = term.target, term.readings["model"]
     family = stored_name("likelihood", target)
-    if target.is_survey or np.ptp(term.lengths) or family is None:
+    if target.is_survey or family is None:
         return None
+    length, months = _usual_period(term)
+    if np.ptp(term.lengths) and not months and any(map(np.ptp, term.known.values())):
+        return None  # A known SD, say, would be that of a period of another length.
     strata = pd.DataFrame({"": 0, **term.strata}, range(term.observed.size))
     last = np.flatnonzero(~strata.duplicated(keep="last"))
     first_days = problem.calendar.days_to(term.first_days)
     return ObservationSchedule(
         family,
-        int(first_days[-1] + term.lengths[-1]),
-        int(term.lengths[-1]),
+        int((first_days + term.lengths).max()),
+        length,
         int(first_days[-1] - read.where[0][-1, 0]),
         read.adds,
         {dim: labels[last].astype(str).tolist() for dim, labels in term.strata.items()},
@@ -188,7 +199,17 @@ def _schedule(problem: Problem, term: Term, readings: dict[str, int]) -> Observa
         [key for key, reading in term.readings.items() if reading.adds and key != "model"],
         [key for key, reading in term.readings.items() if reading.weighted is not None],
         [k for k, r in term.readings.items() if k != "model" and r.quantity.kind == "constant"],
+        months,
     )
+
+
+def _usual_period(term: Term) -> tuple[int, int]:
+    """Its days, and its calendar months or 0: of the last three, or the last ten's median."""
+    spans = pd.DataFrame({"first": term.first_days, "days": term.lengths}).drop_duplicates()
+    first, days = as_days(spans["first"]), spans["days"].to_numpy()
+    if months := whole_months(first[-3:], first[-3:] + (days[-3:] - 1) * DAY):
+        return int(days[-1]), months
+    return int(np.quantile(days[-10:], 0.5, method="lower") if np.ptp(days[-3:]) else days[-1]), 0
 
 
 def attach_model(trace: Trace, problem: Problem) -> None:

@@ -1,6 +1,7 @@
 """Quantities that change with time: dated series, steps, ramps, pulses and random walks."""
 
 import datetime
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -11,13 +12,14 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from calib.errors import ModelError, unknown
+from calib.errors import CalibWarning, ModelError, unknown
 from calib.model.language.quantity import Quantity, as_quantity, known_values
 from calib.model.symbols.calendar import MOST_DAYS, as_date, as_dates
 from calib.model.symbols.dimensions import Dims
 from calib.model.symbols.inputs import Day, Knots, Part, Walk
 from calib.model.symbols.scope import Input, Parameter, Scope
 from calib.support.availability import days_until_known
+from calib.support.periods import BY_LATER_REPORT
 
 _NEVER = 1e7  # Days: later than any run.
 
@@ -90,6 +92,15 @@ def series(scope: Scope, data: Any, dim: str | None, between: str, outside: str)
         raise ModelError(unknown("value of outside", outside, ["error", "hold"]))
     calendar = scope.calendar
     dates, values, axes = _knots(scope, data, dim)
+    if getattr(data, "attrs", {}).get(BY_LATER_REPORT):
+        warnings.warn(
+            "A series has values that cover different days than their dates show, as after a gap "
+            "in "
+            "a running total, but each is taken to hold from its date. For a daily rate, divide "
+            "them by their days, and date them by their first: see Observations.periods.",
+            CalibWarning,
+            stacklevel=3,
+        )
     if dates.empty or dates.has_duplicates:
         problem = f"{dates[dates.duplicated()][0]:%Y-%m-%d} twice" if len(dates) else "no dates"
         raise ModelError(f"The series has {problem}. Give one value for each date.")

@@ -97,7 +97,10 @@ def open_backtest(folder: Path) -> Backtest:
         if record.pop("format") <= FORMAT:
             scores, observed = (pd.DataFrame(record.pop(name)) for name in ("scores", "observed"))
             scores = scores.astype(dict.fromkeys(("cutoff", "date"), "datetime64[ns]"))
-            return Backtest(scores, observed.astype({"date": "datetime64[ns]"}), record)
+            # Earlier releases stored only the first days, of periods that were all alike.
+            observed = pd.DataFrame({"last_day": observed["date"], "adds": True, **observed})
+            dates = dict.fromkeys(("date", "last_day"), "datetime64[ns]")
+            return Backtest(scores, observed.astype(dates), record)
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         raise DataError(f"{path} is damaged. Restore it, or run the back-test again.") from None
     raise DataError(f"{path} comes from a later calib. Upgrade calib.")

@@ -2,11 +2,14 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from calib.display import style
-from calib.forecasting.plots import LEAST_HISTORY
+from calib.forecasting.plots import history
+from calib.support.periods import are_uneven, lengths, middles
+from calib.workflow.backtest.scoring import SHOWN
 
 
 class Scored(NamedTuple):
@@ -20,9 +23,19 @@ class Scored(NamedTuple):
 @style.styled
 def backtest(scored: Scored) -> Figure:
     groups = list(scored.scores.groupby(["target", "stratum", "run"], sort=False))[:24]
-    observed = scored.observed.set_index("date").groupby(["target", "stratum"])["observed"]
+    observed = scored.observed.groupby(["target", "stratum"])
     figure, grid = style.panels(len(groups), 1 if len(groups) < 3 else 2, 3.2)
     for axes, ((target, stratum, run), rows) in zip(grid, groups, strict=True):
+        data = observed.get_group((target, stratum))
+        days = lengths(data["date"], data["last_day"])
+        is_per_day = data["adds"].iloc[0] and are_uneven(days)
+        per = pd.Series(days if is_per_day else 1, data["date"])
+        middle = pd.Series(middles(data["date"], data["last_day"]), data["date"])
+        series = pd.Series(data["observed"].to_numpy() / per.to_numpy(), middle)
+        rows = rows.assign(
+            **{key: rows[key] / rows["date"].map(per) for key in SHOWN},
+            date=rows["date"].map(middle),
+        )
         for cutoff, own in rows.groupby("cutoff"):
             for low, high, alpha, label in (
                 ("q2.5", "q97.5", 0.2, "95%"),
@@ -47,8 +60,8 @@ def backtest(scored: Scored) -> Figure:
                 label="Forecast, median",
             )
             axes.axvline(cutoff, color=style.GREY, lw=0.8, label="Cut-off")
-        series = observed.get_group((target, stratum))
-        series = series[rows["cutoff"].min() - LEAST_HISTORY : rows["date"].max()]
+        axes.set_ylabel("A day, over each period" if is_per_day else "")
+        series = series[rows["cutoff"].min() - history(int(np.median(days))) : rows["date"].max()]
         axes.plot(series.index, series, "o", color=style.INK, ms=2.2, label="Data")
         top = 2.5 * max(series.max(), rows["q50"].max())
         cut = 0 < top < axes.get_ylim()[1]

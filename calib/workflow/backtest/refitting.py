@@ -1,5 +1,6 @@
 """Fits a problem as it was known at each cut-off, and scores the forecasts."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -16,30 +17,36 @@ from calib.model.symbols.calendar import as_date
 from calib.parallel.concurrent import run_concurrently
 from calib.parallel.executor import available
 from calib.posterior.problem import Problem
-from calib.results.saved_model import SavedModel
+from calib.results.saved_model import ObservationSchedule, SavedModel
 from calib.workflow.backtest import scoring
 from calib.workflow.backtest.backtest import Backtest
 
+_USUAL_DAYS = 28
+
 
 def run_backtest(
-    problem: Problem, config: Config, cutoffs: int | Sequence[Any], days: int
+    problem: Problem, config: Config, cutoffs: int | Sequence[Any], days: int | None
 ) -> Backtest:
     require_count("days", days, 1)
     schedules = SavedModel.of(problem).schedules
     terms = {term.name: term for term in problem.terms if term.name in schedules}
     if not terms:
-        raise ModelError("A back-test needs a regular series to forecast, such as daily cases.")
+        raise ModelError("A back-test needs a series to forecast, such as daily cases.")
     observed = scoring.observations(terms)
-    longest = max(schedule.length for schedule in schedules.values())
-    if days < longest:
+    longest = max(_most_days(schedule) for schedule in schedules.values())
+    ahead = days or (_USUAL_DAYS if longest <= _USUAL_DAYS else 2 * longest)
+    if ahead < longest:
         raise ModelError(f"An observation covers {longest} days. Forecast at least that far.")
-    dates = _cutoffs(cutoffs, days, pd.DatetimeIndex(observed["last_day"]))
+    dates = _cutoffs(cutoffs, ahead, pd.DatetimeIndex(observed["last_day"]))
     of_the_model: dict[pd.Timestamp, list[str]] = {}
 
     def scored(cutoff: pd.Timestamp) -> pd.DataFrame:
         trace = calibrate(problem.until(cutoff, blind=True), config)
-        of_the_model[cutoff], until = trace.record["slips"], cutoff + pd.Timedelta(days=days)
-        forecast = project(trace, until, cores=config.cores, scheduler=config.scheduler)
+        of_the_model[cutoff], until = trace.record["slips"], cutoff + pd.Timedelta(days=ahead)
+        periods = scoring.uneven_periods(observed, cutoff, until)
+        forecast = project(
+            trace, until, cores=config.cores, scheduler=config.scheduler, periods=periods
+        )
         return scoring.score(forecast, observed, cutoff)
 
     tables = run_concurrently(
@@ -50,15 +57,19 @@ def run_backtest(
     )
     scores = pd.concat(tables.values(), ignore_index=True)
     if scores.empty:
-        raise DataError(f"Nothing was observed within {days} days of a cut-off. Choose others.")
+        raise DataError(f"Nothing was observed within {ahead} days of a cut-off. Choose others.")
     scores.insert(0, "run", problem.metadata.title)
-    record = {"seed": config.seed, "sampler": config.sampler.name, "days": days}
+    record = {"seed": config.seed, "sampler": config.sampler.name, "days": ahead}
     record["slips"] = of_the_model[dates[-1]]
     return Backtest(
         scores,
-        observed.drop(columns="last_day"),
+        observed,
         record | {"synthetic": problem.metadata.synthetic},
     )
+
+
+def _most_days(schedule: ObservationSchedule) -> int:
+    return math.ceil(366 / 12 * schedule.months) or schedule.length
 
 
 def _cutoffs(given: int | Sequence[Any], days: int, ends: pd.DatetimeIndex) -> list[pd.Timestamp]:

@@ -7,8 +7,10 @@ import pandas as pd
 
 from calib.errors import counted, listing
 from calib.forecasting.contrasts import HUB_LEVELS
+from calib.forecasting.predictive import periods_of
 from calib.forecasting.projection import Projection
 from calib.posterior.terms import Term
+from calib.support.periods import DAY, as_days, lengths, middles
 
 _LEVELS = {level: i for i, level in enumerate(HUB_LEVELS)}
 SHOWN = {"q2.5": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q97.5": 0.975}
@@ -38,6 +40,42 @@ def flat_baseline(history: pd.Series, date: pd.Timestamp, days: int) -> np.ndarr
     return quantiles.clip(0) if (history >= 0).all() else quantiles
 
 
+def uneven_baseline(history: pd.DataFrame, first: pd.Timestamp, last: pd.Timestamp) -> np.ndarray:
+    """As `flat_baseline`, for periods of different lengths: the daily rate stays the same."""
+    adds, first, last = history["adds"].iloc[0], as_days(first), as_days(last)
+    rates = history["observed"].to_numpy() / (
+        lengths(history["date"], history["last_day"]) if adds else 1
+    )
+    times = (middles(history["date"], history["last_day"]) - middles(first, last)) / DAY
+    # Each rate is set against the one that lay as far before it as the last lies before this.
+    earlier = np.abs(times[:, None] + times[-1] - times).argmin(axis=1)
+    is_known = (times + times[-1] >= times[0] - 2) & (earlier < np.arange(len(times)))
+    changes = (rates - rates[earlier])[is_known]
+    if not changes.size:
+        changes = np.append(np.diff(rates) * np.sqrt(-times[-1] / np.diff(times)), 0)
+    quantiles = rates[-1] + np.quantile(np.concatenate([changes, -changes]), HUB_LEVELS)
+    return np.asarray(quantiles.clip(0) if (rates >= 0).all() else quantiles) * (
+        lengths(first, last) if adds else 1
+    )
+
+
+def uneven_periods(
+    observed: pd.DataFrame, cutoff: pd.Timestamp, until: pd.Timestamp
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For targets whose periods follow no rule, those that were reported after the cut-off."""
+    found = {}
+    for target, own in observed.groupby("target"):
+        days = lengths(own["date"], own["last_day"])
+        if (
+            np.ptp(days)
+            or (lengths(own["date"].to_numpy()[0], own["date"]) % days[0] != 1 % days[0]).any()
+        ):
+            spans = own.loc[own["last_day"].between(cutoff, until, "right"), ["date", "last_day"]]
+            spans = spans.drop_duplicates()
+            found[str(target)] = as_days(spans["date"]), as_days(spans["last_day"])
+    return found
+
+
 def observations(terms: Mapping[str, Term]) -> pd.DataFrame:
     """A row for each complete observation of these targets, dated by its first day."""
     tables = []
@@ -51,9 +89,9 @@ def observations(terms: Mapping[str, Term]) -> pd.DataFrame:
             "observed": term.observed,
         }
         last_days = term.first_days + pd.to_timedelta(term.lengths - 1, "D")
-        table = pd.DataFrame(columns | {"last_day": last_days})
+        table = pd.DataFrame(columns | {"last_day": last_days, "adds": term.readings["model"].adds})
         since = term.incomplete_from
-        tables.append(table if since is None else table[table["date"] < since])
+        tables.append(table if since is None else table[term.dates < since])
     return pd.concat(tables, ignore_index=True)
 
 
@@ -65,15 +103,24 @@ def score(projection: Projection, observed: pd.DataFrame, cutoff: pd.Timestamp) 
         if predicted is None or stratum not in predicted["stratum"]:
             continue
         forecast = predicted.isel(scenario=0).sel(stratum=stratum).quantile(HUB_LEVELS, "sample")
-        history = own[own["last_day"] <= cutoff].set_index("date")["observed"]
-        for new in own[
-            (own["last_day"] > cutoff) & own["date"].isin(forecast["date"].values)
+        history = own[own["last_day"] <= cutoff]
+        if history.empty:
+            continue
+        positions = pd.MultiIndex.from_arrays(periods_of(predicted)).get_indexer(
+            pd.MultiIndex.from_arrays([as_days(own["date"]), as_days(own["last_day"])])
+        )
+        is_even = not np.ptp(days := lengths(own["date"], own["last_day"]))
+        for new in own.assign(at=positions)[
+            (own["last_day"] > cutoff) & (positions >= 0)
         ].itertuples():
             row = {"cutoff": cutoff, "target": target, "stratum": stratum, "date": new.date}
             row |= {"days_ahead": (new.last_day - cutoff).days, "observed": new.observed}
-            ours = forecast.sel(date=new.date).values
+            ours = forecast.isel(date=new.at).values
             row |= {key: float(ours[_LEVELS[level]]) for key, level in SHOWN.items()}
-            flat = flat_baseline(history, new.date, predicted.attrs["days"])
+            if is_even:
+                flat = flat_baseline(history.set_index("date")["observed"], new.date, days[0])
+            else:
+                flat = uneven_baseline(history, new.date, new.last_day)
             for prefix, quantiles in (("", ours), ("baseline_", flat)):
                 row[f"{prefix}wis"] = float(weighted_interval_score(new.observed, quantiles))
                 for width, low, high in ((50, 0.25, 0.75), (95, 0.025, 0.975)):

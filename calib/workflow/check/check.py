@@ -97,7 +97,9 @@ class Check:
         for name, about in record["targets"].items():
             more = record["methods"]["targets"][name]
             data = self._trace.groups["observed_data"][name].values
-            days = " or ".join(counted(length, "day") for length in more["days"])
+            days = f"{more['days'][0]} to " * (len(more["days"]) > 1) + counted(
+                more["days"][-1], "day"
+            )
             dates = " to ".join(more["dates"])
             read = self._files.get(name, f"{data.size:,} values from {dates}, each over {days}")
             least, most, total = map(number, (data.min(), data.max(), data.sum()))
