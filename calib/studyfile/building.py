@@ -26,7 +26,7 @@ from calib.studyfile.document import (
     raise_all,
     typed,
 )
-from calib.studyfile.models import written_model
+from calib.studyfile.models import MODEL_SOURCES, written_model
 from calib.studyfile.priors import read_prior
 from calib.studyfile.targets import WrittenTarget
 
@@ -41,6 +41,7 @@ class StudyFile:
     def __init__(self, path: Path) -> None:
         document = Document(path)
         self.top = top = TomlTable(document, (), document.content)
+        top.respell(_ABOUT | _SECTIONS)
         version = top.entries.get("format")
         if isinstance(version, int) and not 1 <= version <= FORMAT:
             top.refuse("format", f"This calib reads formats up to {FORMAT}. Upgrade calib.")
@@ -64,6 +65,7 @@ class StudyFile:
         model_table, solver = self._model_table(changes, options), self._merged(changes, "solver")
         targets = self._targets(changes)
         with written_model(model_table) as written:
+            model_table.respell(written.settings)
             for key in options:
                 if key not in (*written.settings, "starter"):
                     raise ModelError(f"{self.name}: {unknown('option', key, written.settings)}")
@@ -74,6 +76,7 @@ class StudyFile:
                 mistakes += texts.mistakes(dict.fromkeys(texts.entries, str))
             raise_all(mistakes + [m for target in targets for m in target.mistakes()])
             for target in targets:
+                target.respell_output(written.outputs)
                 if fault := written.lacking(target.output):
                     target.table.refuse("output", fault)
             data = [target.read() for target in targets]
@@ -111,19 +114,23 @@ class StudyFile:
 
     def _model_table(self, changes: TomlTable, options: Mapping[str, Any]) -> TomlTable:
         table, changed = self.top.table("model"), changes.table("model")
+        for each in (table, changed):
+            each.respell(MODEL_SOURCES)
         if {"starter", "file"} & set(changed.entries):
             table = table.without("starter", "file")
         origins: dict[str, Any] = {key: f"The option {key}" for key in options}
         given = TomlTable(
             table.document, table.keys, {k: typed(v) for k, v in options.items()}, origins
         )
+        given.respell(MODEL_SOURCES)
         return table.updated(changed).updated(given.without("file"))
 
     def _targets(self, changes: TomlTable) -> list[WrittenTarget]:
         """A variant changes the keys that it names, and drops a target that it sets to false."""
         own, changed = self.top.table("targets"), changes.table("targets")
+        changed.respell(dict.fromkeys(own.entries))
         return [
-            WrittenTarget(name, own.table(name).updated(changed.table(name)))
+            WrittenTarget.of(name, own.table(name), changed.table(name))
             for name in own.entries | changed.entries
             if changed.entries.get(name) is not False
         ]
@@ -139,11 +146,11 @@ class StudyFile:
         """A prior or value for each parameter; and those written that an altered model lacks."""
         with self.top.blamed("model"):
             used = {p.name: p for p in Problem.of(model, {}, targets, Solver()).used}
-        own = [*changes.table("priors").entries, *changes.table("fixed").entries]
-        priors, fixed = (
-            self.top.table(name).without(*own).updated(changes.table(name))
-            for name in ("priors", "fixed")
-        )
+        tables = [[top.table(name) for name in ("priors", "fixed")] for top in (self.top, changes)]
+        for table in chain(*tables):
+            table.respell(dict.fromkeys(used))
+        own = [name for table in tables[1] for name in table.entries]
+        priors, fixed = (base.without(*own).updated(new) for base, new in zip(*tables, strict=True))
         found, left, mistakes, dimensions = {}, [], [], structure_of(model).scope.dimensions
         for table in (priors, fixed):
             for name, written in table.entries.items():

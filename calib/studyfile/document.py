@@ -17,6 +17,9 @@ from typing import Any, NoReturn
 import pydantic
 
 from calib.errors import CalibError, ModelError, unknown
+from calib.io.formats.decoding import as_text
+from calib.io.messages import Messages
+from calib.studyfile.spelling import as_meant, respelt, retyped
 
 FORMAT = 1
 _MOST_BYTES = 1_000_000
@@ -57,14 +60,10 @@ class Document:
         if len(self.bytes) > _MOST_BYTES:
             raise ModelError(f"{path} is over 1 MB. Keep data in files that the study names.")
         try:
-            utf16 = self.bytes[:2] in (b"\xff\xfe", b"\xfe\xff")
-            self.text = self.bytes.decode("utf-16" if utf16 else "utf-8-sig")
+            self.text = retyped(self._decoded())
             self.content = _parsed(self.text)
-        except UnicodeDecodeError as error:
-            line = self.bytes[: error.start].count(b"\n") + 1
-            raise ModelError(
-                f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8."
-            ) from None
+        except CalibError as error:
+            raise ModelError(str(error)) from None
         except ValueError as error:
             raise ModelError(
                 f"{path} is not valid TOML: {error}. Put text in quotes, use 'single quotes' for a "
@@ -73,13 +72,19 @@ class Document:
         self._lines, self._searched = self.text.split("\n"), 0
         self._beginnings: dict[int, dict[str, Any] | None] = {len(self._lines): self.content}
 
+    def _decoded(self) -> str:
+        """A guessed code page could garble a label, but that is then refused where it is used."""
+        if not self.bytes.strip():
+            return ""
+        return as_text(self.bytes, str(self.path), None, [], Messages())
+
     def line(self, keys: Keys) -> int | None:
         """Where a key is set: just after the longest beginning of the file that lacks it."""
 
         def is_set_by(count: int) -> bool:
             table: Any = self._beginning(count)[1]
             for key in keys:
-                table = table.get(key) if isinstance(table, dict) else None
+                table = table.get(respelt(key, table)) if isinstance(table, dict) else None
             return table is not None
 
         with suppress(TimeoutError):
@@ -144,8 +149,24 @@ class TomlTable:
         entries = {key: value for key, value in self.entries.items() if key not in keys}
         return TomlTable(self.document, self.keys, entries, self.origins)
 
+    def respell(self, kinds: Mapping[str, Any]) -> None:
+        """Writes keys, choices and dates as calib does, wherever only one thing can be meant."""
+        entries = {}
+        for written, value in self.entries.items():
+            key = respelt(written, kinds)
+            if key != written and (key in self.entries or key in entries):
+                self.refuse(written, f"This is the same key as {key!r}. Give it once.")
+            if written in self.origins:
+                self.origins[key] = self.origins[written]
+            try:
+                entries[key] = as_meant(value, kinds.get(key))
+            except ModelError as error:
+                self.refuse(written, str(error))
+        self.entries = entries
+
     def mistakes(self, kinds: Mapping[str, Any], required: tuple[str, ...] = ()) -> list[str]:
-        """Keys that are unknown, missing, or not of their kind."""
+        """Keys that are unknown, missing, or not of their kind. Respells those that are plain."""
+        self.respell(kinds)
         found = []
         for key, value in self.entries.items():
             problem = _misfit(value, kinds[key]) if key in kinds else unknown("key", key, kinds)

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import CalibWarning, DataError
-from calib.io.observations import Observations
+from calib.io.observations import Observations, covered_days
 from calib.io.parsing.ages import age_band
 from calib.studyfile.document import FORMAT, toml_key, toml_value
+from calib.support.periods import lengths
 
 # For each count: its share of infections, with a placeholder value; its delay's mean and SD.
 COUNTS = {
@@ -54,10 +55,13 @@ def draft(request: StarterRequest) -> str:
             f"{data.source} gives {len(values)} dates, with {values.sum():g} in all. A first fit "
             "needs three or more, and not only zeros. Check the selection with `calib data show`."
         )
-    days, first = data.days or 1, values.index[0]
-    span = (values.index[-1] - first).days + days
+    firsts, lasts = covered_days(data)
+    days, first, span = lengths(firsts, lasts), firsts.min(), (lasts.max() - firsts.min()).days + 1
     choices: dict[str, Any] = {"is_survey": is_survey, "ages": _ages(request), "span": span}
-    per_step = _LEAST_PER_STEP * span / len(values)
+    # A monthly count averages over much of a day's noise, so one is enough for a step.
+    is_coarse = np.median(days) >= 28
+    per_step = (1 if is_coarse else _LEAST_PER_STEP) * span / len(values)
+    choices["per_step"] = 1 if is_coarse else _LEAST_PER_STEP
     choices["step_days"] = 7 * math.ceil(max(7, per_step, span / _MOST_STEPS) / 7 - 1e-9)
     choices["varies"] = span >= 2 * choices["step_days"] and not is_survey
     choices["step_sd"] = [_rounded(sd * math.sqrt(choices["step_days"] / 7)) for sd in (0.03, 0.3)]
@@ -69,9 +73,10 @@ def draft(request: StarterRequest) -> str:
         level = max(data.values.iloc[:3].sum() / data.totals.iloc[:3].sum(), 1e-3)
         seeds = request.population * level / 30
     else:
-        choices |= _of_counts(request, values, days)
+        choices |= _of_counts(request, values, days.max())
         start = first - datetime.timedelta(days=choices["delay"] + 3 * choices["delay_sd"])
-        opening = max(values[: first + datetime.timedelta(days=6)].mean() / days, 0.2)
+        daily = (data.values / days)[firsts <= first + datetime.timedelta(days=6)]
+        opening = max(daily.groupby(level=0).sum().mean(), 0.2)
         seeds = opening / choices["share"] * (_LATENT_DAYS + _INFECTIOUS_DAYS)
     choices["doubts"] = _doubts(request, choices)
     for doubt in choices["doubts"]:

@@ -13,13 +13,14 @@ import pandas as pd
 from calib.data.countries import age_labels
 from calib.errors import unknown
 from calib.io.arrays import read_matrix, read_population
-from calib.io.observations import Observations
+from calib.io.observations import Observations, covered_days
 from calib.io.series import read_series
 from calib.model.model import Model
 from calib.studyfile.document import TomlTable, keywords_of, raise_all, toml_value
 from calib.support.usercode import defined_in
 
 _RUN_IN_DAYS = 21  # Before the first observation, for delays to fill and the epidemic to settle.
+MODEL_SOURCES = {"starter": Literal["sir", "seir", "seirs"], "file": str}
 _DEMOGRAPHY = {"country": str, "ages": Sequence[int]}
 _READERS: dict[str, Callable[..., Any]] = {"population": read_population, "contacts": read_matrix}
 
@@ -63,12 +64,16 @@ class WrittenModel:
         is_starter = "starter" in self.table.entries
         return key in self.kinds and (self.kinds[key] is Any or not is_starter)
 
+    @property
+    def outputs(self) -> list[str]:
+        """A starter's. A model file's are known only once it is built."""
+        is_starter = "starter" in self.table.entries
+        return import_module("calib.models.starter").OUTPUTS if is_starter else []
+
     def lacking(self, output: str) -> str | None:
-        """What to say if a starter has no such output. A model file's are known only once built."""
-        if "starter" not in self.table.entries:
-            return None
-        known = import_module("calib.models.starter").OUTPUTS
-        return None if output.partition("_by_")[0] in known else unknown("output", output, known)
+        """What to say if a starter has no such output."""
+        is_known = not self.outputs or output.partition("_by_")[0] in self.outputs
+        return None if is_known else unknown("output", output, self.outputs)
 
     def build(self, data: Sequence[Observations], outputs: Sequence[str]) -> Model:
         given = {k: v for k, v in self.table.entries.items() if k in self.kinds}
@@ -88,13 +93,9 @@ class WrittenModel:
         """Keywords that follow from the targets, unless they are written."""
         implied: dict[str, Any] = {}
         if data:
-            dates = [series.values.index.get_level_values(0) for series in data]
-            ends = [
-                d.max() + pd.Timedelta(days=(s.days or 1) - 1)
-                for d, s in zip(dates, data, strict=True)
-            ]
-            start = min(d.min() for d in dates).date() - datetime.timedelta(days=_RUN_IN_DAYS)
-            implied = {"start": start, "end": max(ends).date()}
+            firsts, lasts = zip(*map(covered_days, data), strict=True)
+            start = min(days.min() for days in firsts).date() - datetime.timedelta(_RUN_IN_DAYS)
+            implied = {"start": start, "end": max(days.max() for days in lasts).date()}
             implied["outputs"] = list(dict.fromkeys(name.partition("_by_")[0] for name in outputs))
         return {key: value for key, value in implied.items() if key in self.kinds}
 
@@ -106,7 +107,9 @@ class WrittenModel:
 
     def _read(self, key: str, labels: list[str] | None) -> Any:
         table = self.table.table(key)
-        keywords, reader = table.without("file").entries, _READERS.get(key, read_series)
+        reader = _READERS.get(key, read_series)
+        table.respell(keywords_of(reader)[0])
+        keywords = table.without("file").entries
         if reader is read_series:
             keywords = {"cumulative": False, "negative": "keep"} | keywords
         elif reader is read_population and labels:
@@ -170,8 +173,7 @@ def written_model(table: TomlTable) -> Iterator[WrittenModel]:
     }
     if len(chosen) != 1:
         table.refuse(None, 'Give one of starter = "seir" and file = "model.py".')
-    kinds = {"starter": Literal["sir", "seir", "seirs"], "file": str}
-    raise_all(TomlTable(table.document, table.keys, chosen, table.origins).mistakes(kinds))
+    raise_all(TomlTable(table.document, table.keys, chosen, table.origins).mistakes(MODEL_SOURCES))
     if "starter" in chosen:
         starter = import_module("calib.models.starter").starter
 

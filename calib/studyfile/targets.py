@@ -12,12 +12,13 @@ import pymc as pm
 
 from calib import likelihoods
 from calib.errors import DataError, ModelError, listing, unknown
-from calib.io.observations import Observations
+from calib.io.observations import Observations, covered_days
 from calib.io.series import read_series
 from calib.model.model import Model, structure_of
 from calib.model.symbols.calendar import as_dates
 from calib.posterior.priors import from_data
 from calib.studyfile.document import TomlTable, keywords_of
+from calib.studyfile.spelling import respelt
 
 _TEST = ("ascertainment", "sensitivity", "specificity")
 # Each likelihood's class, the argument that is fitted unless it is given, and its other arguments.
@@ -61,6 +62,19 @@ class WrittenTarget:
     name: str
     table: TomlTable
 
+    @classmethod
+    def of(cls, name: str, own: TomlTable, changed: TomlTable) -> "WrittenTarget":
+        """With a variant's changes."""
+        for table in (own, changed):
+            table.respell(_OWN | SELECTION | _OPTIONS)
+        return cls(name, own.updated(changed))
+
+    def respell_output(self, known: Sequence[str]) -> None:
+        if "output" in self.table.entries:
+            self.table.entries["output"] = respelt(self.output, known)
+        else:
+            self.name = respelt(self.name, known)
+
     @property
     def output(self) -> str:
         return self.table.entries.get("output", self.name)
@@ -83,7 +97,7 @@ class WrittenTarget:
         given = {key: value for key, value in self.table.entries.items() if key in SELECTION}
         with self.table.blamed("file"):
             data = read_series(self.table.path(), **given)
-        self._dates = data.values.index.unique(0)
+        self._whole = data
         with self.table.blamed("exclude"):
             return _without(data, self.table.entries.get("exclude", []))
 
@@ -158,7 +172,12 @@ class WrittenTarget:
         """The first incomplete date, and the share of each day's count that has been reported yet,
         which is 1 before and after."""
         written, kept = self.table.entries["incomplete"], data.values.index.unique(0)
-        dates = self._dates[self._dates <= kept[-1]]  # A date that is excluded keeps its place.
+        first_days, last_days = covered_days(self._whole)
+        spans = pd.DataFrame(
+            {"first": first_days, "last": last_days}, self._whole.values.index.get_level_values(0)
+        )
+        spans = spans.drop_duplicates().loc[: kept[-1]]  # A date that is excluded keeps its place.
+        dates = spans.index.unique()
         count = written if isinstance(written, int) else len(written)
         if not (0 < count <= min(_MOST_INCOMPLETE, len(dates) - 2) and data.totals is None):
             raise DataError(
@@ -182,9 +201,14 @@ class WrittenTarget:
             shares = list(written)
         else:
             raise ModelError("incomplete lists shares above 0 and up to 1, with the newest last.")
-        after = dates[-1] + pd.Timedelta(days=data.days or 1)
-        first = min(dates[0], model.dates[0])
-        knots = {first: 1, **dict(zip(dates[-count:], shares, strict=True)), after: 1}
+        latest = spans.loc[dates[-count] :]
+        if len(latest) > count:
+            raise DataError("incomplete needs the strata's last values to cover the same days.")
+        first, after = (
+            min(first_days.min(), model.dates[0]),
+            latest["last"].iloc[-1] + pd.Timedelta(days=1),
+        )
+        knots = {first: 1, **dict(zip(latest["first"], shares, strict=True)), after: 1}
         return dates[-count], model.series(knots, outside="hold", name=f"{self.name}_completeness")
 
 
@@ -192,10 +216,8 @@ def _without(data: Observations, dates: Sequence[Any]) -> Observations:
     """The data without the observations that cover these days."""
     if not dates:
         return data
-    ahead = (
-        as_dates(dates, "exclude").values - data.values.index.get_level_values(0).values[:, None]
-    )
-    covers = (ahead >= np.timedelta64(0, "D")) & (ahead < np.timedelta64(data.days or 1, "D"))
+    days, (first, last) = as_dates(dates, "exclude").values, covered_days(data)
+    covers = (first.values[:, None] <= days) & (days <= last.values[:, None])
     if not covers.any(axis=0).all() or covers.any(axis=1).all():
         stray = dates[int(np.argmin(covers.any(axis=0)))]
         raise DataError(f"No observation covers {stray}, or none would be left. Check the dates.")

@@ -129,3 +129,57 @@ def test_cases_deaths_and_a_serosurvey_by_age_give_back_the_truth(tmp_path):
     assert truth.between(table["q2.5"], table["q97.5"]).mean() > 0.8
     assert (table["sd"] / truth).filter(like="detected").max() < 0.1
     assert inside > 0.85 and worst < 0.08
+
+
+def one_wave(r0, days):
+    """Daily cases and Rt in a million people, with the periods and delay that `init` assumes."""
+
+    def change(_, y):
+        moves = np.array(
+            [r0 / 3.5 * y[0] * (y[3] + y[4]) / 1e6, *(y[1:] * 2 / [2.5, 2.5, 3.5, 3.5])]
+        )
+        return [-moves[0], *-np.diff(moves)]
+
+    start = [1e6 - 200, 50, 50, 50, 50]
+    s = integrate.solve_ivp(change, (0, days), start, t_eval=np.arange(days + 1), rtol=1e-9).y[0]
+    shares = np.diff(stats.gamma.cdf(np.arange(-0.5, 60), 4, scale=1.5))
+    columns = {"cases": 0.3 * np.convolve(-np.diff(s), shares)[:days], "rt": r0 * s[:-1] / 1e6}
+    return pd.DataFrame(columns, pd.date_range("2021-12-10", periods=days))["2022-01-01":]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", ["monthly", "cumulative"])
+def test_the_commands_run_unedited_and_give_back_the_truth(command_line, kind):
+    rng = np.random.default_rng(1)
+    if kind == "monthly":
+        truth, until, flags = one_wave(1.12, 450), "2023-02-28", ""
+        means = truth["cases"][:"2022-12-31"].resample("MS").sum()
+        counts = pd.Series(
+            rng.negative_binomial(100, 100 / (100 + means)), means.index.strftime("%Y-%m")
+        )
+    else:
+        truth, until, flags = one_wave(1.3, 180), "2022-05-20", "--cumulative"
+        totals = truth["cases"].cumsum().iloc[np.cumsum(rng.integers(1, 11, 20))]
+        means = np.diff(totals, prepend=0)
+        counts = pd.Series(rng.negative_binomial(100, 100 / (100 + means)).cumsum(), totals.index)
+    counts.rename("cases").rename_axis("month" if kind == "monthly" else "date").to_csv("x.csv")
+    for command in (
+        f"init study --data x.csv --population 1000000 {flags}",
+        "fit study --seed 1 --out run",
+        f"forecast run --until {until} --out ahead",
+        "backtest study --seed 1 --cutoffs 1 --out back",
+    ):
+        status, _, err = command_line(command)
+        assert status == 0, err
+    fit = calib.open_run("run")
+    outputs = (
+        fit.forecast(until, cores=1).outputs.isel(scenario=0).sel(date=slice("2022-01-01", None))
+    )
+    for name, width in (("rt", 0.1), ("cases", 0.25)):
+        low, median, high = outputs[name].quantile([0.005, 0.5, 0.995], "sample").values
+        true = truth[name][:until].to_numpy()
+        assert ((low <= true) & (true <= high)).mean() > 0.95
+        # With 10% noise in each count, the median is within 25%, and Rt within 10%, on most days.
+        assert np.quantile(np.abs(np.log(median / true)), 0.7) < width
+    scores = pd.read_csv("back/backtest.csv")
+    assert len(scores) >= 2 and scores["inside_95"].mean() > 0.5
