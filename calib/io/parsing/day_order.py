@@ -50,7 +50,7 @@ def _order(
     valid = {order: ~np.isnat(days) for order, days in read.items()}
 
     def marking(chosen: np.ndarray) -> np.ndarray:
-        return np.isin(places, np.array(list(open_))[chosen]).any(axis=1)
+        return np.asarray(np.isin(places, np.array(list(open_))[chosen]).any(axis=1))
 
     def span(order: str) -> float:
         days = read[order][valid[order]].astype(int)
