@@ -107,7 +107,7 @@ def daily_doubts(series: pd.Series, dates: pd.DatetimeIndex, what: str) -> list[
         raise DataError(f"{what} has dates about {np.median(gaps):.0f} days apart. {remedy}")
     levels = [series.index.get_level_values(i) for i in range(1, series.index.nlevels)]
     found = []
-    if dates.nunique() >= 7 and dates.day_of_week.nunique() < 7:
+    if dates.nunique() >= 7 and dates.day_of_week.nunique() <= 5:
         found.append(
             f"{what} never has a value on some days of the week, and each is taken as one day's. "
             "If "
