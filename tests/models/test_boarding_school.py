@@ -91,7 +91,7 @@ def through_pymc(in_bed):
 @pytest.mark.parametrize(
     "sample",
     [
-        lambda data: as_study(data).fit(draws=2000, seed=1, cores=1, progress=False).idata,
+        lambda data: as_study(data).fit("nuts", draws=2000, seed=1, cores=1, progress=False).idata,
         lambda data: as_study(data).fit("demetropolisz", seed=1, cores=1, progress=False).idata,
         through_pymc,
     ],
