@@ -169,14 +169,19 @@ def distinct(codes: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return places, cells[present]
 
 
+def is_first(numbers: np.ndarray) -> np.ndarray:
+    """Where each number first occurs, among entries that are numbered in the order they come."""
+    return np.asarray(np.diff(np.maximum.accumulate(numbers), prepend=-1) > 0)
+
+
 def numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `pandas.factorize`, of whole numbers from 0. Small ones need no hashing."""
     if len(keys) < _MANY or (size := int(keys.max()) + 1) > 4 * len(keys):
         return pd.factorize(keys)  # type: ignore[no-any-return]
     first = np.full(size, len(keys), np.int32)
     np.minimum.at(first, keys, np.arange(len(keys), dtype=np.int32))
-    is_first = np.zeros(len(keys) + 1, bool)
-    is_first[first] = True
-    present = keys[is_first[:-1]]
+    marked = np.zeros(len(keys) + 1, bool)
+    marked[first] = True
+    present = keys[marked[:-1]]
     first[present] = np.arange(len(present))
     return first[keys], present

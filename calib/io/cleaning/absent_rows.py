@@ -98,8 +98,7 @@ def _suspect_pooled_rises(
     if rises.median() > _NEAR_ZERO:
         messages.warnings.append(
             f"{name} rises by about {rises.median():,.0f} after a date with no row, and all of "
-            "that "
-            "was put on the next report's date. If there were cases but no report, leave out "
+            "that was put on the next report's date. If there were cases but no report, leave out "
             f"{option('absent', 'zero')}."
         )
 

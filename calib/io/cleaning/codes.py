@@ -74,10 +74,8 @@ def suspect(
         return
     days = records.dates.first.astype(np.int64)
     keys = paired(records.stratum_numbers, days)
-    series = paired(
-        series_numbers(cells, label_columns(cells, keys, records.others)), records.stratum_numbers
-    )
-    series = paired(series, cells.columns) if records.adds_columns else series
+    columns = label_columns(cells, keys, records.others)
+    series = paired(series_numbers(cells, columns, records.adds_columns), records.stratum_numbers)
     order = np.lexsort((days, series))
     real = pd.Series(np.abs(np.where(coded, np.nan, values))[order]).groupby(series[order])
     level = np.empty(len(values))

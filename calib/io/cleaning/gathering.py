@@ -6,7 +6,7 @@ import pandas as pd
 from calib.errors import DataError, counted
 from calib.io.cleaning import codes, summing
 from calib.io.cleaning.periods import Periods
-from calib.io.grid import numbered
+from calib.io.grid import is_first, numbered
 from calib.io.messages import Messages, option
 from calib.io.parsing import numerals
 from calib.io.query import Query
@@ -23,7 +23,7 @@ def one_row_a_date(
     keys = strata * (np.ptp(day) + 1) + day - day.min()
     groups, present = numbered(keys)
     order = np.argsort(present, kind="stable")
-    entries = np.flatnonzero(np.diff(np.maximum.accumulate(groups), prepend=-1))[order]
+    entries = np.flatnonzero(is_first(groups))[order]
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
     groups = rank[groups]
@@ -139,8 +139,9 @@ def _with_absent_parts(
 def _parts(groups: np.ndarray, strata: np.ndarray, records: Records) -> np.ndarray:
     """Numbers the entries by the series that they add to a sum."""
     cells = records.values
-    parts = series_numbers(cells, label_columns(cells, groups, records.others))
-    parts = paired(parts, cells.columns) if records.adds_columns else parts
+    parts = series_numbers(
+        cells, label_columns(cells, groups, records.others), records.adds_columns
+    )
     return paired(paired(parts, strata[groups]), summing.occurrence(paired(parts, groups)))
 
 

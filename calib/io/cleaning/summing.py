@@ -9,7 +9,7 @@ import pandas as pd
 from calib.errors import DataError, counted, listing
 from calib.io.cleaning import double_counting
 from calib.io.columns import Cells
-from calib.io.grid import numbered, text_of
+from calib.io.grid import is_first, numbered, text_of
 from calib.io.messages import Messages, names_a_total, option
 from calib.io.parsing.ages import age_band
 from calib.io.tables import selecting
@@ -144,7 +144,7 @@ def _repeated_rows(cells: Cells) -> np.ndarray:
     for column in cells.table.grid.codes.T:
         if (alike := paired(alike, column[rows])).max() == len(rows) - 1:
             break
-    return np.asarray(np.diff(np.maximum.accumulate(alike), prepend=-1) == 0)[places]
+    return np.asarray(~is_first(alike)[places])
 
 
 def _why_not_to_add(
@@ -174,10 +174,9 @@ def _why_not_to_add(
         if cause := _overlap_in_words(names):
             return f"{where}, {cause}, {twice}"
     # Rows that no column tells apart, as under headings, are known by their order.
-    parts = series_numbers(cells, keys)
-    parts = paired(parts, cells.columns) if adds_columns else parts
+    parts = series_numbers(cells, keys, adds_columns)
     parts = paired(parts, occurrence(paired(parts, groups)))
-    examples = np.flatnonzero(np.diff(np.maximum.accumulate(parts), prepend=-1))
+    examples = np.flatnonzero(is_first(parts))
     for where, (places, names) in labelings.items():
         if cause := _overlap_in_numbers(places, names, [], values, groups):
             return f"{where}, {cause}, {twice}"

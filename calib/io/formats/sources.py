@@ -63,14 +63,21 @@ def open_grid(
     return grid, name, digest
 
 
+def _named(what: str, given: str, known: list[str], name: str) -> str:
+    """The sheet or table of this name, or else the first that differs only in case or spacing."""
+    if given in known:
+        return given
+    if not (found := [each for each in known if fold(each) == fold(given)]):
+        raise DataError(f"{name}: {unknown(what, given, known)}")
+    return found[0]
+
+
 def _table(
     tables: dict[str, Any], name: str, chosen: str | None, wanted: Sequence[str], messages: Messages
 ) -> Grid:
     """One of a file's named tables. Those with no dates, such as a list of fields, come last."""
     if chosen is not None:
-        if not (found := [key for key in tables if fold(key) == fold(chosen)]):
-            raise DataError(f"{name}: {unknown('table', chosen, tables)}")
-        return frames.from_object(tables[chosen if chosen in found else found[0]], name)
+        return frames.from_object(tables[_named("table", chosen, list(tables), name)], name)
     fitting = list(tables)
     for test in (
         lambda frame: {fold(column) for column in wanted} <= set(map(fold, frame.columns)),
@@ -99,12 +106,7 @@ def _sheet(
 
     book = Workbook(content, name)
     if sheet is not None:
-        titles = [title for title in book.sheets if title == sheet] or [
-            title for title in book.sheets if fold(title) == fold(sheet)
-        ]
-        if not titles:
-            raise DataError(f"{name}: {unknown('sheet', sheet, book.sheets)}")
-        return book.grid(titles[0])
+        return book.grid(_named("sheet", sheet, book.sheets, name))
     grids = {title: grid for title in book.sheets if (grid := book.grid(title)).codes.any()}
     if not grids:
         raise DataError(f"{name} is empty. Download or export it again.")

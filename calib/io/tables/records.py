@@ -73,9 +73,12 @@ def _variety(table: Table, column: int) -> int:
     return len(pd.unique(table.grid.codes[table.rows[:100_000], column]))
 
 
-def series_numbers(cells: Cells, columns: list[int]) -> np.ndarray:
-    """Entries with the same labels in these columns get the same number."""
+def series_numbers(cells: Cells, columns: list[int], adds_columns: bool = False) -> np.ndarray:
+    """Entries with the same labels in these columns get the same number.
+
+    Where columns of values are added, each is a series of its own.
+    """
     numbers = np.zeros(len(cells.codes), np.int64)
     for column in columns:
         numbers = paired(numbers, cells.beside(column).codes)
-    return numbers
+    return paired(numbers, cells.columns) if adds_columns else numbers
