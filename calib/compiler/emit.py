@@ -20,7 +20,7 @@ _LOOPS_PER_FUNCTION = 150  # LLVM's time grows faster than the size of a functio
 
 
 def module(entries: Mapping[str, Sequence[Loop]], pointers: Sequence[str], width: int) -> str:
-    """A module with one function per entry, each taking ``pointers``, which must not overlap."""
+    """A function for each entry, which takes ``pointers`` that must not overlap and returns 0."""
     declarations: set[str] = set()
     parameters = ", ".join(f"ptr noalias %{pointer}" for pointer in pointers)
     functions = []
@@ -33,7 +33,7 @@ def module(entries: Mapping[str, Sequence[Loop]], pointers: Sequence[str], width
             head = f"define internal void @{name}.{start}({parameters}) noinline nounwind {{"
             functions += [head, "entry:", *writer.slots, *writer.lines, "ret void", "}"]
             calls.append(f"call void @{name}.{start}({parameters})")
-        functions += [f"define void @{name}({parameters}) nounwind {{", *calls, "ret void", "}"]
+        functions += [f"define i64 @{name}({parameters}) nounwind {{", *calls, "ret i64 0", "}"]
     return "\n".join([*sorted(declarations), *functions])
 
 

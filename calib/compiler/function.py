@@ -1,10 +1,8 @@
 """A whole PyTensor graph as one compiled function."""
 
-import ctypes
 import math
-import threading
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ from pytensor.graph.basic import Variable
 from calib.compiler import emit
 from calib.compiler.ir import Builder, Shape
 from calib.compiler.jit import MachineCode, work_buffer
+from calib.compiler.routine import EXCLUSIVE, Native, from_python, in_turn
 from calib.compiler.schedule import WORK, Access, Call, Loop, schedule
 from calib.compiler.translate import Translator
 
@@ -23,9 +22,9 @@ _WIDTH = 4
 class Function:
     """Like ``pytensor.function`` for static shapes, but compiled in about a second.
 
-    Every argument and result is an array of doubles. Operations that the lowering lacks, and the
-    ODE solve itself, are called in Python between stretches of machine code. A pickled function
-    loads its code again on first use.
+    Every argument and result is an array of doubles. Operations that the lowering lacks are
+    called in Python between stretches of machine code. A pickled function loads its code again on
+    first use.
     """
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
@@ -54,39 +53,48 @@ class Function:
         self._plan.steps = [step for step in self._plan.steps if isinstance(step, Call)]
         entries = {f"stretch{i}": loops for i, loops in enumerate(stretches)}
         self._source = emit.module(entries, [WORK], _WIDTH)
-        self._loaded: _Loaded | None = None
+        self._loaded: Loaded | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_loaded": None}
 
+    def load(self, *arguments: Any) -> "Loaded":
+        """With these arguments in place, where they stay while `EXCLUSIVE` is held."""
+        loaded = self._loaded = self._loaded or Loaded(self)
+        for place, argument in zip(loaded.inputs, arguments, strict=True):
+            place[...] = argument
+        return loaded
+
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
-        loaded = self._loaded = self._loaded or _Loaded(self)
-        with loaded.lock:
-            for place, argument in zip(loaded.inputs, arguments, strict=True):
-                place[...] = argument
+        with EXCLUSIVE:
+            loaded = self.load(*arguments)
             for step in loaded.steps:
                 step()
             return [place.copy() for place in loaded.outputs]
 
 
-class _Loaded:
+class Loaded:
     """A function's machine code and memory in this process."""
 
     def __init__(self, function: Function) -> None:
-        self.lock = threading.Lock()
         self._code = MachineCode(function._source)
         self._work = work_buffer(function._plan)
         self.inputs = self._arrays(function._inputs)
         self.outputs = self._arrays(function._outputs)
-        self.steps = [self._stretch(0)]
+        self.steps: list[Callable[[], None]] = [self._stretch(0)]
         for i, call in enumerate(function._plan.steps, start=1):
             assert isinstance(call, Call)
             operands, results = self._arrays(call.operands), self._arrays(call.results)
-            self.steps += [partial(call.function, operands, results), self._stretch(i)]
+            self.steps += [call.function.bind(operands, results), self._stretch(i)]
+
+    @cached_property
+    def run(self) -> Native:
+        """All the steps, for a routine to invoke."""
+        return in_turn([s if isinstance(s, Native) else from_python(s) for s in self.steps])
 
     def _arrays(self, places: Sequence[tuple[Access, Shape]]) -> list[np.ndarray]:
         return [self._work[p.offset : p.offset + math.prod(s)].reshape(s) for p, s in places]
 
-    def _stretch(self, number: int) -> Callable[[], None]:
-        native = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._code.address(f"stretch{number}"))
-        return partial(native, self._work.ctypes.data)
+    def _stretch(self, number: int) -> Native:
+        address = self._code.address(f"stretch{number}")
+        return Native(address, self._work.ctypes.data, (self._code, self._work))

@@ -2,8 +2,8 @@
 
 import ctypes
 import hashlib
-import os
-import tempfile
+import uuid
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -82,29 +82,35 @@ def _compile(source: str) -> bytes:
     return machine.emit_object(module)
 
 
-def _object_code(source: str) -> bytes:
+def _object_code(key: str, source: Callable[[], str], folders: Sequence[Path]) -> bytes:
     """A damaged cache entry is compiled again, and a cache that cannot be written is skipped."""
-    key = hashlib.sha256(repr((llvmlite.__version__, _processor(), source)).encode()).hexdigest()
-    path = cache_folder("compiled") / key
-    with suppress(OSError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
-            return stored[_DIGEST:]
-    code = _compile(source)
-    with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        handle, draft = tempfile.mkstemp(dir=path.parent)
-        with os.fdopen(handle, "wb") as file:
-            file.write(hashlib.sha256(code).digest() + code)
-        Path(draft).replace(path)
+    name = hashlib.sha256(repr((llvmlite.__version__, _processor(), key)).encode()).hexdigest()
+    for folder in folders:
+        with suppress(OSError):
+            stored = (folder / name).read_bytes()
+            if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
+                return stored[_DIGEST:]
+    code = _compile(source())
+    for folder in folders:
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            draft = folder / f"{name}.{uuid.uuid4().hex}"
+            draft.write_bytes(hashlib.sha256(code).digest() + code)
+            draft.replace(folder / name)
+            break
     return code
 
 
 class MachineCode:
-    """A loaded module. Its addresses are valid while this object lives, in this process only."""
+    """A loaded module. Its addresses are valid while this object lives, in this process only.
 
-    def __init__(self, source: str) -> None:
-        code = _object_code(source)
+    ``key`` is its LLVM IR, or else stands for that which ``source`` makes.
+    """
+
+    def __init__(
+        self, key: str, source: Callable[[], str] | None = None, folders: Sequence[Path] = ()
+    ) -> None:
+        code = _object_code(key, source or (lambda: key), folders or [cache_folder("compiled")])
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
 from calib.compiler.ir import Shape
+from calib.compiler.routine import EXCLUSIVE, Native
 from calib.compiler.translate import shape_of
 
 
@@ -40,6 +41,29 @@ class NumPyOp(Op):
     def L_op(self, *arguments: Any) -> list[Variable]:
         """PyTensor 2's name for ``pullback``."""
         return self.pullback(*arguments)
+
+
+class NativeOp(NumPyOp):
+    """One whose work is machine code, so that a compiled function need not return to Python."""
+
+    def bind_native(self, operands: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Native:
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_staged"}
+
+    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        shapes = tuple(map(np.shape, arrays))
+        with EXCLUSIVE:
+            staged = vars(self).setdefault("_staged", {})
+            if shapes not in staged:
+                places = [list(map(np.zeros, own)) for own in (shapes, self.result_shapes(*shapes))]
+                staged[shapes] = (*places, self.bind_native(*places))
+            operands, results, native = staged[shapes]
+            for operand, array in zip(operands, arrays, strict=True):
+                operand[...] = array
+            native()
+            return [result.copy() for result in results]
 
 
 @cache

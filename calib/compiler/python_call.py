@@ -1,6 +1,7 @@
 """One PyTensor operation, run by its own Python implementation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,16 @@ class PythonCall:
             self.shapes = [np.shape(result) for result in self.evaluate(self._complete(trial))]
         return self.shapes
 
-    def __call__(self, operands: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> None:
+    def bind(
+        self, operands: Sequence[np.ndarray], results: Sequence[np.ndarray]
+    ) -> Callable[[], None]:
+        """What fills the results from the operands: machine code, if it is a `NativeOp`."""
+        if native := getattr(self.node.op, "bind_native", None):
+            arrays = [np.ascontiguousarray(array, float) for array in self._complete(operands)]
+            return native(arrays, results)
+        return partial(self._fill, operands, results)
+
+    def _fill(self, operands: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> None:
         for target, value in zip(results, self.evaluate(self._complete(operands)), strict=True):
             if np.shape(value) != target.shape:
                 raise ValueError(

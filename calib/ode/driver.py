@@ -5,13 +5,12 @@ event. The kernels read a *context* vector: the time, the event flags, the perio
 the constants. The last entries of the state are totals over the period, which start from zero.
 """
 
-from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
 
-import numba
 import numpy as np
 
+from calib.compiler.routine import Routine, compiled
 from calib.ode.stepper import (
     CLOSING,
     FRESH,
@@ -23,13 +22,13 @@ from calib.ode.stepper import (
     Stepper,
     Workspace,
     call_kernel,
-    compiled,
     delegated,
     inside,
 )
 
 # What the log records, in rows of (what, which, time, step).
 _STEP, _EVENT, _OPEN, _CLOSE = 0, 1, 2, 3
+STATUS, TIME, STEPS, _LOGGED = range(4)  # The outcome of a solve.
 _step, _step_back = delegated("step"), delegated("step_back")
 
 
@@ -41,17 +40,10 @@ class Status(IntEnum):
     TAPE_FULL = 4
 
 
-def _with_fixed_types(function: Any) -> Callable[..., Any]:
-    """Skips Numba's look at each call's types, which takes as long as a small solve."""
-    entries: dict[type, Any] = {}  # By the stepper's class.
-
-    def call(*arguments: Any) -> Any:
-        kind = type(arguments[0])
-        if kind not in entries:
-            entries[kind] = function.compile(tuple(map(numba.typeof, arguments)))
-        return entries[kind](*arguments)
-
-    return call
+@compiled
+def _end(outcome: Any, status: int, t: float, steps: int, logged: int) -> int:
+    outcome[STATUS], outcome[TIME], outcome[STEPS], outcome[_LOGGED] = status, t, steps, logged
+    return 0
 
 
 @compiled
@@ -87,24 +79,28 @@ def _next_event(events: Any, flags: Any) -> int:
     return found
 
 
-@compiled
-def _forward(
+@Routine
+def forward(
     stepper: Stepper,
     workspace: Workspace,
-    continuous: bool,
-    tolerance: float,
-    longest_step: float,
+    outcome: Any,
+    continuous: int,
+    control: Any,
     most_steps: int,
+    initial: Any,
     tape: Any,
     log: Any,
     opening: Any,
     closing: Any,
-) -> tuple[int, float, int, int]:
-    """Solve from ``tape[0]``. Returns the status, the time reached, and the steps and log rows.
+) -> int:
+    """Solve, with the settings of a `Control` but in no more than ``most_steps``.
 
-    With no ``tolerance``, steps are as long as ``longest_step`` allows. A tape of two rows is
-    reused; a longer one keeps the state before every step, for the adjoint.
+    With no tolerance, steps are as long as is allowed. A tape of two rows is reused; a longer one
+    keeps the state before every step, for the adjoint.
     """
+    tolerance, longest_step, most_steps = control[0], control[1], int(min(control[2], most_steps))
+    for i in range(initial.size):
+        tape[0, i] = initial[i]
     kernels, edges, inputs, events, context, n_states, n_totals = workspace
     first_input, recording = 1 + events.size, len(tape) > 2
     limit = tolerance * np.sqrt(n_states + n_totals)
@@ -114,7 +110,7 @@ def _forward(
     for event in events:
         floor = np.nan if np.isnan(event) else floor
     if np.isnan(floor):
-        return Status.NOT_FINITE.value, t, steps, logged
+        return _end(outcome, Status.NOT_FINITE.value, t, steps, logged)
     flags[:] = 0.0
     stepper.scratch[:] = 0.0
     due = _next_event(events, flags)
@@ -140,9 +136,9 @@ def _forward(
             step = (stop - t) / pieces
             attempts += 1
             if attempts > most_steps:
-                return Status.TOO_MANY_STEPS.value, t, steps, logged
+                return _end(outcome, Status.TOO_MANY_STEPS.value, t, steps, logged)
             if recording and steps + 1 == len(tape):
-                return Status.TAPE_FULL.value, t, steps, logged
+                return _end(outcome, Status.TAPE_FULL.value, t, steps, logged)
             new = tape[(steps + 1) % len(tape)]
             error = _step(stepper, workspace, y, new, t, step, how, floor)
             how = RETRY
@@ -154,7 +150,7 @@ def _forward(
             if not finite or (tolerance and error > limit):
                 if not tolerance or h < 1e-14 * max(abs(t), 1e-6 * longest_step):
                     status = Status.STEP_TOO_SMALL if finite else Status.NOT_FINITE
-                    return status.value, t, steps, logged
+                    return _end(outcome, status.value, t, steps, logged)
                 continue
             logged = _record(log, logged, _STEP, steps, t, step)
             t = stop if pieces == 1 else t + step
@@ -165,16 +161,16 @@ def _forward(
         for i in range(n_totals):
             closing[period, closing.shape[1] - n_totals + i] = y[n_states + i]
         logged = _record(log, logged, _CLOSE, period, context[0], 0.0)
-    return Status.SOLVED.value, t, steps, logged
+    return _end(outcome, Status.SOLVED.value, t, steps, logged)
 
 
-@compiled
-def _backward(
+@Routine
+def backward(
     stepper: Stepper,
     workspace: Workspace,
+    outcome: Any,
     tape: Any,
     log: Any,
-    row: int,
     vectors: Any,
     opening: Any,
     closing: Any,
@@ -182,8 +178,8 @@ def _backward(
     sums: Any,
     inputs_gradient: Any,
     events_gradient: Any,
-) -> None:
-    """Undo the logged solve that ended in ``tape[row]``, given the cotangents of its results.
+) -> int:
+    """Undo the logged solve that had this ``outcome``, given the cotangents of its results.
 
     The gradient for the constants is left in ``sums``, which is laid out like the context.
     ``vectors`` is working memory for three states.
@@ -191,8 +187,11 @@ def _backward(
     kernels, _, inputs, events, context, n_states, n_totals = workspace
     adjoint, change, other = vectors[0], vectors[1], vectors[2]
     first_input = 1 + events.size
+    row, logged = int(outcome[STEPS]), int(outcome[_LOGGED])
     vectors[:] = 0.0
-    for entry in range(len(log) - 1, -1, -1):
+    sums[:] = 0.0
+    events_gradient[:] = 0.0
+    for entry in range(logged - 1, -1, -1):
         what, which, t = int(log[entry, 0]), int(log[entry, 1]), log[entry, 2]
         context[0] = t
         if what == _STEP:
@@ -224,9 +223,7 @@ def _backward(
                     sums[first_input + i] = 0.0
     for i in range(n_states):
         initial_gradient[i] = adjoint[i]
-    for entry in range(len(log)):  # The flags go back to how the solve left them.
+    for entry in range(logged):  # The flags go back to how the solve left them.
         if log[entry, 0] == _EVENT:
             context[1 + int(log[entry, 1])] = 1.0
-
-
-run_forward, run_backward = _with_fixed_types(_forward), _with_fixed_types(_backward)
+    return 0

@@ -15,7 +15,8 @@ from pytensor.tensor.elemwise import DimShuffle
 
 from calib.compiler.ir import Shape
 from calib.compiler.kernel import Block, Kernel, pack
-from calib.compiler.numpy_op import NumPyOp
+from calib.compiler.numpy_op import NativeOp
+from calib.compiler.routine import Native
 from calib.compiler.translate import shape_of
 from calib.ode import driver
 from calib.ode.events import find_events
@@ -156,7 +157,7 @@ def substitute(outputs: Sequence[Variable], values: Mapping[Any, Variable]) -> l
     return [new.get(output, output) for output in outputs]
 
 
-class _Solve(NumPyOp):
+class _Solve(NativeOp):
     def __init__(
         self,
         integrator: Integrator,
@@ -175,8 +176,8 @@ class _Solve(NumPyOp):
         sizes, periods = self.integrator.sizes, self.integrator.edges.size - 1
         return [(periods, sizes.opening), (periods, sizes.closing + sizes.totals), (3,)]
 
-    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
-        return self.integrator.solve(*arrays)
+    def bind_native(self, operands: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Native:
+        return self.integrator.solve(operands, results)
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         return [[True, True, False]] * 4 + [[False] * 3]
@@ -194,7 +195,7 @@ class _Solve(NumPyOp):
         return [*self.gradient(*inputs, *given), disconnected_type()]
 
 
-class _SolveGradient(NumPyOp):
+class _SolveGradient(NativeOp):
     def __init__(self, integrator: Integrator) -> None:
         self.integrator = integrator
 
@@ -204,8 +205,8 @@ class _SolveGradient(NumPyOp):
     def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
         return shapes[:4]
 
-    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
-        return self.integrator.gradient(*arrays)
+    def bind_native(self, operands: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Native:
+        return self.integrator.gradient(operands, results)
 
 
 def _vjp(inputs: dict[str, Block], outputs: list[Variable], fitted: list[Variable]) -> Kernel:

@@ -1,6 +1,5 @@
 """Runs the driver on arrays, and keeps the last solve so that its gradient need not repeat it."""
 
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,14 +7,19 @@ import numpy as np
 
 from calib.compiler.jit import aligned_zeros
 from calib.compiler.kernel import Kernel
+from calib.compiler.routine import Native, Routine, compiled, copy, from_python, in_turn, invoke
 from calib.compiler.schedule import ALIGNMENT
 from calib.ode import driver
-from calib.ode.driver import Status
-from calib.ode.stepper import VJP, Stepper, Workspace
+from calib.ode.driver import STATUS, STEPS, Status
+from calib.ode.stepper import VJP, Workspace
 from calib.ode.steppers import METHODS
 
 _TAPE_BYTES = 400e6
 _FEWEST_STEPS_PER_PERIOD = 12  # Allowed even where that takes more memory.
+# What is noted between solves: the method and the tape's rows that the driver is bound to, the
+# rows that are wanted, the steps that are expected, what the tape holds, and what comes next.
+_METHOD, _ROWS, _WANTED, _EXPECTED, _TAPED, _GRADIENT_FOLLOWS = range(6)
+_NOTHING, _A_SOLVE, _A_FRESH_SOLVE = range(3)
 
 
 class Sizes(NamedTuple):
@@ -23,6 +27,84 @@ class Sizes(NamedTuple):
     totals: int
     opening: int
     closing: int
+
+
+class _Arguments(NamedTuple):
+    """Each one flat."""
+
+    initial: np.ndarray
+    constants: np.ndarray
+    inputs: np.ndarray
+    events: np.ndarray
+    control: np.ndarray
+
+
+class _Engine(NamedTuple):
+    """``prepare`` is Python, which binds the three runs of the driver anew."""
+
+    last: _Arguments
+    notes: np.ndarray
+    outcome: np.ndarray
+    periods: int
+    most_steps: int
+    prepare: Native
+    plain: Native
+    taping: Native
+    backward: Native
+
+
+@compiled
+def _take(given: np.ndarray, last: np.ndarray) -> int:
+    """Copies, and counts the values that are new."""
+    new = 0
+    for i in range(given.size):
+        new += given[i] != last[i]
+        last[i] = given[i]
+    return new
+
+
+@Routine
+def _forward(engine: _Engine, given: _Arguments, for_gradient: int) -> int:
+    notes, outcome, new = engine.notes, engine.outcome, 0
+    for i in range(5):
+        new += _take(given[i], engine.last[i])
+    # A gradient's own graph holds the solve again, so a solve may be asked for twice.
+    if not new and notes[_TAPED] >= (_A_SOLVE if for_gradient else _A_FRESH_SOLVE):
+        notes[_TAPED], notes[_GRADIENT_FOLLOWS] = _A_SOLVE, for_gradient
+        return 0
+    # Recording costs time, so it goes on only while gradients keep being asked for.
+    record = for_gradient or notes[_GRADIENT_FOLLOWS]
+    notes[_TAPED], notes[_GRADIENT_FOLLOWS] = _NOTHING, for_gradient
+    most_steps = int(min(given.control[2], engine.most_steps))
+    while True:
+        # Room for as many steps as last time. One stiff proposal does not hold memory for good.
+        rows = min(max(notes[_EXPECTED], 3 * engine.periods // 2) + 64, most_steps + 2)
+        is_unfit = record and not rows <= notes[_ROWS] <= 8 * rows
+        notes[_WANTED] = rows if is_unfit else notes[_ROWS]
+        if (is_unfit or given.control[3] != notes[_METHOD]) and invoke(engine.prepare):
+            return 1
+        invoke(engine.taping if record else engine.plain)
+        is_full = outcome[STATUS] == Status.TAPE_FULL.value
+        notes[_EXPECTED] = int(outcome[STEPS]) * (2 if is_full else 1)
+        if not is_full:
+            break
+    if record:
+        notes[_TAPED] = _A_SOLVE if for_gradient else _A_FRESH_SOLVE
+    return 0
+
+
+@Routine
+def _deliver(source: np.ndarray, target: np.ndarray, status: np.ndarray) -> int:
+    """NaN in place of the values, if the status is a failure's."""
+    copy(source, target)
+    if status[0]:
+        target[:] = np.nan
+    return 0
+
+
+@Routine
+def _if_failed(status: np.ndarray, failed: Native, solved: Native) -> int:
+    return invoke(failed if status[0] else solved)
 
 
 class Integrator:
@@ -44,141 +126,103 @@ class Integrator:
         self.edges = np.array(edges, dtype=float)
         self.continuous = continuous
         self.on_failure = on_failure
-        self._forget()
-
-    def _forget(self) -> None:
-        self._lock = threading.RLock()
         self._memory: _Memory | None = None
-        self._taped: tuple[list[bytes], int, int, int] | None = None
-        self._gradient_follows = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return {**vars(self), "_memory": None}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._forget()
+    def _solving(
+        self, arguments: Sequence[np.ndarray], for_gradient: bool
+    ) -> tuple["_Memory", Native]:
+        memory = self._memory = self._memory or _Memory(self, arguments)
+        memory.load(self.kernels[: 2 * VJP if for_gradient else VJP])
+        given = _Arguments(*(argument.reshape(-1) for argument in arguments))
+        return memory, _forward.bind(memory.engine, given, for_gradient)
 
-    def solve(self, *arguments: np.ndarray) -> list[np.ndarray]:
+    def solve(self, arguments: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Native:
         """The opening and closing values, NaN on failure; and the status, time and step count."""
-        with self._lock:
-            # Recording costs time, so it goes on only while gradients keep being asked for.
-            record, self._gradient_follows = self._gradient_follows, False
-            memory, status, time, steps = self._forward(arguments, record)
-            results = [memory.opening.copy(), memory.closing.copy()]
-        if status:
-            results = [np.full_like(result, np.nan) for result in results]
-            if self.on_failure:
-                self.on_failure(status, time)
-        return [*results, np.array([status, time, steps], dtype=float)]
+        memory, forward = self._solving(arguments, for_gradient=False)
+        outcome, tell = memory.engine.outcome, self.on_failure
+        steps = [forward, *_copies([memory.opening, memory.closing], results[:2], outcome)]
+        steps += _copies([outcome[:3]], results[2:])
+        if tell:
+            failed = from_python(lambda: tell(int(outcome[0]), float(outcome[1])))
+            steps.append(_if_failed.bind(outcome, failed, in_turn([])))
+        return in_turn(steps)
 
-    def _forward(
-        self, arguments: Sequence[np.ndarray], record: bool
-    ) -> tuple["_Memory", int, float, int]:
-        initial, constants, inputs, events, control = arguments
-        memory = self._memory = self._memory or _Memory(self, constants, inputs, events)
-        memory.load(self.kernels, VJP)
-        memory.constants[:], memory.inputs[:], memory.events[:] = constants, inputs, events
-        tolerance, longest_step, most_steps, method, _ = control.tolist()
-        most_steps = int(min(most_steps, memory.most_steps))
-        self._taped = None
-        while True:
-            tape, log = memory.tape(most_steps) if record else memory.short
-            tape[0, : initial.size] = initial
-            status, time, steps, logged = driver.run_forward(
-                memory.stepper(method),
-                memory.workspace,
-                self.continuous,
-                tolerance,
-                longest_step,
-                most_steps,
-                tape,
-                log,
-                memory.opening,
-                memory.closing,
-            )
-            memory.expected_steps = 2 * steps if status == Status.TAPE_FULL else steps
-            if status != Status.TAPE_FULL:
-                break
-        if record:
-            self._taped = (_fingerprint(arguments), status, steps, logged)
-        return memory, status, time, steps
-
-    def gradient(self, *arguments: np.ndarray) -> list[np.ndarray]:
+    def gradient(self, arguments: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Native:
         """Takes a solve's arguments, then the cotangents of its opening and closing values."""
-        *given, opening, closing = arguments
-        with self._lock:
-            self._gradient_follows = True
-            if self._taped is None or self._taped[0] != _fingerprint(given):
-                self._forward(given, record=True)
-            assert self._taped and self._memory
-            (_, status, steps, logged), memory = self._taped, self._memory
-            if status:
-                return [np.full(argument.shape, np.nan) for argument in given[:4]]
-            memory.load(self.kernels, 2 * VJP)
-            memory.opening[:], memory.closing[:] = opening, closing
-            initial, _, inputs, events = (np.zeros(argument.shape) for argument in given[:4])
-            workspace, (tape, log) = memory.workspace, memory.long
-            sums = np.zeros(workspace.context.size)
-            driver.run_backward(
-                memory.stepper(given[4][3]),
-                workspace,
-                tape,
-                log[:logged],
-                steps,
-                memory.vectors,
-                memory.opening,
-                memory.closing,
-                initial,
-                sums,
-                inputs,
-                events,
-            )
-            return [initial, sums[sums.size - given[1].size :], inputs, events]
+        memory, forward = self._solving(arguments[:5], for_gradient=True)
+        engine = memory.engine
+        return in_turn(
+            [
+                forward,
+                *_copies(arguments[5:], memory.cotangents),
+                _if_failed.bind(engine.outcome, in_turn([]), engine.backward),
+                *_copies(memory.gradients, results, engine.outcome),
+            ]
+        )
+
+
+def _copies(
+    sources: Sequence[np.ndarray], targets: Sequence[np.ndarray], status: np.ndarray | None = None
+) -> list[Native]:
+    return [
+        _deliver.bind(s.reshape(-1), t.reshape(-1), np.zeros(1) if status is None else status)
+        for s, t in zip(sources, targets, strict=True)
+    ]
 
 
 class _Memory:
     """Arrays that are reused from solve to solve, since fresh pages are slow to touch."""
 
-    def __init__(
-        self, owner: Integrator, constants: np.ndarray, inputs: np.ndarray, events: np.ndarray
-    ) -> None:
-        sizes, self.periods = owner.sizes, owner.edges.size - 1
+    def __init__(self, owner: Integrator, arguments: Sequence[np.ndarray]) -> None:
+        initial, constants, inputs, events, control = (np.zeros(a.shape) for a in arguments)
+        sizes, periods, self.continuous = owner.sizes, owner.edges.size - 1, owner.continuous
         self.width = -(-(sizes.states + sizes.totals) // ALIGNMENT) * ALIGNMENT
-        self.most_steps = max(
-            _TAPE_BYTES / (8 * self.width), _FEWEST_STEPS_PER_PERIOD * self.periods
-        )
-        self.expected_steps = 0
-        self.short = self.long = (aligned_zeros(2, self.width), np.zeros((0, 4)))
-        self.opening = np.zeros((self.periods, sizes.opening))
-        self.closing = np.zeros((self.periods, sizes.closing + sizes.totals))
-        self.inputs, self.events = np.zeros(inputs.shape), np.zeros(events.shape)
+        self.opening = np.zeros((periods, sizes.opening))
+        self.closing = np.zeros((periods, sizes.closing + sizes.totals))
+        self.cotangents = [np.zeros_like(self.opening), np.zeros_like(self.closing)]
         context = np.zeros(1 + events.size + inputs.shape[1] + constants.size)
-        self.constants = context[context.size - constants.size :]
-        self._addresses, self._loaded = np.zeros((2 * VJP, 2), dtype=np.int64), 0
-        shared = (self._addresses, owner.edges, self.inputs, self.events, context)
+        own, self.sums = slice(context.size - constants.size, None), np.zeros(context.size)
+        self.gradients = [initial.copy(), self.sums[own], inputs.copy(), events.copy()]
+        self._addresses = np.zeros((2 * VJP, 2), dtype=np.int64)
+        shared = (self._addresses, owner.edges, inputs, events, context)
         self.workspace = Workspace(*shared, sizes.states, sizes.totals)
-        self.vectors = aligned_zeros(3, self.width)
-        self._steppers: dict[float, Stepper] = {}
+        self._kernels: Sequence[Kernel | None] = []
+        self.tape = self.short = (aligned_zeros(2, self.width), np.zeros((0, 4)))
+        self.engine = _Engine(
+            _Arguments(initial, context[own], inputs.reshape(-1), events, control),
+            np.zeros(6, np.int64),
+            np.zeros(4),
+            periods,
+            int(max(_TAPE_BYTES / (8 * self.width), _FEWEST_STEPS_PER_PERIOD * periods)),
+            from_python(self._prepare),
+            Native(),
+            Native(),
+            Native(),
+        )
 
-    def stepper(self, method: float) -> Stepper:
-        if method not in self._steppers:
-            self._steppers[method] = METHODS[int(method)].stepper(self.width)
-        return self._steppers[method]
+    def load(self, kernels: Sequence[Kernel | None]) -> None:
+        if len(kernels) > len(self._kernels):
+            self._addresses[: len(kernels)] = [k.addresses() if k else (0, 0) for k in kernels]
+            self._kernels = kernels
+            self.engine.notes[[_METHOD, _TAPED]] = -1, _NOTHING
 
-    def load(self, kernels: Sequence[Kernel | None], count: int) -> None:
-        if count > self._loaded:
-            self._addresses[:count] = [k.addresses() if k else (0, 0) for k in kernels[:count]]
-            self._loaded = count
-
-    def tape(self, most_steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """Room for as many steps as last time. One stiff proposal does not hold memory for good."""
-        rows = min(max(self.expected_steps, 3 * self.periods // 2) + 64, most_steps + 2)
-        if not rows <= len(self.long[0]) <= 8 * rows:
-            entries = rows + 2 * self.periods + self.events.size
-            self.long = (aligned_zeros(rows, self.width), np.zeros((entries, 4)))
-        return self.long
-
-
-def _fingerprint(arguments: Sequence[np.ndarray]) -> list[bytes]:
-    return [argument.tobytes() for argument in arguments]
+    def _prepare(self) -> None:
+        engine, (initial, _, inputs, events) = self.engine, self.gradients
+        method, rows = int(engine.last.control[3]), int(engine.notes[_WANTED])
+        if rows != engine.notes[_ROWS]:
+            entries = rows + 2 * engine.periods + events.size
+            self.tape = (aligned_zeros(rows, self.width), np.zeros((entries, 4)))
+        common = (METHODS[method].stepper(self.width), self.workspace, engine.outcome)
+        settings = (self.continuous, engine.last.control, engine.most_steps, engine.last.initial)
+        for run, tape in ((engine.plain, self.short), (engine.taping, self.tape)):
+            run.become(driver.forward.bind(*common, *settings, *tape, self.opening, self.closing))
+        if len(self._kernels) > VJP:
+            vectors = aligned_zeros(3, self.width)
+            results = (initial, self.sums, inputs, events)
+            engine.backward.become(
+                driver.backward.bind(*common, *self.tape, vectors, *self.cotangents, *results)
+            )
+        engine.notes[[_METHOD, _ROWS]] = method, rows

@@ -5,7 +5,6 @@ step, and carries the adjoint back over one. Both are compiled by Numba, and all
 """
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numba
@@ -13,18 +12,13 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, overload
 
-from calib.support.cache import compiled_once
+from calib.compiler.routine import NUMBA_OPTIONS, compiled
 
 # Rows of the table of kernels. Each one's vector-Jacobian product lies VJP rows further on.
 RATES, OPENING, CLOSING, VJP = 0, 1, 2, 3
 # How a step follows the last attempt: with other equations, from the same state after that one was
 # rejected, or from its end. A stepper may reuse slopes in the last two cases.
 FRESH, RETRY, ONWARD = 0, 1, 2
-_NUMBA: dict[str, Any] = {
-    "error_model": "numpy",
-    "fastmath": {"contract", "reassoc"},
-    "_nrt": False,
-}
 
 
 class Workspace(NamedTuple):
@@ -77,18 +71,13 @@ class Method(NamedTuple):
     stepper: Callable[[int], Stepper]
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """Nothing here allocates, so counting references would only double a small model's time."""
-    return compiled_once(function, linked_with=Path(__file__).parent, **_NUMBA)
-
-
 def delegated(name: str) -> Any:
     """A compiled function that calls this static method of its first argument's class."""
 
     def stub(*arguments: Any) -> Any:
         raise NotImplementedError
 
-    @overload(stub, jit_options=_NUMBA)
+    @overload(stub, jit_options=NUMBA_OPTIONS)
     def choose(*arguments: Any) -> Any:
         function = getattr(arguments[0].instance_class, name)
 

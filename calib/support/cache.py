@@ -1,8 +1,6 @@
 """Where calib keeps what it can make or fetch again."""
 
 import atexit
-import functools
-import hashlib
 import os
 import shutil
 import tempfile
@@ -36,13 +34,8 @@ def spare_a_read_only_home() -> None:
         os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, [flags, f"base_compiledir={scratch}"]))
 
 
-def compiled_once(
-    function: Callable[..., Any], linked_with: Path | None = None, **options: Any
-) -> Any:
-    """Numba's ``njit`` with its cache on disk, unless that cannot be written or is damaged.
-
-    Numba watches only the function's own file. Name the folder of any others whose code it calls.
-    """
+def compiled_once(function: Callable[..., Any], **options: Any) -> Any:
+    """Numba's ``njit`` with its cache on disk, unless that cannot be written or is damaged."""
     import numba
 
     try:
@@ -50,10 +43,6 @@ def compiled_once(
     except RuntimeError:
         return numba.njit(**options)(function)
     cache, load = compiled._cache, compiled._cache.load_overload
-
-    if linked_with:
-        index = cache._cache_file
-        index._source_stamp = (index._source_stamp, _digest_of(linked_with))
 
     def load_or_forget(*arguments: Any) -> Any:
         try:
@@ -64,8 +53,3 @@ def compiled_once(
 
     cache.load_overload = load_or_forget
     return compiled
-
-
-@functools.cache
-def _digest_of(folder: Path) -> str:
-    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(folder.rglob("*.py"))))).hexdigest()

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from calib.compiler.jit import aligned_zeros
+from calib.compiler.routine import compiled
 from calib.ode.options import Control
-from calib.ode.stepper import RATES, VJP, Method, call_kernel, compiled, inside
+from calib.ode.stepper import RATES, VJP, Method, call_kernel, inside
 from calib.ode.steppers import METHODS
 
 

@@ -11,14 +11,31 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 
 from calib.compiler.ir import Shape
-from calib.compiler.numpy_op import NumPyOp
+from calib.compiler.numpy_op import NativeOp
+from calib.compiler.routine import Native, Routine
 from calib.compiler.translate import shape_of
 from calib.errors import ModelError
 from calib.model.symbols.scope import Filtered
 from calib.support.stored_names import stored_as
 
 
-class _Convolve(NumPyOp):
+@Routine
+def _convolve(series: Any, weights: Any, result: Any, backwards: Any, lags: Any) -> int:
+    days, columns = series.shape
+    for column in range(columns):
+        reach = 1
+        for day in range(days):
+            backwards[days - 1 - day], lags[day] = series[day, column], weights[day, column]
+            reach = day + 1 if lags[day] != 0 else reach
+        for day in range(days):
+            total, earlier = 0.0, backwards[days - 1 - day :]
+            for lag in range(min(reach, day + 1)):
+                total += lags[lag] * earlier[lag]
+            result[day, column] = total
+    return 0
+
+
+class _Convolve(NativeOp):
     """result[d] = sum of weights[n] * series[d - n], column by column.
 
     The sums are direct. An FFT's rounding, relative to an epidemic's peak, would swamp its start.
@@ -29,14 +46,9 @@ class _Convolve(NumPyOp):
     def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
         return shapes[:1]
 
-    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
-        series, weights = arrays
-        result = np.empty_like(series)
-        used = np.flatnonzero(weights.any(axis=1))
-        reach = used[-1] + 1 if used.size else 1
-        for i in range(series.shape[1]):
-            result[:, i] = np.convolve(series[:, i], weights[:reach, i])[: len(series)]
-        return [result]
+    def bind_native(self, operands: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Native:
+        days = len(operands[0])
+        return _convolve.bind(*operands, *results, np.zeros(days), np.zeros(days))
 
     def pullback(
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calib.compiler.jit import aligned_zeros
+from calib.compiler.routine import compiled
 from calib.ode.stepper import (
     FRESH,
     ONWARD,
@@ -13,7 +14,6 @@ from calib.ode.stepper import (
     Method,
     Workspace,
     call_kernel,
-    compiled,
     inside,
 )
 
