@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from calib.forecasting.forecast import Forecast
     from calib.forecasting.scenarios import Change
     from calib.inference.abc.settings import ABC, ABCSMC
-    from calib.inference.mcmc.step_methods import NUTS, DEMetropolisZ
+    from calib.inference.emulator.settings import EmulatedNUTS
+    from calib.inference.mcmc.step_methods import NUTS, DEMetropolisZ, PyMCNUTS
     from calib.io.arrays import read_matrix, read_population
     from calib.io.observations import Observations
     from calib.io.series import read_series
@@ -59,6 +60,7 @@ __all__ = [
     "DEMetropolisZ",
     "DataError",
     "DifferentialEquation",
+    "EmulatedNUTS",
     "Fit",
     "Forecast",
     "GammaDelay",
@@ -67,6 +69,7 @@ __all__ = [
     "Model",
     "ModelError",
     "Observations",
+    "PyMCNUTS",
     "Quantity",
     "Solver",
     "SolverError",
@@ -94,12 +97,14 @@ _HOMES = {
     "Comparison": "workflow.compare.comparison",
     "DEMetropolisZ": "inference.mcmc.step_methods",
     "DifferentialEquation": "ode.differential_equation",
+    "EmulatedNUTS": "inference.emulator.settings",
     "Fit": "fit",
     "GammaDelay": "model.language.delays",
     "LogNormalDelay": "model.language.delays",
     "Model": "model.model",
     "NUTS": "inference.mcmc.step_methods",
     "Observations": "io.observations",
+    "PyMCNUTS": "inference.mcmc.step_methods",
     "Quantity": "model.language.quantity",
     "Solver": "ode.options",
     "Study": "study",

@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from calib.errors import ModelError, unknown
-from calib.inference.config import SamplerSettings
+from calib.inference.choice import choose
+from calib.inference.config import Config, SamplerSettings, configure
 from calib.inference.samplers import as_settings, sampler_for
 from calib.model.model import Model, structure_of
 from calib.ode.options import Solver
@@ -122,11 +123,16 @@ def chosen_sampler(
     study: StudyDefinition, sampler: str | SamplerSettings | None
 ) -> SamplerSettings:
     """The study's own sampler also answers to its name."""
-    usual = study.sampler or as_settings(
-        "abc-smc" if study._problem.system.is_stochastic else "nuts"
-    )
+    usual = study.sampler or choose(study._problem)[0]
     chosen = usual if sampler is None else as_settings(sampler)
     return usual if isinstance(sampler, str) and chosen.name == usual.name else chosen
+
+
+def config_for(
+    study: StudyDefinition, sampler: str | SamplerSettings | None, seed: int | None, **settings: Any
+) -> Config:
+    why = None if sampler or study.sampler else choose(study._problem)[1]
+    return configure(chosen_sampler(study, sampler), seed, why_sampler=why, **settings)
 
 
 def with_defaults(study: StudyDefinition, params: Mapping[str, Any] | None) -> dict[str, Any]:

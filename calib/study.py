@@ -12,13 +12,14 @@ import xarray as xr
 from calib.definition import (
     StudyDefinition,
     chosen_sampler,
+    config_for,
     problem_of,
     problem_to_fit,
     with_defaults,
 )
 from calib.errors import ModelError, warn
 from calib.fit import Fit
-from calib.inference.config import Config, SamplerSettings, configure
+from calib.inference.config import Config, SamplerSettings
 from calib.inference.resume import checkpointing, resumed_config
 from calib.inference.runner import calibrate
 from calib.posterior.forward_model import SolveResult, as_dataset, simulate
@@ -161,7 +162,7 @@ class Study(StudyDefinition):
         return to_pymc(self._problem)
 
     def _prepared(self, sampler: Any, seed: int | None, **settings: Any) -> tuple[Problem, Config]:
-        config = configure(chosen_sampler(self, sampler), seed, **settings)
+        config = config_for(self, sampler, seed, **settings)
         return problem_to_fit(self, config.sampler), config
 
     def check(
@@ -248,7 +249,7 @@ class Study(StudyDefinition):
                 given = None if is_same else chosen_sampler(self, sampler)
                 config = resumed_config(checkpoint, given, seed, settings)
             else:
-                config = configure(chosen_sampler(self, sampler), seed, **settings)
+                config = config_for(self, sampler, seed, **settings)
             trace = calibrate(problem_to_fit(self, config.sampler), config, checkpoint)
             write_run_folder(trace, folder)
         return trace

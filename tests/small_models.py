@@ -80,3 +80,11 @@ def assert_gradient_is_right(m, values, solver=calib.Solver(1e-11), rtol=1e-6, s
             np.testing.assert_allclose(
                 gradient[index], (ends[0] - ends[1]) / (2 * h), rtol, err_msg=name
             )
+
+
+def mapped(coordinates, z, gradient=0):
+    """The point and log Jacobian at z, and the gradient by z of a density with this gradient."""
+    point, slope, log_jacobian = np.zeros(z.size), np.zeros(z.size), np.zeros(1)
+    for step in coordinates.bind(z.copy(), point, log_jacobian, gradient + 0 * z, slope):
+        step()
+    return point, log_jacobian[0], slope

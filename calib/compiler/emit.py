@@ -300,6 +300,8 @@ class _LoopWriter:
             missing = self._put(f"fcmp uno {kind} {x}, {x}")
             wins = self._put(f"or {truth} {beats}, {missing}")
             return self._put(f"select {truth} {wins}, {kind} {x}, {kind} {y}")
+        if name in ("power_of_two", "binary_exponent"):
+            return self._exponent_bits(name, x, lanes)
         kinds = [kind] * len(operands)
         if name in INTRINSICS:
             symbol = f"llvm.{INTRINSICS[name]}.{'f64' if lanes == 1 else f'v{lanes}f64'}"
@@ -310,3 +312,18 @@ class _LoopWriter:
         self.declarations.add(f"declare {kind} @{symbol}({', '.join(kinds)}) nounwind")
         arguments = ", ".join(f"{k} {operand}" for k, operand in zip(kinds, operands, strict=True))
         return self._put(f"call {kind} @{symbol}({arguments})")
+
+    def _exponent_bits(self, name: str, x: str, lanes: int) -> str:
+        """2 ** x for a whole number, or the floor of log2(x) for a positive one.
+
+        Adding 2 ** 52 puts a whole number into a double's lowest bits, with no slow conversion.
+        """
+        kind, bits, bias = _type(lanes), _type(lanes, "i64"), _literal(2.0**52 + 1023, lanes)
+        by = "52" if lanes == 1 else "<" + ", ".join(["i64 52"] * lanes) + ">"
+        if name == "power_of_two":
+            low = self._put(f"bitcast {kind} {self._put(f'fadd {kind} {x}, {bias}')} to {bits}")
+            return self._put(f"bitcast {bits} {self._put(f'shl {bits} {low}, {by}')} to {kind}")
+        low = self._put(f"lshr {bits} {self._put(f'bitcast {kind} {x} to {bits}')}, {by}")
+        high = self._put(f"bitcast {kind} {_literal(2.0**52, lanes)} to {bits}")
+        biased = self._put(f"bitcast {bits} {self._put(f'or {bits} {low}, {high}')} to {kind}")
+        return self._put(f"fsub {kind} {biased}, {bias}")

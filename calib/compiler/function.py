@@ -11,11 +11,12 @@ from pytensor.graph.basic import Variable
 from calib.compiler import emit
 from calib.compiler.ir import Builder, Shape
 from calib.compiler.jit import MachineCode, work_buffer
+from calib.compiler.rough import RoughBuilder
 from calib.compiler.routine import EXCLUSIVE, Native, from_python, in_turn
 from calib.compiler.schedule import WORK, Access, Call, Loop, schedule
 from calib.compiler.translate import Translator
 
-# These graphs run once per solve, so short code matters more than the widest vectors.
+# Most of these graphs run once per solve, so short code matters more than the widest vectors.
 _WIDTH = 4
 
 
@@ -24,11 +25,18 @@ class Function:
 
     Every argument and result is an array of doubles. Operations that the lowering lacks are
     called in Python between stretches of machine code. A pickled function loads its code again on
-    first use.
+    first use. ``width`` is that of its vectors; for ``rough``, see `RoughBuilder`.
     """
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
-        builder, size = Builder(), 0
+    def __init__(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        *,
+        width: int = _WIDTH,
+        rough: bool = False,
+    ) -> None:
+        builder, size = RoughBuilder() if rough else Builder(), 0
 
         def reserve(shape: Shape) -> tuple[Access, Shape]:
             nonlocal size
@@ -52,16 +60,16 @@ class Function:
                 stretches[-1].append(step)
         self._plan.steps = [step for step in self._plan.steps if isinstance(step, Call)]
         entries = {f"stretch{i}": loops for i, loops in enumerate(stretches)}
-        self._source = emit.module(entries, [WORK], _WIDTH)
+        self._source = emit.module(entries, [WORK], width)
         self._loaded: Loaded | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_loaded": None}
 
     def load(self, *arguments: Any) -> "Loaded":
-        """With these arguments in place, where they stay while `EXCLUSIVE` is held."""
+        """With any arguments in place, where they stay while `EXCLUSIVE` is held."""
         loaded = self._loaded = self._loaded or Loaded(self)
-        for place, argument in zip(loaded.inputs, arguments, strict=True):
+        for place, argument in zip(loaded.inputs, arguments, strict=bool(arguments)):
             place[...] = argument
         return loaded
 
@@ -78,7 +86,7 @@ class Loaded:
 
     def __init__(self, function: Function) -> None:
         self._code = MachineCode(function._source)
-        self._work = work_buffer(function._plan)
+        self.memory = work_buffer(function._plan)
         self.inputs = self._arrays(function._inputs)
         self.outputs = self._arrays(function._outputs)
         self.steps: list[Callable[[], None]] = [self._stretch(0)]
@@ -93,8 +101,8 @@ class Loaded:
         return in_turn([s if isinstance(s, Native) else from_python(s) for s in self.steps])
 
     def _arrays(self, places: Sequence[tuple[Access, Shape]]) -> list[np.ndarray]:
-        return [self._work[p.offset : p.offset + math.prod(s)].reshape(s) for p, s in places]
+        return [self.memory[p.offset : p.offset + math.prod(s)].reshape(s) for p, s in places]
 
     def _stretch(self, number: int) -> Native:
         address = self._code.address(f"stretch{number}")
-        return Native(address, self._work.ctypes.data, (self._code, self._work))
+        return Native(address, self.memory.ctypes.data, (self._code, self.memory))

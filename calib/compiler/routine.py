@@ -81,7 +81,9 @@ def call_cell(target: Any, builder: Any, kind: Any, value: Any, result: Any) -> 
     cell, word = target.make_array(kind)(target, builder, value).data, ir.IntType(64)
     code, data = (builder.load(builder.gep(cell, [word(i)])) for i in range(2))
     function = ir.FunctionType(result, [word.as_pointer()]).as_pointer()
-    return builder.call(builder.inttoptr(code, function), [builder.inttoptr(data, word.as_pointer())])
+    return builder.call(
+        builder.inttoptr(code, function), [builder.inttoptr(data, word.as_pointer())]
+    )
 
 
 class Routine:
@@ -238,3 +240,17 @@ def copy(source: np.ndarray, target: np.ndarray) -> None:
     """Numba's assignment of slices would need an allocator, in case they overlap."""
     for i in range(source.size):
         target[i] = source[i]
+
+
+@compiled
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled
+def add_scaled(total: np.ndarray, factor: float, term: np.ndarray) -> None:
+    for i in range(total.size):
+        total[i] += factor * term[i]

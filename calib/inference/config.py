@@ -28,6 +28,7 @@ class Config:
     cores: int | None = None
     scheduler: Any = None
     progress: bool = True
+    why_sampler: str = ""  # If calib chose it.
 
     def __post_init__(self) -> None:
         require_count("chains", self.chains, 1)

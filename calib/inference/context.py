@@ -42,6 +42,9 @@ class Context:
         self.timings: dict[str, float] = {}
         self.record = record_of(problem)
         self.journal = Journal()
+        self.prepared: Any = None  # The sampler's own.
+        if config.why_sampler:
+            progress.note(config.why_sampler)
         if checkpoint:
             self.identity = identity(self.record, problem, config.sampler)
             checkpoint.require_same(self.identity)
@@ -132,7 +135,8 @@ class Context:
             "tolerance": control.tolerance or None,
             "steps_per_day": problem.solver.steps_per_day,
         }
-        where = {"cores": self.executor.cores, "dask": config.scheduler is not None}
+        where: dict[str, Any] = {"cores": self.executor.cores, "dask": config.scheduler is not None}
+        where |= {"why": config.why_sampler} if config.why_sampler else {}
         trace.record["warnings"] += warnings
         trace.record.update(
             seed=config.seed,

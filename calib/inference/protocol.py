@@ -52,6 +52,9 @@ class Sampler(Protocol):
     def prepare(self, problem: Problem, config: Config, room: int) -> Config:
         """Refuses what it cannot fit, before anything is compiled. ``room`` draws can be kept."""
 
+    def compile(self, context: Context) -> None:
+        """Puts whatever else it needs from the problem's graphs in `Context.prepared`."""
+
     def sample(self, context: Context) -> Samples:
         """To be resumable, it calls `Context.open_journal` and keeps its finished work there."""
 

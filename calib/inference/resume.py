@@ -98,7 +98,8 @@ def resumed_config(
     config = configure(sampler, earlier.seed, **budget | given)
     # The folder's results may also be those of another fit, which this one is to replace.
     record = read_record(folder) if (folder / "run.json").exists() else None
-    if record and (record["seed"], record["sampler"]["name"]) == (config.seed, sampler.name):
+    asked_for = record and record["sampler"].get("asked", record["sampler"]["name"])
+    if record and (record["seed"], asked_for) == (config.seed, sampler.name):
         made, asked = sampler_for(sampler).draws_made_and_asked(config, record["sampler"])
         if asked < made:
             raise DataError(f"{folder} already has {made:,} draws. Ask for more, to extend it.")

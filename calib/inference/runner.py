@@ -57,4 +57,6 @@ def compiled(
     ):
         context = Context(problem, config, executor, bar, checkpoint)
         context.compile(sampler.wants_gradient, open_data)
+        with context.timed("compile"):
+            sampler.compile(context)
         yield context

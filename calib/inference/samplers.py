@@ -6,13 +6,17 @@ from calib.errors import ModelError, unknown
 from calib.inference.abc.sampler import ABCSampler
 from calib.inference.abc.settings import ABC, ABCSMC
 from calib.inference.config import SamplerSettings
+from calib.inference.emulator.sampler import EmulatedSampler
+from calib.inference.emulator.settings import EmulatedNUTS
 from calib.inference.mcmc.sampler import MCMCSampler
-from calib.inference.mcmc.step_methods import NUTS, DEMetropolisZ
+from calib.inference.mcmc.step_methods import NUTS, DEMetropolisZ, PyMCNUTS
 from calib.inference.protocol import Sampler
 
 # By the class of the settings that users give.
 SAMPLERS: dict[type[SamplerSettings], Sampler] = {
     NUTS: MCMCSampler(),
+    EmulatedNUTS: EmulatedSampler(),
+    PyMCNUTS: MCMCSampler(),
     DEMetropolisZ: MCMCSampler(),
     ABC: ABCSampler(),
     ABCSMC: ABCSampler(),

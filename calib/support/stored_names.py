@@ -45,6 +45,8 @@ STORED: dict[str, dict[str, str]] = {
     # In run.json and checkpoint/plan.json, and on the command line.
     "sampler": {
         "nuts": "target_accept tune max_treedepth",
+        "emulated-nuts": "target_accept rounds solves_per_round",
+        "pymc-nuts": "target_accept tune max_treedepth",
         "demetropolisz": "tune",
         "abc": "draws keep distance",
         "abc-smc": "draws keep distance threshold",

@@ -14,7 +14,7 @@ import xarray as xr
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy import stats
-from small_models import decay, model, run, sir, sir_study
+from small_models import decay, mapped, model, run, sir, sir_study
 
 import calib
 from calib.inference.reparam.coordinates import Coordinates
@@ -177,16 +177,17 @@ def test_bent_coordinates_have_the_right_inverse_jacobian_and_gradient():
         return np.transpose([(function(z + h) - function(z - h)) / 2e-6 for h in 1e-6 * np.eye(3)])
 
     def density(z):
-        point, log_jacobian, _ = coordinates.point(z)
+        point, log_jacobian, _ = mapped(coordinates, z)
         return np.sin(point).sum() + log_jacobian
 
     constants = []
     for z in rng.normal(size=(4, 3)):
-        point, log_jacobian, pull_back = coordinates.point(z)
+        point, log_jacobian, _ = mapped(coordinates, z)
         np.testing.assert_allclose(coordinates.locate(point[None])[0], z)
-        np.testing.assert_allclose(pull_back(np.cos(point)), jacobian(density, z), rtol=1e-6)
+        slope = mapped(coordinates, z, np.cos(point))[2]
+        np.testing.assert_allclose(slope, jacobian(density, z), rtol=1e-6)
         constants.append(
-            np.linalg.slogdet(jacobian(lambda v: coordinates.point(v)[0], z))[1] - log_jacobian
+            np.linalg.slogdet(jacobian(lambda v: mapped(coordinates, v)[0], z))[1] - log_jacobian
         )
     assert np.ptp(constants) < 1e-7
 

@@ -1,4 +1,5 @@
 import numpy as np
+from small_models import mapped
 
 from calib.inference.reparam.coordinates import Coordinates
 from calib.inference.reparam.spline import SplineTransform
@@ -27,12 +28,12 @@ def test_a_curved_tube_is_straightened_and_the_gradient_follows():
     assert around_a_line.std(axis=0).max() < 0.03
 
     z, weights = learnt.locate(points[:1])[0], rng.normal(size=7)
-    point, _, pull_back = learnt.point(z)
+    point, _, slope = mapped(learnt, z, weights)
     np.testing.assert_allclose(point, points[0], atol=1e-9)
 
     def logp_at(z):
-        point, log_jacobian, _ = learnt.point(z)
+        point, log_jacobian, _ = mapped(learnt, z)
         return weights @ point + log_jacobian
 
     differences = [(logp_at(z + h) - logp_at(z - h)) / 2e-6 for h in 1e-6 * np.eye(7)]
-    np.testing.assert_allclose(pull_back(weights), differences, rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(slope, differences, rtol=1e-5, atol=1e-7)

@@ -36,6 +36,9 @@ class ABCSampler:
     def pilot(self, context: Context, seconds_per_solve: float) -> Pilot:
         return Pilot(context.config.sampler.draws * seconds_per_solve * np.array([0.7, 1.5]))
 
+    def compile(self, context: Context) -> None:
+        """The density is all that it needs."""
+
     def sample(self, context: Context) -> Samples:
         settings, is_solved = context.config.sampler, bool(context.problem.system.rates)
         context.open_journal()

@@ -23,7 +23,8 @@ from calib.support.files import write_json
 from calib.support.fingerprint import fingerprint
 from calib.version import __version__
 
-FORMAT = 2
+FORMAT = 3
+_BUDGET = ("chains", "draws", "max_draws", "max_minutes", "why_sampler")
 
 
 def identity(
@@ -72,17 +73,20 @@ class Checkpoint:
 
     @property
     def is_outdated(self) -> bool:
-        """Format 1 cannot show that its journal belongs to the study as it now is."""
+        """An earlier format's journal holds other chains than this release would run."""
         return bool(self.earlier and self.earlier["format"] < FORMAT)
 
     def require_same(self, now: Mapping[str, Any], probe: np.ndarray | None = None) -> None:
         """``probe`` is the density at a fixed point, which also catches changes in users' code."""
         if not self.earlier:
             return
+        is_first_format = self.earlier["format"] == 1
         # A function that was not given may have been recorded as None.
         then = {k: v for k, v in self.earlier["identity"].items() if v != fingerprint(None)}
         changed = [key for key in {**then, **now} if then.get(key) != now.get(key)]
-        if self.is_outdated:  # It records the other parts in another way, so the probe must do.
+        if self.is_outdated:  # The fit is run again, by whatever software there is.
+            changed = [key for key in changed if key != "the software"]
+        if is_first_format:  # It records the other parts in another way, so the probe must do.
             changed = [key for key in changed if key.startswith("the data of")]
         if changed == ["the software"]:
             changed = [f"the software (it was {then['the software']})"]
@@ -91,7 +95,7 @@ class Checkpoint:
             same = before.shape == probe.shape and np.allclose(
                 before, probe, 1e-6 if self.is_outdated else 1e-9, 0, equal_nan=True
             )
-            if self.is_outdated and not same:
+            if is_first_format and not same:
                 raise DataError(
                     f"Cannot resume {self.folder}: the study's posterior is not the one that calib "
                     "0.1 fitted there. It was edited, or this release corrects it. Fit into "
@@ -113,9 +117,7 @@ class Checkpoint:
             "sampler": config.sampler.name,
             "settings": plain_fields(config.sampler),
             "custom_distance": bool(functions_in(config.sampler)),
-            "budget": {
-                key: getattr(config, key) for key in ("chains", "draws", "max_draws", "max_minutes")
-            },
+            "budget": {key: getattr(config, key) for key in _BUDGET},
             "thinning": thinning,
             "identity": now,
             "probe": [repr(value) for value in probe.tolist()],

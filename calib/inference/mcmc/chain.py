@@ -5,28 +5,18 @@ Where a run of iterations is cut, and which process runs it, makes no difference
 
 import time
 from collections import Counter, defaultdict
-from copy import deepcopy
-from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from calib.inference.mcmc.step_methods import StepMethod
+from calib.compiler.routine import EXCLUSIVE
+from calib.inference.mcmc.target import Position, Target
 from calib.inference.reparam.coordinates import Coordinates
 from calib.parallel.executor import Broadcast
-from calib.posterior.density import Density, DensityOptions, Evaluation
+from calib.posterior.density import Density, DensityOptions, LogDensity
 
 _TRAIL = 6  # The most points that warm-up learns from in one trajectory.
-
-
-class Phase(NamedTuple):
-    """What stays the same through a window of warm-up, or through sampling."""
-
-    sampler: StepMethod
-    coordinates: Coordinates
-    settings: DensityOptions
-    tuning: bool
-    thinning: int = 1
 
 
 @dataclass(frozen=True)
@@ -43,6 +33,39 @@ class Chain:
     history: np.ndarray | None = None
     state: Any = None
     iteration: int = 0
+
+
+class Transition(Protocol):
+    """A step method at work on one chain, which stands where its `Target` does."""
+
+    def step(self) -> dict[str, Any]:
+        """Moves the target, and returns statistics."""
+
+    @property
+    def visits(self) -> np.ndarray | None:
+        """In warm-up, the target's rows along the last trajectory, if it has gradients."""
+
+    def saved(self, chain: Chain) -> Chain:
+        """With the state, step size and history from which to go on."""
+
+
+class Mover(Protocol):
+    """A step method's settings."""
+
+    @property
+    def uses_gradient(self) -> bool: ...
+
+    def _transition(self, chain: Chain, target: Target, phase: "Phase") -> Transition: ...
+
+
+class Phase(NamedTuple):
+    """What stays the same through a window of warm-up, or through sampling."""
+
+    sampler: Mover
+    coordinates: Coordinates
+    settings: DensityOptions
+    tuning: bool
+    thinning: int = 1
 
 
 @dataclass
@@ -65,109 +88,47 @@ class Segment:
         self.failure = self.failure if more.failure is None else more.failure
 
 
-class _CachedDensity:
-    """The density in a phase's coordinates. Both samplers ask again for the current point."""
-
-    def __init__(self, density: Density, phase: Phase, draws: Segment) -> None:
-        self.density, self.phase, self.draws = density, phase, draws
-        self.recent: dict[bytes, tuple[float, Any, np.ndarray, Evaluation]] = {}
-
-    def lookup(self, z: np.ndarray) -> tuple[float, Any, np.ndarray, Evaluation]:
-        key = z.tobytes()
-        if key not in self.recent:
-            wanted = self.phase.sampler.uses_gradient
-            with np.errstate(all="ignore"):
-                point, log_jacobian, pull_back = self.phase.coordinates.point(z)
-                found = self.density(point, self.phase.settings, wanted)
-                gradient = pull_back(found.gradient) if wanted else found.gradient
-            self.recent[key] = (found.logp + log_jacobian, gradient, point, found)
-            self.draws.counts["solves"] += 1
-            if found.report[0]:
-                self.draws.counts["failed"] += 1
-                self.draws.failure = found.report
-        return self.recent[key]
-
-    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        return self.lookup(z)[:2]
-
-    def trail(self, z: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """A few points and gradients from the trajectory that led to ``z``, none far below it."""
-        lowest = self.lookup(z)[0] - 3 * np.sqrt(z.size)
-        likely = [(e[2], e[3].gradient) for e in self.recent.values() if e[0] > lowest][1:]
-        return likely[:: len(likely) // _TRAIL + 1]
-
-    def keep_only(self, z: np.ndarray) -> tuple[np.ndarray, Evaluation]:
-        entry = self.lookup(z)
-        self.recent = {z.tobytes(): entry}
-        return entry[2:]
-
-
 def advance(
-    chain: Chain, density: Broadcast[Density], phase: Phase, iterations: int, seconds: float
+    chain: Chain, density: Broadcast[Any], phase: Phase, iterations: int, seconds: float
 ) -> tuple[Chain, Segment]:
     """Run for this many iterations, or until about this many seconds have passed."""
-    deadline, draws, sampler = time.monotonic() + seconds, Segment(), phase.sampler
-    target = _CachedDensity(density.value, phase, draws)
-    step = sampler._step(chain.z.size, target, deepcopy(chain.rng), chain.step_size)
-    if chain.state is not None:
-        step.sampling_state = _restored(step.sampling_state, chain.state)
-    if chain.history is not None:
-        step._history = list(chain.history)
-    step.tune = phase.tuning
-    z, iteration = chain.z, chain.iteration
-    target.keep_only(z)
-    draws.counts.clear()
+    with EXCLUSIVE, np.errstate(all="ignore"):
+        return _advance(chain, density.value, phase, iterations, time.monotonic() + seconds)
+
+
+def _advance(
+    chain: Chain, density: LogDensity, phase: Phase, iterations: int, deadline: float
+) -> tuple[Chain, Segment]:
+    target = Target(density, phase.coordinates, phase.settings, phase.sampler.uses_gradient)
+    target.start_at(chain.z)
+    transition = phase.sampler._transition(chain, target, phase)
+    draws, at, iteration = Segment(), target.at, chain.iteration
     while iteration < chain.iteration + iterations:
-        with np.errstate(all="ignore"):
-            moved, (statistics,) = step.step({"z": z})
-        z, iteration = moved["z"], iteration + 1
-        if phase.tuning and sampler.uses_gradient:
-            draws.visited += target.trail(z)
-        point, found = target.keep_only(z)
+        statistics, iteration = transition.step(), iteration + 1
+        if phase.tuning and transition.visits is not None:
+            draws.visited += _trail(transition.visits, target)
         draws.counts["iterations"] += 1
         draws.counts["diverging"] += int(statistics.get("diverging", 0))
-        if iteration % phase.thinning == 0 and (phase.tuning or not (found.excess > 0).any()):
-            row = {new: statistics[old] for old, new in sampler._statistics.items()}
-            row |= {"point": point, "lp": found.logp}
+        is_beyond = at.excess.size and at.excess.max() > 0
+        if iteration % phase.thinning == 0 and (phase.tuning or not is_beyond):
+            row = statistics | {"point": at.point.copy(), "lp": float(at.lp[0])}
             if phase.tuning:
-                row["excess"] = found.excess
+                row["excess"] = at.excess.copy()
             for name, value in row.items():
                 draws.columns[name].append(value)
         if time.monotonic() > deadline:
             break
-    history = None
-    if chain.history is not None:  # As one array it travels far faster than in the state.
-        history, step._history = np.array(step._history), []
-    step_size = sampler._step_size(step) if phase.tuning else chain.step_size
-    if sampler.uses_gradient:
-        step.step_adapt._tuned_stats = []  # It only grows, and only PyMC's log uses it.
-    state = _as_data(step.sampling_state)
-    return replace(
-        chain, z=z, step_size=step_size, history=history, state=state, iteration=iteration
-    ), draws
+    draws.counts += target.counts
+    draws.failure = target.failure
+    return transition.saved(replace(chain, z=at.z.copy(), iteration=iteration)), draws
 
 
-def _as_data(value: Any) -> Any:
-    if is_dataclass(value):
-        value = {own.name: getattr(value, own.name) for own in fields(value)}
-    if isinstance(value, dict):
-        return {key: _as_data(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_as_data(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-
-
-def _restored(like: Any, data: Any) -> Any:
-    """What `_as_data` made, in the types of a fresh state."""
-    if is_dataclass(like) and not isinstance(like, type):
-        return replace(like, **{key: _restored(getattr(like, key), data[key]) for key in data})
-    if isinstance(like, dict):
-        return {key: _restored(like.get(key), item) for key, item in data.items()}
-    if isinstance(like, tuple) and hasattr(like, "_fields"):
-        return type(like)(*map(_restored, like, data))
-    if isinstance(like, np.ndarray):
-        return np.array(data, like.dtype)
-    return type(like)(data) if isinstance(like, tuple | np.floating) else data
+def _trail(rows: np.ndarray, target: Target) -> list[tuple[np.ndarray, np.ndarray]]:
+    """A few points and gradients from a trajectory, none far below where it led."""
+    visits = Position.of(rows, target.size)
+    likely = np.flatnonzero(visits.logp > target.at.logp - 3 * target.size**0.5)
+    chosen = likely[:: len(likely) // _TRAIL + 1]
+    return list(zip(visits.point[chosen], visits.gradient[chosen], strict=True))
 
 
 def gradients(

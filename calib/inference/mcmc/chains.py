@@ -15,6 +15,7 @@ from calib.inference.mcmc.chain import Chain, Phase, Segment, advance, gradients
 from calib.inference.mcmc.step_methods import StepMethod
 from calib.inference.reparam.coordinates import Coordinates
 from calib.parallel.concurrent import first_done
+from calib.parallel.executor import Broadcast
 from calib.posterior.density import DensityOptions
 from calib.results.convergence import diagnose, growth_needed, shortfalls
 
@@ -53,9 +54,9 @@ class Chains:
         self.first_draw: float | None = None
         # Until there are draws, DEMetropolisZ jumps by those of the normal approximation.
         normal = self.rng.normal(size=(200, self.size))
-        self.past = np.array([coordinates.point(z)[0] for z in normal])
+        self.past = coordinates.points(normal)
 
-    def _run(self, iterations: list[int], draws: list[Segment]) -> None:
+    def run(self, density: Broadcast[Any], iterations: list[int], draws: list[Segment]) -> None:
         """Advance every chain in short tasks, which keeps workers level and the bar moving."""
         left = list(iterations)
         running: dict[Future[Any], int] = {}
@@ -71,7 +72,7 @@ class Chains:
             while done := chain_state.recall(self.journal, self.phase, self.chains[i], left[i]):
                 take(i, *done)
             if left[i]:
-                arguments = (self.chains[i], self.density, self.phase, left[i], _SECONDS_PER_TASK)
+                arguments = (self.chains[i], density, self.phase, left[i], _SECONDS_PER_TASK)
                 running[self.executor.submit(advance, *arguments)] = i
 
         self.first_draw = self.first_draw or time.monotonic()
@@ -84,7 +85,26 @@ class Chains:
                 take(i, *future.result())
                 if time.monotonic() < self.deadline or len(draws[i]) < 10:
                     submit(i)
-        self.points = np.array([self.coordinates.point(chain.z)[0] for chain in self.chains])
+        self.points = self.coordinates.points(np.array([chain.z for chain in self.chains]))
+
+    def begin(self, phase: Phase, history: np.ndarray | None = None) -> None:
+        """Fresh chains, from the points and with the steps that the last ones reached."""
+        self.phase, places = phase, self.coordinates.locate(self.points)
+        self.chains = [
+            Chain(z, self.rng.spawn(1)[0], step_size, history)
+            for z, step_size in zip(places, self.step_sizes, strict=True)
+        ]
+
+    def window(
+        self, density: Broadcast[Any], method: StepMethod, settings: DensityOptions, length: int
+    ) -> list[Segment]:
+        """So many iterations of each chain, which tune its step."""
+        history = None if method.uses_gradient else self.coordinates.locate(self.past)
+        self.begin(Phase(method, self.coordinates, settings, tuning=True), history)
+        draws = [Segment() for _ in self.chains]
+        self.run(density, [length] * len(draws), draws)
+        self.step_sizes = [chain.step_size for chain in self.chains]
+        return draws
 
     def warm_up(self, sampler: StepMethod, settings: DensityOptions) -> DensityOptions:
         """Learn the coordinates, the step and the softness of bounds. Returns the new settings.
@@ -95,35 +115,25 @@ class Chains:
         first = 0 if self.first_draw is None else len(lengths) - 2
         self.progress.stage("Warming up", lengths[first:].sum() * len(self.points))
         for window, length in list(enumerate(lengths))[first:]:
-            history = None if sampler.uses_gradient else self.coordinates.locate(self.past)
             learning = window < len(lengths) - 1
             method = sampler._in_window(window) if learning else sampler
-            self.phase = Phase(method, self.coordinates, settings, tuning=True)
-            self.chains = [
-                Chain(z, self.rng.spawn(1)[0], step_size, history)
-                for z, step_size in zip(
-                    self.coordinates.locate(self.points), self.step_sizes, strict=True
-                )
-            ]
-            draws = [Segment() for _ in self.chains]
-            self._run([length] * len(draws), draws)
-            self.step_sizes = [chain.step_size for chain in self.chains]
+            draws = self.window(self.density, method, settings, length)
             if learning:
-                seen = _stack(draws)
-                self._learn(draws, settings, forget=window <= 1)
+                seen = stack(draws)
+                self.learn(draws, settings, forget=window <= 1)
                 past = seen["point"].reshape(-1, self.size)
                 self.past = past[:: -(-len(past) // _HISTORY)]
-                settings = settings._replace(softness=_softness(settings.softness, seen["excess"]))
+                settings = settings._replace(softness=softer(settings.softness, seen["excess"]))
         return settings
 
-    def _learn(self, draws: list[Segment], settings: DensityOptions, forget: bool) -> None:
+    def learn(self, draws: list[Segment], settings: DensityOptions, forget: bool) -> None:
         """Refine the coordinates. The earliest windows, still near the start, are forgotten."""
         if not self.phase.sampler.uses_gradient:
             for chain in draws:
                 points = chain.columns["point"]
                 chain.visited = [(p, p) for p in points[:: len(points) // _FROM_EACH_CHAIN + 1]]
         new = [(i, *pair) for i, chain in enumerate(draws) for pair in chain.visited]
-        has_gradient = not self.density.value.no_gradient
+        has_gradient = self.phase.sampler.uses_gradient or not self.density.value.no_gradient
         if has_gradient and not self.phase.sampler.uses_gradient:
             batches = np.array_split(np.array([point for _, point, _ in new]), 8)
             slopes = np.concatenate(self.executor.map(gradients, batches, self.density, settings))
@@ -159,10 +169,15 @@ class Chains:
                     "The chains cannot stay within the study's bounds: the data favour runs that "
                     "break them, or the priors rule them out. Check each Bound's limit and dates."
                 )
-            self._run([min(n, 500 * thinning) if not fewest else n for n in short], self.draws)
+            short = [min(n, 500 * thinning) if not fewest else n for n in short]
+            self.run(self.density, short, self.draws)
         counts = sum((draws.counts for draws in self.draws), Counter[str]())
         failures = [draws.failure for draws in self.draws if draws.failure is not None]
-        return ChainDraws(_stack(self.draws), counts, failures[0] if failures else None, thinning)
+        return ChainDraws(stack(self.draws), counts, failures[0] if failures else None, thinning)
+
+    def trouble(self, sample: ChainDraws) -> str | None:
+        """Why more draws like these would be of no use."""
+        return None
 
     def first_draws(self) -> int:
         return max(100, -(-_FIRST_DRAWS // len(self.points)))
@@ -172,18 +187,19 @@ class Chains:
             count = sample.columns["lp"].shape[1]
             table = diagnose(self.density.value.constrain(sample.columns["point"]), names)
             lacking = shortfalls(table)
-            if not lacking or count >= most or time.monotonic() > self.deadline:
+            is_spent = count >= most or time.monotonic() > self.deadline
+            if not lacking or is_spent or self.trouble(sample):
                 return sample
             self.progress.note(f"After {count:,} draws a chain, {lacking[0]}.")
             sample = self.sample_to(min(int(count * growth_needed(table)), most))
 
 
-def _stack(draws: list[Segment]) -> dict[str, np.ndarray]:
+def stack(draws: list[Segment]) -> dict[str, np.ndarray]:
     count = min(map(len, draws))
     return {name: np.array([d.columns[name][:count] for d in draws]) for name in draws[0].columns}
 
 
-def _softness(softness: np.ndarray, excess: np.ndarray) -> np.ndarray:
+def softer(softness: np.ndarray, excess: np.ndarray) -> np.ndarray:
     """Aim for a fifth of the draws beyond each bound: more are wasted, fewer mean a hard wall."""
     beyond = (excess > 0).mean(axis=(0, 1))
     return softness * np.where(beyond > 0.8, 0.1, np.clip(0.2 / np.maximum(beyond, 1e-9), 0.3, 1.2))

@@ -48,8 +48,14 @@ class MCMCSampler:
     def draws_made_and_asked(self, config: Config, earlier: Mapping[str, Any]) -> tuple[int, int]:
         return earlier["draws"], config.draws or config.max_draws
 
+    def compile(self, context: Context) -> None:
+        """The density is all that it needs."""
+
     def sample(self, context: Context) -> Samples:
-        return _Attempts(context).run()
+        config, size = context.config, context.density.value.size
+        announce(context)
+        thinning = context.open_journal(1 if config.draws else config.sampler._thinning(size))
+        return Attempts(context, config.sampler, _starts(context)).run(thinning)
 
     def pilot(self, context: Context, seconds_per_solve: float) -> Pilot:
         """Times a short run of one chain."""
@@ -83,28 +89,38 @@ def _starts(context: Context) -> Starts:
     return find_starts(context)
 
 
-class _Attempts:
+def announce(context: Context) -> None:
+    config = context.config
+    if not config.draws:
+        context.progress.note(
+            f"Sampling until R-hat <= {MOST_R_HAT} and ESS >= {LEAST_ESS}, for at most "
+            f"{config.max_draws:,} draws a chain or {config.max_minutes:g} minutes."
+        )
+
+
+class Attempts:
     """One fit, which may take several attempts."""
 
-    def __init__(self, context: Context) -> None:
-        self.context, self.config = context, context.config
-        self.method: StepMethod = context.config.sampler
-        self.safer = self.method._safer()
+    def __init__(self, context: Context, method: Any, starts: Starts) -> None:
+        self.context, self.config, self.starts = context, context.config, starts
+        self.method, self.safer = method, method._safer()
 
-    def run(self) -> Samples:
+    def _chains(self, deadline: float) -> Chains:
+        return Chains(self.context, self.starts.points, self.starts.coordinates, deadline)
+
+    def _about(self, sample: ChainDraws) -> dict[str, Any]:
+        """What else to record of the sampler."""
+        return {"tune": self.method._warm_up(self.chains.size)}
+
+    def run(self, thinning: int) -> Samples:
         context, config, density = self.context, self.config, self.context.density.value
-        if not config.draws:
-            context.progress.note(
-                f"Sampling until R-hat <= {MOST_R_HAT} and ESS >= {LEAST_ESS}, for at most "
-                f"{config.max_draws:,} draws a chain or {config.max_minutes:g} minutes."
-            )
-        thinning = context.open_journal(1 if config.draws else self.method._thinning(density.size))
-        starts = _starts(context)
         deadline = np.inf if config.draws else context.began + 60 * config.max_minutes
-        chains = Chains(context, starts.points, starts.coordinates, deadline)
+        chains = self.chains = self._chains(deadline)
         sample = self._sample(chains, thinning)
         context.timings["first_draw"] = (chains.first_draw or context.began) - context.began
-        problems, warnings = judge(context.problem, density, sample, starts, self.error)
+        problems, warnings = judge(context.problem, density, sample, self.starts, self.error)
+        if trouble := chains.trouble(sample):
+            problems.append(f"Time ran out, and {trouble}.")
         draws = sample.columns["lp"].shape[1]
         if problems and not config.draws:
             if time.monotonic() > deadline:
@@ -115,7 +131,7 @@ class _Attempts:
                 problems.append(f"The budget of {draws:,} draws a chain is spent (max_draws).")
         budget = {"draws": config.max_draws, "minutes": config.max_minutes}
         about = self.method._recorded() | {
-            "tune": self.method._warm_up(density.size),
+            **self._about(sample),
             "chains": config.chains,
             "draws": draws,
             "thinning": sample.thinning,

@@ -32,13 +32,15 @@ class Objective(NamedTuple):
     prior: Coordinates
     settings: DensityOptions
 
+    def point(self, x: np.ndarray) -> np.ndarray:
+        return self.prior.origin + self.prior.units * x
+
     def logp_at(self, x: np.ndarray) -> float:
-        return self.density.value(self.prior.point(x)[0], self.settings).logp
+        return self.density.value(self.point(x), self.settings).logp
 
     def slope(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        point, _, pull_back = self.prior.point(x)
-        found = self.density.value(point, self.settings, gradient=True)
-        return found.logp, pull_back(found.gradient)
+        found = self.density.value(self.point(x), self.settings, gradient=True)
+        return found.logp, self.prior.units * found.gradient
 
 
 def log_densities(xs: np.ndarray, objective: Objective) -> np.ndarray:

@@ -71,7 +71,7 @@ def _search(context: Context, chains: int, rng: np.random.Generator) -> Starts:
     optima = [Optimum(xs[i], logps[i], np.eye(size)) for i in best + _other_basins(xs, logps, best)]
     optima = _best_first(executor.map(maximise, optima, objective, 15))
     if not optima:
-        where = _describe(problem, density.value, prior.point(xs[best[0]])[0])
+        where = _describe(problem, density.value, objective.point(xs[best[0]]))
         raise ModelError(
             f"The gradient is not finite at {where}, "
             "although the density is. Look for the root, power or logarithm of something that is "
@@ -95,8 +95,8 @@ def _search(context: Context, chains: int, rng: np.random.Generator) -> Starts:
 
     # One chain starts at each other mode, so that R-hat shows if chains cannot move between them.
     beside = [0] * max(1, chains - len(modes) + 1) + list(range(1, len(modes)))
-    points = [prior.point(_scatter(modes[i], objective, rng))[0] for i in beside[:chains]]
-    tops = [prior.point(mode.x)[0] for mode in modes]
+    points = [objective.point(_scatter(modes[i], objective, rng)) for i in beside[:chains]]
+    tops = [objective.point(mode.x) for mode in modes]
     coordinates = replace(prior, centre=modes[0].x, scale=matrix_power(modes[0].covariance, 0.5))
     return Starts(np.array(points), coordinates, tops, [masses[i] for i in order], beside[:chains])
 

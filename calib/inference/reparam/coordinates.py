@@ -4,11 +4,12 @@ They only change how fast a sampler moves. The priors and the posterior stay as 
 Jacobian is part of the density, and the coordinates are fixed before any draw is kept.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from calib.compiler.routine import Native, Routine, add_scaled, dot, in_turn, invoke
 from calib.inference.reparam.neural import NeuralTransform, fit_neural
 from calib.inference.reparam.spline import SplineTransform, fit_splines
 
@@ -25,6 +26,35 @@ def matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
     return (vectors * np.maximum(values, 1e-14 * values.max()) ** power) @ vectors.T
 
 
+@Routine
+def _through(
+    origin: Any,
+    units: Any,
+    centre: Any,
+    scale: Any,
+    x: Any,
+    log_jacobian: Any,
+    bends: Native,
+    z: Any,
+    point: Any,
+    back: int,
+) -> int:
+    """On the way ``back``, the gradients take the places of z and the point."""
+    for i in range(x.size):
+        if back:
+            x[i], z[i] = units[i] * point[i], 0.0
+        else:
+            x[i] = centre[i] + dot(scale[i], z)
+            log_jacobian[0] = 0.0
+    invoke(bends)
+    for i in range(x.size):
+        if back:
+            add_scaled(z, x[i], scale[i])
+        else:
+            point[i] = origin[i] + units[i] * x[i]
+    return 0
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """point = origin + units * bends(centre + scale @ z), with the priors' widths as units."""
@@ -39,21 +69,33 @@ class Coordinates:
     def of_prior(cls, origin: np.ndarray, units: np.ndarray) -> "Coordinates":
         return cls(origin, units, np.zeros(origin.size), np.eye(origin.size))
 
-    def point(self, z: np.ndarray) -> tuple[np.ndarray, float, Callable[[np.ndarray], np.ndarray]]:
-        """The point, the log Jacobian up to a constant, and the map from its gradient to z's."""
-        x, log_jacobian, pulls = self.centre + self.scale @ z, 0.0, []
-        for transform in reversed(self.transforms):
-            x, stretch, pull = transform.forward(x)
-            log_jacobian += stretch
-            pulls.append(pull)
+    def bind(
+        self,
+        z: np.ndarray,
+        point: np.ndarray,
+        log_jacobian: np.ndarray,
+        gradient: np.ndarray,
+        slope: np.ndarray,
+    ) -> tuple[Native, Native]:
+        """Machine code from ``z`` to the point and the log Jacobian, up to a constant; and then
+        from the point's ``gradient`` to z's, the ``slope``."""
+        x = np.zeros(z.size)  # On the way back, the gradient by x.
+        pairs = [transform.bind(x, log_jacobian) for transform in self.transforms]
+        bend, unbend = in_turn([p[0] for p in pairs[::-1]]), in_turn([p[1] for p in pairs])
+        frame = (self.origin, self.units, self.centre, self.scale)
+        common = (*map(np.ascontiguousarray, frame), x, log_jacobian)
+        return (
+            _through.bind(*common, bend, z, point, False),
+            _through.bind(*common, unbend, slope, gradient, True),
+        )
 
-        def pull_back(gradient: np.ndarray) -> np.ndarray:
-            gradient = gradient * self.units
-            for pull in reversed(pulls):
-                gradient = pull(gradient)
-            return gradient @ self.scale
-
-        return self.origin + self.units * x, log_jacobian, pull_back
+    def points(self, zs: np.ndarray) -> np.ndarray:
+        z, point, unused = np.zeros((3, self.origin.size))
+        forward, found = self.bind(z, point, np.zeros(1), unused, unused)[0], np.zeros(zs.shape)
+        for i, z[:] in enumerate(zs):
+            forward()
+            found[i] = point
+        return found
 
     def _inverse(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         xs, gradients = (points - self.origin) / self.units, gradients * self.units

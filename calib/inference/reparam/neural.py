@@ -12,11 +12,13 @@ computed anyway, by making those of the new variables look like a standard norma
 divergence). Each gradient gives the sheet's slope in every direction, so few are needed.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from calib.compiler.routine import Native, Routine, add_scaled, copy, dot
+from calib.inference.adam import Loss, descend
 
 _UNITS = 32
 _BATCH, _RATE = 128, 0.015
@@ -55,6 +57,34 @@ class _Network(NamedTuple):
         return push * self.slope + through @ self.inner.T
 
 
+@Routine
+def _bend(
+    net: _Network, direction: Any, steep: Any, kept: Any, x: Any, log_jacobian: Any, back: int
+) -> int:
+    """Here the network reads ``x`` itself. Its thickness and the offset are kept for the way back."""
+    y = dot(x, direction)
+    if back:
+        for j in range(_UNITS):
+            steep[j] *= y * net.to_middle[j] + (y * kept[1] + 1) * net.to_thickness[j]
+        for i in range(x.size):
+            x[i] += y * ((kept[0] - 1) * direction[i] + net.slope[i]) + dot(net.inner[i], steep)
+        return 0
+    copy(net.bias, steep)
+    for i in range(x.size):
+        add_scaled(steep, x[i], net.inner[i])
+    middle, log_thickness = net.offsets[0] + dot(x, net.slope), net.offsets[1]
+    for j in range(_UNITS):
+        unit = np.sqrt(1 + steep[j] ** 2)
+        middle += unit * net.to_middle[j]
+        log_thickness += unit * net.to_thickness[j]
+        steep[j] /= unit
+    kept[0] = np.exp(log_thickness)
+    kept[1] = kept[0] * y
+    log_jacobian[0] += log_thickness
+    add_scaled(x, middle + kept[1] - y, direction)
+    return 0
+
+
 @dataclass(frozen=True)
 class NeuralTransform:
     """x = straight + direction * (across - y), where y = direction . straight.
@@ -67,88 +97,97 @@ class NeuralTransform:
     reader: np.ndarray
     network: _Network
 
-    def forward(
-        self, straight: np.ndarray
-    ) -> tuple[np.ndarray, float, Callable[[np.ndarray], np.ndarray]]:
-        """The point, the log Jacobian, and the map from its gradient to that of ``straight``."""
-        y = straight @ self.direction
-        steep, middle, log_thickness = self.network((straight - self.centre) @ self.reader)
-        thickness = np.exp(log_thickness)
-
-        def pull_back(gradient: np.ndarray) -> np.ndarray:
-            return self._pulled(gradient, steep, thickness, thickness * y)
-
-        return (
-            straight + self.direction * (middle + thickness * y - y),
-            float(log_thickness),
-            pull_back,
-        )
-
-    def _pulled(
-        self, gradient: np.ndarray, steep: np.ndarray, thickness: np.ndarray, offset: np.ndarray
-    ) -> np.ndarray:
-        push = gradient @ self.direction
-        along = np.multiply.outer(push * (thickness - 1), self.direction)
-        return gradient + along + self.network.pulled(steep, push, offset) @ self.reader.T
+    def bind(self, x: np.ndarray, log_jacobian: np.ndarray) -> tuple[Native, Native]:
+        """Machine code that bends ``x`` in place; and that then pulls back a gradient there."""
+        net, reader = self.network, self.reader
+        inner = np.ascontiguousarray(reader @ net.inner)
+        slope, shift = reader @ net.slope, self.centre @ reader
+        offsets = net.offsets - [shift @ net.slope, 0]
+        direct = net._replace(inner=inner, bias=net.bias - shift @ net.inner, slope=slope)
+        kept = (np.zeros(_UNITS), np.zeros(2))
+        common = (direct._replace(offsets=offsets), self.direction.copy(), *kept, x, log_jacobian)
+        return _bend.bind(*common, False), _bend.bind(*common, True)
 
     def inverse(self, xs: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         across = xs @ self.direction
         steep, middle, log_thickness = self.network((xs - self.centre) @ self.reader)
         thickness, offset = np.exp(log_thickness), across - middle
         straight = xs + np.multiply.outer(offset / thickness - across, self.direction)
-        return straight, self._pulled(gradients, steep, thickness, offset)
+        push = gradients @ self.direction
+        along = np.multiply.outer(push * (thickness - 1), self.direction)
+        return straight, gradients + along + self.network.pulled(
+            steep, push, offset
+        ) @ self.reader.T
 
 
-def _gradient(
-    flat: np.ndarray,
-    shape: _Network,
-    rest: np.ndarray,
-    pulls: np.ndarray,
-    across: np.ndarray,
-    push: np.ndarray,
-) -> np.ndarray:
-    """The gradient of the Fisher divergence, with its largest terms damped."""
-    net = shape.like(flat)
-    steep, middle, log_thickness = net(rest)
-    units = np.sqrt(1 + (rest @ net.inner + net.bias) ** 2)
-    thickness = np.exp(np.clip(log_thickness, -_MOST_LOG_THICKNESS, _MOST_LOG_THICKNESS))
-    offset = across - middle
-    stretch = push * offset + 1
-    mixed = np.outer(push, net.to_middle) + np.outer(stretch, net.to_thickness)
-    through = steep * mixed
-    miss_across = thickness * push + offset / thickness
-    miss_rest = pulls + rest + np.outer(push, net.slope) + through @ net.inner.T
-    size = np.sqrt(rest.shape[1] + miss_across**2 + np.einsum("ij,ij->i", miss_rest, miss_rest))
+@Routine
+def _gradient(net: _Network, batch: Any, found: _Network, flat: Any, spare: Any, miss: Any) -> int:
+    """The gradient of the Fisher divergence, with its largest terms damped.
 
-    weight = 1 / (np.sqrt(size) * np.sqrt(size).sum())
-    d_across, d_rest = weight * miss_across, weight[:, None] * miss_rest
-    d_through = d_rest @ net.inner
-    d_mixed = steep * d_through
-    d_middle = -(d_mixed @ net.to_thickness) * push - d_across / thickness
-    d_log = d_across * (thickness * push - offset / thickness)
-    d_units = np.outer(d_middle, net.to_middle) + np.outer(d_log, net.to_thickness)
-    d_sums = steep * d_units + d_through * mixed / (units * units**2)
-    gradient = _Network(
-        rest.T @ d_sums + d_rest.T @ through + 2 * _DECAY * net.inner,
-        d_sums.sum(axis=0),
-        d_middle @ units + push @ d_mixed,
-        d_log @ units + stretch @ d_mixed + 200 * _DECAY * net.to_thickness,
-        d_middle @ rest + push @ d_rest,
-        np.array([d_middle.sum(), d_log.sum()]),
-    )
-    return gradient.flat()
+    A row of the batch holds the rest, their gradients, the place across, and its gradient.
+    """
+    inputs, total = net.slope.size, 0.0
+    units, steep, mixed, through, d_sums = spare[0], spare[1], spare[2], spare[3], spare[4]
+    flat[:] = 0.0
+    for row in batch:
+        rest, push = row[:inputs], row[-1]
+        copy(net.bias, steep)
+        for i in range(inputs):
+            for j in range(_UNITS):
+                steep[j] += rest[i] * net.inner[i, j]
+        for j in range(_UNITS):
+            units[j] = np.sqrt(1 + steep[j] ** 2)
+            steep[j] /= units[j]
+        offset = row[-2] - dot(units, net.to_middle) - dot(rest, net.slope) - net.offsets[0]
+        log_thickness = dot(units, net.to_thickness) + net.offsets[1]
+        thickness = np.exp(min(max(log_thickness, -_MOST_LOG_THICKNESS), _MOST_LOG_THICKNESS))
+        stretch, miss_across = push * offset + 1, thickness * push + offset / thickness
+        for j in range(_UNITS):
+            mixed[j] = push * net.to_middle[j] + stretch * net.to_thickness[j]
+            through[j], d_sums[j] = steep[j] * mixed[j], 0.0
+        for i in range(inputs):
+            miss[i] = row[inputs + i] + rest[i] + push * net.slope[i] + dot(through, net.inner[i])
+            for j in range(_UNITS):
+                d_sums[j] += miss[i] * net.inner[i, j]
+        root = (inputs + miss_across**2 + dot(miss, miss)) ** 0.25
+        total += root
+        d_middle = -miss_across / thickness
+        for j in range(_UNITS):
+            d_middle -= push * steep[j] * d_sums[j] * net.to_thickness[j]
+        d_middle, d_log = (
+            d_middle / root,
+            miss_across * (thickness * push - offset / thickness) / root,
+        )
+        for j in range(_UNITS):
+            d_through = d_sums[j] / root
+            found.to_middle[j] += d_middle * units[j] + push * steep[j] * d_through
+            found.to_thickness[j] += d_log * units[j] + stretch * steep[j] * d_through
+            d_units = d_middle * net.to_middle[j] + d_log * net.to_thickness[j]
+            d_sums[j] = steep[j] * d_units + d_through * mixed[j] / units[j] ** 3
+            found.bias[j] += d_sums[j]
+        for i in range(inputs):
+            given, d_rest = rest[i], miss[i] / root
+            found.slope[i] += d_middle * given + push * d_rest
+            for j in range(_UNITS):
+                found.inner[i, j] += given * d_sums[j] + d_rest * through[j]
+        found.offsets[0] += d_middle
+        found.offsets[1] += d_log
+    for i in range(flat.size):
+        flat[i] /= total
+    for i in range(inputs):
+        add_scaled(found.inner[i], 2 * _DECAY, net.inner[i])
+    add_scaled(found.to_thickness, 200 * _DECAY, net.to_thickness)
+    return 0
 
 
 def _train(start: _Network, data: list[np.ndarray], rng: np.random.Generator) -> _Network:
-    """Adam on small batches, with a learning rate that falls to zero."""
-    flat, count = start.flat(), min(500 + 100 * len(start.slope), 3000)
-    mean, square = np.zeros_like(flat), np.zeros_like(flat)
-    for i, batch in enumerate(rng.integers(len(data[0]), size=(count, _BATCH)), start=1):
-        gradient = _gradient(flat, start, *(column[batch] for column in data))
-        mean += 0.1 * (gradient - mean)
-        square += 0.01 * (gradient**2 - square)
-        step = mean / (1 - 0.9**i) / (np.sqrt(square / (1 - 0.99**i)) + 1e-10)
-        flat = flat - _RATE * (1 - i / count) * step
+    """With a learning rate that falls to zero."""
+    flat, table, inputs = start.flat(), np.column_stack(data), len(start.slope)
+    batch, found = np.zeros((_BATCH, table.shape[1])), np.zeros(flat.size)
+    spare = (np.zeros((5, _UNITS)), np.zeros(inputs))
+    run = _gradient.bind(start.like(flat), batch, start.like(found), found, *spare)
+    rates = np.linspace(_RATE, 0, min(500 + 100 * inputs, 3000))
+    descend(Loss(run, flat, batch, found), table, rates, rng)
     return start.like(flat)
 
 

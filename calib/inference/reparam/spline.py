@@ -10,10 +10,12 @@ Its Jacobian is 1. Within the tube the gradient is linear in the distance from t
 regression of the gradients finds the spline.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+from calib.compiler.routine import Native, Routine, add_scaled, dot
 
 _KNOTS = (0.005, 0.04, 0.15, 0.5, 0.85, 0.96, 0.995)  # As quantiles of the leader.
 _CANDIDATES = 3
@@ -30,27 +32,44 @@ def _basis(x: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return found[0], found[1]
 
 
+@Routine
+def _shear(leader: int, knots: Any, middle: Any, slopes: Any, x: Any, back: int) -> int:
+    """With the terms of `_basis`, whose slopes are kept for the way back."""
+    span = knots[-1] - knots[0]
+    last, next_to_last = (
+        max(x[leader] - knots[-1], 0) / span,
+        max(x[leader] - knots[-2], 0) / span,
+    )
+    for i in range(slopes.size):
+        if back:
+            x[leader] += slopes[i] * dot(middle[i], x)
+            continue
+        beyond = max(x[leader] - knots[i], 0) / span
+        own, other = 1 / (knots[-1] - knots[i]), 1 / (knots[-1] - knots[-2])
+        slopes[i] = 3 * (own * (beyond**2 - last**2) - other * (next_to_last**2 - last**2))
+        term = span * (own * (beyond**3 - last**3) - other * (next_to_last**3 - last**3))
+        add_scaled(x, term, middle[i])
+    return 0
+
+
 @dataclass(frozen=True)
 class SplineTransform:
     leader: int
     knots: np.ndarray
     middle: np.ndarray  # By spline term and parameter; zero for the leader.
 
-    def forward(
-        self, straight: np.ndarray
-    ) -> tuple[np.ndarray, float, Callable[[np.ndarray], np.ndarray]]:
-        """The point, the log Jacobian, and the map from its gradient to that of ``straight``."""
-        terms, slopes = _basis(straight[self.leader], self.knots)
-        return straight + terms @ self.middle, 0.0, lambda gradient: self._pulled(gradient, slopes)
-
-    def _pulled(self, gradient: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        pulled = gradient.copy()
-        pulled[..., self.leader] += (slopes * (gradient @ self.middle.T)).sum(axis=-1)
-        return pulled
+    def bind(self, x: np.ndarray, log_jacobian: np.ndarray) -> tuple[Native, Native]:
+        """Machine code that shears ``x`` in place; and that then pulls back a gradient there."""
+        arrays = (*map(np.ascontiguousarray, (self.knots, self.middle)), np.zeros(len(self.middle)))
+        return _shear.bind(self.leader, *arrays, x, False), _shear.bind(
+            self.leader, *arrays, x, True
+        )
 
     def inverse(self, xs: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         terms, slopes = _basis(xs[:, self.leader], self.knots)
-        return xs - terms @ self.middle, self._pulled(gradients, slopes)
+        pulled = gradients.copy()
+        pulled[:, self.leader] += (slopes * (gradients @ self.middle.T)).sum(axis=-1)
+        return xs - terms @ self.middle, pulled
 
 
 def fit_splines(xs: np.ndarray, gradients: np.ndarray) -> list[SplineTransform]:
