@@ -251,7 +251,7 @@ class Study(StudyDefinition):
             else:
                 config = config_for(self, sampler, seed, **settings)
             trace = calibrate(problem_to_fit(self, config.sampler), config, checkpoint)
-            write_run_folder(trace, folder)
+            write_run_folder(trace, folder, trace.record["sampler"]["cores"], config.scheduler)
         return trace
 
     def backtest(

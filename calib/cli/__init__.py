@@ -3,6 +3,8 @@
 Exit status: 0 done; 2 the input is at fault; 3 a fit is saved but did not converge; 1 otherwise.
 """
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Annotated, Any
@@ -26,6 +28,7 @@ from calib.cli.commands import (
     validate,
 )
 from calib.cli.options import with_groups
+from calib.support.cache import collect_garbage_seldom
 
 app = typer.Typer(
     add_completion=False,
@@ -67,6 +70,8 @@ def _options(
 
 
 def main() -> None:
+    collect_garbage_seldom()
+    atexit.register(gc.freeze)  # Or Python spends its last second looking for garbage.
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:

@@ -97,7 +97,7 @@ class Sampling(Group):
 
     sampler: Annotated[
         str | None,
-        flag("The sampler. By default the study's, or nuts.", "|".join(STORED["sampler"])),
+        flag("The sampler. By default the study's, or calib chooses.", "|".join(STORED["sampler"])),
     ] = None
     seed: Annotated[
         int | None, flag("The random seed. By default one is chosen, and recorded.")

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from concurrent.futures import Future
 from typing import Any
 
 import jinja2
@@ -13,8 +14,10 @@ from PIL import Image
 from calib.display.tables import number
 
 
-def embedded(figure: Figure) -> str:
-    """As a PNG with a palette, which is a third of the size."""
+def embedded(figure: "Figure | Future[str]") -> str:
+    """As a PNG with a palette, which is a third of the size. A future is this, begun earlier."""
+    if not isinstance(figure, Figure):
+        return figure.result()
     figure.set_dpi(130)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()

@@ -247,7 +247,7 @@ def _computation(record: Record) -> Iterator[str]:
             else f"{solver['steps_per_day']} fixed steps a day"
         )
         yield f"The equations were solved by {solver['method']}, with {steps}.{_accuracy(solver)}"
-    if "description" in sampler:  # The four samplers below were released without one.
+    if "description" in sampler:  # The samplers below are recorded without one.
         yield sampler["description"]
     elif record.get("approximate"):
         how = {"abc": "rejection", "abc-smc": "sequential importance sampling"}[sampler["name"]]
@@ -264,18 +264,25 @@ def _computation(record: Record) -> Iterator[str]:
     else:
         name = (
             f"the No-U-Turn sampler (target acceptance {sampler['target_accept']})"
-            if sampler["name"] == "nuts"
+            if sampler["name"] in ("nuts", "pymc-nuts")
             else "differential-evolution Metropolis (DEMetropolisZ)"
         )
         thinned = f", one kept in {sampler['thinning']}" * (sampler["thinning"] > 1)
         yield (
             f"The posterior was sampled by {name}, with seed {record['seed']}: {sampler['chains']} "
             f"chains of {sampler['tune']:,} warm-up iterations and {sampler['draws']:,} draws"
-            f"{thinned}, started around the modes found by optimisation. The chains "
-            f"{'met' if record['converged'] else 'DID NOT meet'} the criteria of convergence, "
-            "which include rank-normalised R-hat of at most 1.01, and bulk and tail effective "
-            "sample sizes of at least 400."
+            f"{thinned}, started around the modes found by optimisation."
         )
+    if "emulator_failed" in sampler:
+        yield f"An emulator was tried first, and given up because {sampler['emulator_failed']}."
+    if not record.get("approximate"):
+        yield (
+            f"The chains {'met' if record['converged'] else 'DID NOT meet'} the criteria of "
+            "convergence, which include rank-normalised R-hat of at most 1.01, and bulk and tail "
+            "effective sample sizes of at least 400."
+        )
+    if "why" in sampler:
+        yield sampler["why"]
     versions = record["versions"]
     packages = (f"{name} {versions[name]}" for name in ("calib", "pymc", "pytensor", "arviz"))
     yield f"Software: {', '.join(packages)}."

@@ -11,7 +11,7 @@ from calib.inference.mcmc.step_methods import NUTS
 from calib.posterior.problem import Problem
 
 # With less arithmetic in a solve, learning an emulator takes longer than the solves it saves.
-_COSTLY = 1e7
+_COSTLY = 1e6
 _MOST_EMULATED = 30  # Parameters. With more, the emulator is too often given up.
 
 

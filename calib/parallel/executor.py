@@ -1,10 +1,7 @@
 """Runs tasks in this process, in worker processes or on a Dask cluster, with the same results."""
 
-import importlib
 import os
 import pickle
-import signal
-import threading
 import time
 import uuid
 from collections import OrderedDict
@@ -12,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import closing
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import cloudpickle
 import loky
@@ -22,13 +19,11 @@ from threadpoolctl import threadpool_limits
 from calib.errors import Interrupted, ModelError
 from calib.parallel.concurrent import MOST_AT_ONCE, SHARED_WORKERS, first_done
 from calib.parallel.dask import DaskPool
+from calib.parallel.workers import pool_of
 
 T = TypeVar("T")
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# Without this, loky takes a long solve's tape for a leak, and restarts the worker.
-_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _RECEIVED: OrderedDict[str, Any] = OrderedDict()
-_MOST_RECEIVED = MOST_AT_ONCE + 2
+_MOST_RECEIVED = 3 * MOST_AT_ONCE  # A fit may have a density and two emulators under way.
 _SECONDS_PER_BATCH = 1.0
 
 
@@ -54,17 +49,6 @@ def _receive(key: str, pickled: bytes) -> Broadcast[Any]:
     return _RECEIVED[key]
 
 
-def _start_worker(parent: int) -> None:
-    def follow_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then ends us.
-    threading.Thread(target=follow_parent, daemon=True).start()
-    importlib.import_module("pymc")
-
-
 def available(cores: int | None, scheduler: Any = None) -> int:
     """How many workers there are."""
     if cores is not None and cores < 1:
@@ -80,13 +64,15 @@ class Executor:
 
     Workers are started afresh, not forked, and do not import the user's script, so neither a
     ``__main__`` guard nor an importable model is needed. They stay a while, for the next fit.
-    With a ``scheduler``, its workers take the tasks instead.
+    Unless ``cores`` is given, this process does the tasks until they have started. With a
+    ``scheduler``, its workers take the tasks instead.
     """
 
     def __init__(self, cores: int | None, most_useful: int, scheduler: Any = None) -> None:
         self.cores = min(available(cores), most_useful)
         self._most_useful, self._scheduler = most_useful, scheduler
         self._pool: Any = None
+        self._is_impatient, self._started = cores is None, cast("Future[int] | None", None)
 
     def __enter__(self) -> "Executor":
         shared = SHARED_WORKERS.get()
@@ -94,14 +80,9 @@ class Executor:
             self._pool = DaskPool(self._scheduler)
             self.cores = min(self._pool.workers, self._most_useful)
         elif shared or self.cores > 1:
-            self._pool = loky.get_reusable_executor(
-                shared.workers if shared else self.cores,
-                timeout=120,
-                initializer=_start_worker,
-                initargs=(os.getpid(),),
-                env=_ENVIRONMENT,
-            )
-            self._pool.submit(int)  # Workers import PyMC while this process compiles.
+            self._pool = pool_of(shared.workers if shared else self.cores)
+            started = self._pool.submit(int)  # Workers import PyMC while this process compiles.
+            self._started = started if self._is_impatient and not shared else None
         self._limits = threadpool_limits(1)
         return self
 
@@ -117,7 +98,7 @@ class Executor:
     def submit(self, function: Callable[..., T], *arguments: Any) -> "Future[T]":
         if isinstance(self._pool, DaskPool):
             return self._pool.submit(function, *arguments)
-        if self._pool:
+        if self._pool and (self._started is None or self._started.done()):
             return self._pool.submit(_in_folder, Path.cwd(), function, *arguments)
         future: Future[T] = Future()
         future.set_result(function(*arguments))

@@ -217,6 +217,16 @@ class Problem:
         """Why there is no exact gradient by a parameter, for each that has none."""
         return self._system([*self.read, *quantities]).without_gradient()
 
+    def guarded(
+        self, values: Mapping[str, Any], quantities: Sequence[Quantity] = ()
+    ) -> dict[str, Any]:
+        """The same values, except that asking for a gradient that would be wrong raises."""
+        return dict(values) | {
+            name: WithoutGradient(explained({name: reason}))(values[name])
+            for name, reason in self.without_gradient(quantities).items()
+            if isinstance(values.get(name), Variable)
+        }
+
     def graph(
         self,
         values: Mapping[str, Any],
@@ -230,12 +240,7 @@ class Problem:
         If it is ``guarded``, asking for a gradient that would be wrong raises `NoGradient`.
         """
         system = self._system([*self.read, *quantities])
-        reasons = system.without_gradient() if guarded else {}
-        values = dict(values) | {
-            name: WithoutGradient(explained({name: reason}))(values[name])
-            for name, reason in reasons.items()
-            if isinstance(values.get(name), Variable)
-        }
+        values = self.guarded(values, quantities) if guarded else values
         run = assemble(system, self.calendar.days, control)
         *tables, report = self.at(values, [*run.values, run.report])
         remaining = iter(tables)

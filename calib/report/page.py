@@ -3,10 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from calib.display import diagram, methods
 from calib.display.document import as_html
-from calib.display.html import fill
+from calib.display.html import embedded, fill
 from calib.errors import DataError
+from calib.parallel.executor import Executor
 from calib.report import inputs, live, panels, parameters, series
 from calib.report.summary import parameter_table
 from calib.results.sensitivity import power_scaling
@@ -29,26 +32,43 @@ def methods_text(trace: Trace, form: str) -> str:
     return methods.written(trace.title, trace.record, trace.draws("prior", derived=False), form)
 
 
-def write_run_folder(trace: Trace, folder: Path) -> None:
+def write_run_folder(trace: Trace, folder: Path, cores: int = 1, scheduler: Any = None) -> None:
     """The draws come first, and ``run.json`` last, so a folder that has it is whole."""
-    write_draws(trace, folder)
-    for form, name in (("markdown", "methods.md"), ("latex", "methods.tex")):
-        if "methods" in trace.record:
-            write_text(methods_text(trace, form), folder / name)
-        else:
-            (folder / name).unlink(missing_ok=True)
-    try:
-        write_text(render(trace), folder / "report.html")
-    finally:  # A fault in a plot must not cost the run.
-        write_record(trace, folder)
+    with Executor(cores, cores, scheduler) as executor:
+        for _ in range(executor.cores):
+            executor.submit(embedded, Figure((1, 1)))  # Workers import Matplotlib meanwhile.
+        write_draws(trace, folder)
+        for form, name in (("markdown", "methods.md"), ("latex", "methods.tex")):
+            if "methods" in trace.record:
+                write_text(methods_text(trace, form), folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
+        try:
+            write_text(render(trace, executor), folder / "report.html")
+        finally:  # A fault in a plot must not cost the run.
+            write_record(trace, folder)
 
 
-def render(trace: Trace) -> str:
+def render(trace: Trace, executor: Executor | None = None) -> str:
     record, about = trace.record, trace.record.get("methods")
     groups = {"fit": panels.of_targets(trace, None), "outputs": []}
     if any("date" in variable.dims for variable in trace.outputs.data_vars.values()):
         groups["outputs"] = panels.of_outputs(trace, None)
-    has_chains = not trace.approximate
+    plots = {
+        "outputs": (series.outputs, groups["outputs"]),
+        "prior": (parameters.prior_and_posterior, True),
+        "trace": (parameters.traces, not trace.approximate),
+        "rank": (parameters.rank, not trace.approximate),
+        "pairs": (parameters.pairs, len(trace.draws(derived=False)) > 1),
+        "inputs": (inputs.inputs, trace.inputs.data_vars),
+        "fit": (series.against_data, groups["fit"]),
+        "residuals": (series.residuals, groups["fit"]),
+    }
+    submit = (executor or Executor(1, 1)).submit
+    figures = {
+        name: submit(embedded, plot(trace, None)) if is_shown else None
+        for name, (plot, is_shown) in plots.items()
+    }
     table = parameter_table(trace)
     is_step = trace.is_step(table.index)
     return fill(
@@ -64,14 +84,7 @@ def render(trace: Trace) -> str:
         sensitivity=power_scaling(trace),
         charts=live.charts(trace, groups),
         scripts=live.scripts(),
-        fit=series.against_data(trace, None) if groups["fit"] else None,
-        residuals=series.residuals(trace, None) if groups["fit"] else None,
-        outputs=series.outputs(trace, None) if groups["outputs"] else None,
-        prior=parameters.prior_and_posterior(trace, None),
-        trace=parameters.traces(trace, None) if has_chains else None,
-        rank=parameters.rank(trace, None) if has_chains else None,
-        pairs=parameters.pairs(trace, None) if len(trace.draws(derived=False)) > 1 else None,
-        inputs=inputs.inputs(trace, None) if trace.inputs.data_vars else None,
+        **figures,
         diagram=diagram.flows(about) if about and about["compartments"] else None,
         methods=as_html(methods.blocks(record | {"notes": []}, trace.draws("prior", derived=False)))
         if about

@@ -1,6 +1,7 @@
 """Where calib keeps what it can make or fetch again."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -32,6 +33,12 @@ def spare_a_read_only_home() -> None:
         os.environ.setdefault(name, scratch)
     if "compiledir" not in flags:
         os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, [flags, f"base_compiledir={scratch}"]))
+
+
+def collect_garbage_seldom() -> None:
+    """For a process of calib's own. Python's default spends a fifth of its time on imports, graphs
+    and figures in looking for garbage."""
+    gc.set_threshold(100_000, 10, 10)
 
 
 def compiled_once(function: Callable[..., Any], **options: Any) -> Any:

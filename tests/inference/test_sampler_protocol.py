@@ -39,6 +39,9 @@ class ResamplingSampler:
     def prepare(self, problem, config, room):
         return config
 
+    def compile(self, context):
+        context.prepared = None
+
     def pilot(self, context, seconds_per_solve):
         return Pilot(context.config.sampler.draws * seconds_per_solve * np.array([0.5, 2]))
 

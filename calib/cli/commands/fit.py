@@ -51,6 +51,7 @@ def command(
 
     With --variant all, fit every candidate into a folder of its own, and compare them.
     """
+    _start_workers(choice, fitting)
     from calib.fit import trace_of
     from calib.parallel.concurrent import run_concurrently
     from calib.parallel.executor import available
@@ -100,6 +101,17 @@ def command(
     if several:
         compare.write_and_print(fits, Destination(out, overwrite or resume))
     raise typer.Exit(0 if all(fit.converged for fit in fits.values()) else 3)
+
+
+def _start_workers(choice: StudyChoice, fitting: Fitting) -> None:
+    """As many as most fits need, so that they import the library while this process does."""
+    import loky
+
+    from calib.parallel.workers import pool_of
+
+    count = min(fitting.cores or loky.cpu_count(), fitting.chains or Config.chains)
+    if count > 1 and fitting.scheduler is None and choice.variant != "all":
+        pool_of(count).submit(int)
 
 
 def _workers(study: "calib.Study", fitting: Fitting) -> int:

@@ -7,6 +7,7 @@ and arguments that need no solve, such as a dispersion, are the true ones.
 import math
 from collections.abc import Sequence
 from copy import copy
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,7 +125,7 @@ class Emulator(LogDensity):
         features = pt.switch(is_log, pt.log(pt.switch(is_log, features, 1)), features)
         linked = known.mean + known.weights((features - centre) @ whitening) @ known.basis
         emulated, edges = known.link.undone(linked), np.cumsum([0, *self.lengths]).tolist()
-        pieces = (emulated[start:stop] for start, stop in zip(edges, edges[1:], strict=False))
+        pieces = (emulated[start:stop] for start, stop in pairwise(edges))
         total = graph.score(
             [
                 {key: next(pieces) if key in keys else value for key, value in own.items()}

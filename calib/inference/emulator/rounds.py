@@ -1,7 +1,6 @@
 """A warm-up in rounds: sample the emulator, solve the model there, and learn from the solves."""
 
 import hashlib
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from calib.inference.emulator.emulator import Emulator, Learnt, Solves, solve_al
 from calib.inference.emulator.settings import EmulatedNUTS
 from calib.inference.mcmc.chain import Phase, Segment
 from calib.inference.mcmc.chains import ChainDraws, Chains, softer, stack
+from calib.inference.mcmc.step_methods import NUTS
 from calib.inference.optimise.starts import Starts
 from calib.parallel.concurrent import first_done
 from calib.parallel.executor import Broadcast
@@ -112,7 +112,7 @@ class EmulatedChains(Chains):
         each, before = -(-count // chains), self.points
         length = _SETTLING + 2 * each
         self.progress.stage(f"Emulator, round {number + 2}", length * chains)
-        method = replace(sampler._nuts(), target_accept=0.8, max_treedepth=6)
+        method = NUTS(0.8, max_treedepth=6)
         draws = self._explore(method, settings, _POWERS[min(number, len(_POWERS) - 1)], length)
         points = stack(draws)["point"][:, _SETTLING + 1 :: 2]
         fresh = self._solve(np.vstack([before, points.reshape(-1, self.size)]), settings)
@@ -125,7 +125,7 @@ class EmulatedChains(Chains):
             plausible = np.flatnonzero(own > logp[i] - 3 - np.sqrt(self.size))
             self.points[i] = points[i, plausible[-1]] if plausible.size else before[i]
         training_ = self._train(settings)
-        self.learn(draws, settings, forget=True)
+        self.learn(draws, settings, forget=True, most_transforms=1)
         self.learnt = first_done([training_]).pop().result()
         settings = settings._replace(softness=softer(settings.softness, stack(draws)["excess"]))
         finite = errors[np.isfinite(errors)]
@@ -174,7 +174,7 @@ class EmulatedChains(Chains):
         assert self.learnt
         length, trusted = max(600 // len(self.points), 100), self.points
         self.progress.stage("Warming up", (2 * length + _SETTLING) * len(self.points))
-        method = replace(sampler._nuts(), max_treedepth=7)
+        method = sampler._on_network()
         draws = self._explore(method, settings, 1.0, length)
         self.learn(draws, settings, forget=True)
         settings = settings._replace(softness=softer(settings.softness, stack(draws)["excess"]))

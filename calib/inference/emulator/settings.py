@@ -4,10 +4,11 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
 
 from calib.errors import require_count
-from calib.inference.mcmc.step_methods import NUTS, TARGET_ACCEPT
+from calib.inference.mcmc.step_methods import NUTS
 from calib.support.stored_names import stored_as
 
 _MOST_ROUNDS = 10
+_TARGET_ACCEPT, _RAISED = 0.95, 0.99  # Short steps cost little on a network.
 
 
 @stored_as("sampler", "emulated-nuts")
@@ -22,7 +23,7 @@ class EmulatedNUTS:
     Parameters
     ----------
     target_accept
-        As for `NUTS`, on the network.
+        As for `NUTS`, on the network. By default 0.95, and raised if over 1% of moves diverge.
     rounds
         The most rounds of solving and learning; by default 10. They end once it is accurate.
     solves_per_round
@@ -43,6 +44,9 @@ class EmulatedNUTS:
     def _nuts(self) -> NUTS:
         return NUTS(self.target_accept)
 
+    def _on_network(self) -> NUTS:
+        return NUTS(self.target_accept or _TARGET_ACCEPT, max_treedepth=7)
+
     def _most_rounds(self) -> int:
         return self.rounds or _MOST_ROUNDS
 
@@ -50,7 +54,7 @@ class EmulatedNUTS:
         return self.solves_per_round or 100 + 20 * size
 
     def _safer(self) -> list["EmulatedNUTS"]:
-        return [replace(self, target_accept=nuts.target_accept) for nuts in self._nuts()._safer()]
+        return [] if self.target_accept else [replace(self, target_accept=_RAISED)]
 
     def _recorded(self) -> dict[str, Any]:
-        return asdict(self) | {"target_accept": self.target_accept or TARGET_ACCEPT}
+        return asdict(self) | {"target_accept": self.target_accept or _TARGET_ACCEPT}

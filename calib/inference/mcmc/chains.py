@@ -13,7 +13,7 @@ from calib.inference.context import Context
 from calib.inference.mcmc import chain_state
 from calib.inference.mcmc.chain import Chain, Phase, Segment, advance, gradients
 from calib.inference.mcmc.step_methods import StepMethod
-from calib.inference.reparam.coordinates import Coordinates
+from calib.inference.reparam.coordinates import MOST_TRANSFORMS, Coordinates
 from calib.parallel.concurrent import first_done
 from calib.parallel.executor import Broadcast
 from calib.posterior.density import DensityOptions
@@ -126,7 +126,13 @@ class Chains:
                 settings = settings._replace(softness=softer(settings.softness, seen["excess"]))
         return settings
 
-    def learn(self, draws: list[Segment], settings: DensityOptions, forget: bool) -> None:
+    def learn(
+        self,
+        draws: list[Segment],
+        settings: DensityOptions,
+        forget: bool,
+        most_transforms: int = MOST_TRANSFORMS,
+    ) -> None:
         """Refine the coordinates. The earliest windows, still near the start, are forgotten."""
         if not self.phase.sampler.uses_gradient:
             for chain in draws:
@@ -146,7 +152,7 @@ class Chains:
             ]
             chains, places, slopes = map(np.array, zip(*chosen, strict=True))
             self.coordinates = self.coordinates.refined(
-                places, slopes if has_gradient else None, chains, self.rng
+                places, slopes if has_gradient else None, chains, self.rng, most_transforms
             )
 
     def start_sampling(self, thinning: int) -> None:

@@ -14,7 +14,7 @@ from calib.inference.reparam.neural import NeuralTransform, fit_neural
 from calib.inference.reparam.spline import SplineTransform, fit_splines
 
 _PRIOR_DRAWS = 5  # How many draws' worth of trust the previous coordinates keep.
-_MOST_TRANSFORMS = 4
+MOST_TRANSFORMS = 4
 _NORMAL_ENOUGH = 1.6  # The strain below which no bend is tried. A normal distribution has 1.
 _WORTH_KEEPING = 0.9  # A bend must cut the strain on points it has not seen by this factor.
 _GOOD_SPLINE = 0.5  # After a shear that cuts it by this factor, the slower bend is not tried.
@@ -113,13 +113,14 @@ class Coordinates:
         gradients: np.ndarray | None,
         chains: np.ndarray,
         rng: np.random.Generator,
+        most_transforms: int = MOST_TRANSFORMS,
     ) -> "Coordinates":
         """New coordinates from points that these chains visited."""
         plain = replace(self, transforms=())
         xs, slopes = plain._inverse(points, 0 * points if gradients is None else gradients)
         transforms: tuple[NeuralTransform | SplineTransform, ...] = ()
         if gradients is not None:
-            transforms, xs, slopes = _transforms(xs, slopes, rng)
+            transforms, xs, slopes = _transforms(xs, slopes, rng, most_transforms)
         # Within chains, so that chains in different modes do not stretch the coordinates.
         means = np.array([xs[chains == chain].mean(axis=0) for chain in np.unique(chains)])
         centred = xs - means[np.unique(chains, return_inverse=True)[1]]
@@ -159,7 +160,7 @@ def _mismatches(covariance: np.ndarray, gradients: np.ndarray) -> np.ndarray:
 
 
 def _transforms(
-    xs: np.ndarray, gradients: np.ndarray, rng: np.random.Generator
+    xs: np.ndarray, gradients: np.ndarray, rng: np.random.Generator, most: int
 ) -> tuple[tuple[NeuralTransform | SplineTransform, ...], np.ndarray, np.ndarray]:
     """The bends and shears that are worth having, and the points and gradients after them."""
     transforms: list[NeuralTransform | SplineTransform] = []
@@ -169,9 +170,7 @@ def _transforms(
         return float((_mismatches(np.cov(xs.T), gradients[held]) ** 2 - 1).sum())
 
     while (
-        len(transforms) < _MOST_TRANSFORMS
-        and xs.shape[1] > 1
-        and len(xs) > max(5 * _BLOCK, 10 * xs.shape[1])
+        len(transforms) < most and xs.shape[1] > 1 and len(xs) > max(5 * _BLOCK, 10 * xs.shape[1])
     ):
         if _mismatches(np.cov(xs.T), gradients).max() < _NORMAL_ENOUGH:
             break

@@ -61,7 +61,7 @@ class _Network(NamedTuple):
 def _bend(
     net: _Network, direction: Any, steep: Any, kept: Any, x: Any, log_jacobian: Any, back: int
 ) -> int:
-    """Here the network reads ``x`` itself. Its thickness and the offset are kept for the way back."""
+    """Here the network reads ``x`` itself. The thickness and offset are kept for going back."""
     y = dot(x, direction)
     if back:
         for j in range(_UNITS):
