@@ -1,13 +1,20 @@
-"""A problem as a plain PyMC model."""
+"""A problem as a plain PyMC model.
+
+The model and its likelihoods are one operation, which calib compiles. PyTensor's own back ends
+would take minutes over that graph.
+"""
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.basic import Variable
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
 
+from calib.compiler.kernel import pack
 from calib.compiler.numpy_op import allow_in_numba
 from calib.posterior.compiled_op import CompiledOp
 from calib.posterior.problem import Problem
@@ -17,34 +24,49 @@ from calib.posterior.terms import Term
 def to_pymc(problem: Problem) -> pm.Model:
     allow_in_numba()
     with pm.Model(model=None) as model:
-        by_term = _modelled(problem, problem.priors.register())
-        for term, modelled in zip(problem.terms, by_term, strict=True):
+        by_term = _solved(problem, problem.priors.register())
+        for term, (pointwise, modelled) in zip(problem.terms, by_term, strict=True):
             model.add_coord(term.dim, term.dates.to_numpy())
             family = _Family(term)
             pm.CustomDist(
                 term.name,
-                *modelled.values(),
+                pointwise,
+                *modelled,
                 logp=partial(_Family.logp, family),
                 random=partial(_Family.draw, family),
                 observed=term.observed,
                 dims=term.dim,
             )
             if term.weight != 1:
-                unweighted = term.pointwise(term.observed, modelled)
-                pm.Deterministic(f"{term.name}_unweighted", unweighted, dims=term.dim)
+                pm.Deterministic(f"{term.name}_unweighted", pointwise, dims=term.dim)
     return model
 
 
-def _modelled(problem: Problem, variables: Mapping[str, Variable]) -> list[dict[str, Variable]]:
-    """Each term's arguments, from one operation that holds the whole model."""
+def _solved(
+    problem: Problem, variables: Mapping[str, Variable]
+) -> list[tuple[Variable, list[Variable]]]:
+    """Each term's unweighted log densities at its observations, and its modelled arguments."""
+    if not problem.terms:
+        return []
     symbols = {p.name: p.symbol.type() for p in problem.used if p.name in variables}
-    by_term = problem.graph(symbols, problem.control(), guarded=False).modelled
-    outputs = [value for term in by_term for value in term.values()]
+    modelled = problem.graph(symbols, problem.control(), guarded=False).modelled
+    scores = [t.pointwise(t.observed, own) for t, own in zip(problem.terms, modelled, strict=True)]
+    arguments = pack([value for own in modelled for value in own.values()])
+    op = CompiledOp(list(symbols.values()), [pack(scores), arguments], "SolveModel")
     guarded = problem.guarded(variables)
     given = [own.type.filter_variable(guarded[n].astype("float64")) for n, own in symbols.items()]
-    op = CompiledOp(list(symbols.values()), outputs, "SolveModel")
-    results = iter(op.make_node(*given).outputs)
-    return [{key: next(results) for key in term} for term in by_term]
+    flat_scores, flat_arguments = op.make_node(*given).outputs
+    sizes = [term.observed.size for term in problem.terms]
+    remaining = iter(_cut(flat_arguments, np.repeat(sizes, list(map(len, modelled)))))
+    return [
+        (score, [next(remaining) for _ in own])
+        for score, own in zip(_cut(flat_scores, sizes), modelled, strict=True)
+    ]
+
+
+def _cut(flat: Variable, sizes: Any) -> list[Variable]:
+    ends = pairwise(np.cumsum([0, *sizes]).tolist())
+    return [pt.specify_shape(flat[start:stop], stop - start) for start, stop in ends]
 
 
 class _Family:
@@ -53,13 +75,16 @@ class _Family:
     def __init__(self, term: Term) -> None:
         self.term = term
 
-    def logp(self, observed: Variable, *modelled: Variable) -> Variable:
+    def logp(self, observed: Variable, pointwise: Variable, *modelled: Variable) -> Variable:
+        """``pointwise`` is the answer for the term's own observations."""
         term = self.term
-        return term.weighted(
-            term.pointwise(observed, dict(zip(term.readings, modelled, strict=True)))
-        )
+        if not (isinstance(observed, Constant) and np.array_equal(observed.data, term.observed)):
+            pointwise = term.pointwise(observed, dict(zip(term.readings, modelled, strict=True)))
+        return term.weighted(pointwise)
 
-    def draw(self, *modelled: np.ndarray, rng: np.random.Generator, size: Any = None) -> np.ndarray:
+    def draw(
+        self, _: np.ndarray, *modelled: np.ndarray, rng: np.random.Generator, size: Any = None
+    ) -> np.ndarray:
         shape = np.shape(modelled[0]) if size is None else tuple(size)
         values = [np.broadcast_to(value, shape) for value in modelled]
         arguments = self.term.arguments(dict(zip(self.term.readings, values, strict=True)))
