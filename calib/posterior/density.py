@@ -17,10 +17,12 @@ from calib.posterior.problem import Problem
 
 
 class DensityOptions(NamedTuple):
-    """``control`` is the solver's. ``softness`` is the width of the ramp beyond each bound."""
+    """``control`` is the solver's. ``softness`` is the width of the ramp beyond each bound.
+    Observations after day ``horizon`` are left out."""
 
     control: Control
     softness: np.ndarray
+    horizon: float = np.inf
 
 
 class Evaluation(NamedTuple):
@@ -131,6 +133,8 @@ class Density(LogDensity):
         graph = PosteriorGraph.of(problem, open_data)
         self._to_point, self._to_values, self._stated = graph.maps
         self.size, self.n_bounds = graph.point.type.shape[0], graph.n_bounds
+        self.is_step_sd, self.most_steps = graph.is_step_sd, graph.most_steps
+        self.days_with_data = np.unique([day for term in problem.terms for day in term.last_days])
         self.keys = [list(term.readings) for term in problem.terms]
         self.data = [term.observed for term in problem.terms] if open_data else []
         pointwise, total, excess = graph.score(graph.modelled)
@@ -154,7 +158,7 @@ class Density(LogDensity):
 
     def terms(self, point: np.ndarray, control: Control) -> LikelihoodTerms:
         _, report, excess, total, log_prior, *rest = self._value(
-            point, control, np.ones(self.n_bounds), *self.data
+            point, *DensityOptions(control, np.ones(self.n_bounds)), *self.data
         )
         remaining = iter(rest)
         pointwise = [next(remaining) for _ in self.keys]

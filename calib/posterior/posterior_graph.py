@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
@@ -35,7 +36,10 @@ class PosteriorGraph:
 
     def __init__(self, problem: Problem, open_data: bool) -> None:
         self.terms = problem.terms
-        self.point, self.values, self.log_prior, self.maps = _unconstrained(problem.priors)
+        self.point, self.values, self.log_prior, self.maps, owners = _unconstrained(problem.priors)
+        walks = [parameter for parameter in problem.priors.free if parameter.step_sd]
+        self.is_step_sd = np.isin(owners, [walk.step_sd or "" for walk in walks])
+        self.most_steps = max((walk.symbol.type.shape[0] for walk in walks), default=0)
         self.control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
         self.modelled, _, self.report = problem.graph(self.values, self.control, guarded=False)
         self.data = [
@@ -45,6 +49,7 @@ class PosteriorGraph:
         ]
         self.n_bounds = sum(bool(term.is_constraint and term.weight) for term in self.terms)
         self.softness = pt.tensor(dtype="float64", shape=(self.n_bounds,))
+        self.horizon = pt.tensor(dtype="float64", shape=())
 
     @classmethod
     def of(cls, problem: Problem, open_data: bool) -> "PosteriorGraph":
@@ -55,7 +60,7 @@ class PosteriorGraph:
 
     @property
     def inputs(self) -> list[Variable]:
-        return [self.point, self.control, self.softness, *self.data]
+        return [self.point, self.control, self.softness, self.horizon, *self.data]
 
     def score(self, modelled: Sequence[Mapping[str, Variable]]) -> Score:
         pointwise, total, excesses = [], pt.zeros((), "float64"), []
@@ -63,7 +68,8 @@ class PosteriorGraph:
         for term, observed, own in zip(self.terms, data, modelled, strict=True):
             pointwise.append(term.pointwise(observed, own))
             if term.weight and not term.is_constraint:
-                total += term.weighted(pointwise[-1]).sum()
+                seen = pt.switch(pt.le(term.last_days, self.horizon), pointwise[-1], 0)
+                total += term.weighted(seen).sum()
             elif term.weight:
                 parts = pt.as_tensor(term.target.excess(own["model"]))
                 is_broken, squares = parts.max() > 0, (pt.maximum(parts, 0) ** 2).sum()
@@ -78,9 +84,9 @@ class PosteriorGraph:
 
 def _unconstrained(
     priors: Priors,
-) -> tuple[Variable, dict[str, Variable], Variable, Sequence[Function]]:
-    """The vector, the parameters and log prior in terms of it, and functions of numbers:
-    to it, from it, and from it to the stated priors' log density."""
+) -> tuple[Variable, dict[str, Variable], Variable, Sequence[Function], np.ndarray]:
+    """The vector, the parameters and log prior in terms of it, functions of numbers (to it, from
+    it, and from it to the stated priors' log density), and whose each entry is."""
     with pm.Model(model=None) as model, without_compilers():
         variables = priors.register()
         random = list(variables.values())
@@ -105,4 +111,5 @@ def _unconstrained(
         Function([point], [pack(values)]),
         Function([point], [own]),
     ]
-    return point, dict(zip(variables, values, strict=True)), log_prior, maps
+    owners = np.repeat(list(variables), np.diff(block.offsets))
+    return point, dict(zip(variables, values, strict=True)), log_prior, maps, owners

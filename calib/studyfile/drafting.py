@@ -23,7 +23,8 @@ COUNTS = {
     "deaths": ("fatality_ratio", 0.005, 20, 10),
 }
 _LATENT_DAYS, _INFECTIOUS_DAYS = 2.5, 3.5
-_MOST_STEPS, _LEAST_PER_STEP = 40, 3
+_USUAL_STEPS, _MOST_STEPS, _LEAST_PER_STEP = 40, 160, 3
+_WAVE_STEP = 21  # Days. A long series gets more steps than usual, so that they are no longer.
 _LONGEST_STEP = 35  # Days. With longer ones, the curve cannot follow a wave.
 _PER = 100_000  # The usual denominator of rates.
 _MOST_INFECTED = 0.4  # The share of the population that the placeholder may imply.
@@ -62,7 +63,8 @@ def draft(request: StarterRequest) -> str:
     is_coarse = np.median(days) >= 28
     per_step = (1 if is_coarse else _LEAST_PER_STEP) * span / len(values)
     choices["per_step"] = 1 if is_coarse else _LEAST_PER_STEP
-    choices["step_days"] = 7 * math.ceil(max(7, per_step, span / _MOST_STEPS) / 7 - 1e-9)
+    for_speed = max(min(span / _USUAL_STEPS, _WAVE_STEP), span / _MOST_STEPS)
+    choices["step_days"] = 7 * math.ceil(max(7, per_step, for_speed) / 7 - 1e-9)
     choices["varies"] = span >= 2 * choices["step_days"] and not is_survey
     choices["step_sd"] = [_rounded(sd * math.sqrt(choices["step_days"] / 7)) for sd in (0.03, 0.3)]
     if is_survey:

@@ -140,7 +140,7 @@ def test_init_picks_its_defaults_from_the_data(command_line):
 
 @pytest.mark.parametrize(
     ("values", "frequency", "doubt"),
-    [(WAVE / 7, "D", "rates per 100,000"), (np.tile(WAVE, 4), "7D", "only every 63 days")],
+    [(WAVE / 7, "D", "rates per 100,000"), (np.tile(WAVE, 10), "7D", "only every 42 days")],
 )
 def test_init_doubts_rates_and_many_years_and_so_do_results(command_line, values, frequency, doubt):
     export(values, frequency)

@@ -15,6 +15,7 @@ from calib.posterior.density import Density, DensityOptions
 
 _LONGEST_STEP = 1.0  # In prior standard deviations.
 _NEGLIGIBLE_GAIN = 0.01
+_STEPS_AT_A_TIME, _ITERATIONS_A_STAGE = 2, 30
 
 
 class Optimum(NamedTuple):
@@ -80,6 +81,22 @@ def maximise(start: Optimum, objective: Objective, iterations: int) -> Optimum:
         if len(gains) >= 5 and sum(gains[-5:]) < _NEGLIGIBLE_GAIN:
             break
     return Optimum(x, logp, inverse)
+
+
+def follow_the_data(objective: Objective) -> Optimum:
+    """A mode that is found by letting the observations in a few steps of the walk at a time.
+
+    Each stage then begins close to its top, and no wave is missed. The steps' SDs stay at their
+    priors' medians meanwhile, since the steps that no data have reached would pull them to zero.
+    """
+    density = objective.density.value
+    days, held = density.days_with_data, np.diag(1.0 * density.is_step_sd)
+    optimum = Optimum(np.zeros(density.size), 0.0, np.eye(density.size) - held)
+    for horizon in np.linspace(days[0], days[-1], density.most_steps // _STEPS_AT_A_TIME + 1)[1:]:
+        so_far = objective._replace(settings=objective.settings._replace(horizon=horizon))
+        optimum = maximise(optimum, so_far, _ITERATIONS_A_STAGE)
+    covariance = optimum.covariance + held / density.most_steps
+    return Optimum(optimum.x, objective.slope(optimum.x)[0], covariance)
 
 
 def laplace_approximation(optimum: Optimum, objective: Objective) -> Optimum:

@@ -12,6 +12,7 @@ from calib.inference.context import Context
 from calib.inference.optimise.maximise import (
     Objective,
     Optimum,
+    follow_the_data,
     laplace_approximation,
     log_densities,
     maximise,
@@ -23,6 +24,7 @@ from calib.posterior.problem import Problem
 
 _SHORT_RUNS, _FINISHED = 8, 4  # The best short runs are finished, as are any in other basins.
 _SCREENS = 3  # Each four times the last, until one finds a point that the data allow.
+_LONG_WALK = 45  # Steps. With so many, no draw from the prior comes near every wave.
 _LEAST_ODDS = 1e-3  # A second mode with less of the mass than this is ignored.
 
 
@@ -70,6 +72,8 @@ def _search(context: Context, chains: int, rng: np.random.Generator) -> Starts:
     best = [i for i in np.argsort(-logps)[:_SHORT_RUNS] if np.isfinite(logps[i])]
     optima = [Optimum(xs[i], logps[i], np.eye(size)) for i in best + _other_basins(xs, logps, best)]
     optima = _best_first(executor.map(maximise, optima, objective, 15))
+    if density.value.most_steps >= _LONG_WALK and not density.value.no_gradient:
+        optima = _best_first([*optima[:1], *executor.map(follow_the_data, [objective])])
     if not optima:
         where = _describe(problem, density.value, objective.point(xs[best[0]]))
         raise ModelError(
