@@ -60,7 +60,7 @@ class Study(StudyDefinition):
         Fits run the model only to the last day observed, and leave the rest to forecasts. This
         saves time if the model is slow and goes on long after its data.
     sampler
-        What `fit` uses unless it is told: by default NUTS, or ABC-SMC for a stochastic model.
+        What `fit` uses unless it is told: by default calib chooses, and says which.
     scenarios
         By name, changes written as for ``calib forecast --scenario``. Its runs then know them.
     with_likelihood
@@ -200,7 +200,8 @@ class Study(StudyDefinition):
         Parameters
         ----------
         sampler
-            "nuts", "demetropolisz", "abc" or "abc-smc", or one of their classes' objects.
+            "nuts", "emulated-nuts", "pymc-nuts", "demetropolisz", "abc" or "abc-smc", or one of
+            their classes' objects.
         seed
             The same seed gives the same draws on any number of cores. By default one is chosen,
             and recorded.

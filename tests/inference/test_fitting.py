@@ -27,7 +27,9 @@ BRIEF = {"sampler": calib.NUTS(tune=60), "draws": 40, "chains": 2, **QUIET}
 
 
 @pytest.mark.parametrize(
-    "sampler", [calib.NUTS(tune=100), calib.DEMetropolisZ(tune=300)], ids=["nuts", "de"]
+    "sampler",
+    [calib.NUTS(tune=100), calib.EmulatedNUTS(rounds=3), calib.DEMetropolisZ(tune=300)],
+    ids=["nuts", "emulated", "de"],
 )
 def test_one_seed_gives_the_same_draws_however_the_work_is_divided(sampler, monkeypatch):
     study, options = sir_study(), {"draws": 60, "chains": 3, "progress": False}

@@ -11,13 +11,16 @@ from small_models import decay, model
 import calib
 from calib.likelihoods import Bound, Normal, Poisson
 
-SAMPLERS = ["nuts", "demetropolisz"]
+SAMPLERS = ["nuts", "emulated-nuts", "demetropolisz"]
+SAMPLERS += [pytest.param("pymc-nuts", marks=pytest.mark.thorough)]
 COUNTS = pd.Series([3, 7, 4, 6, 2, 5], pd.date_range("2020-01-01", periods=6))
 ONE = {"2020-01-01": 0.0}
 
 
 def fit(study, sampler="nuts", **options):
-    return study.fit(sampler, **({"seed": 1, "cores": 1, "progress": False} | options))
+    result = study.fit(sampler, **({"seed": 1, "cores": 1, "progress": False} | options))
+    assert result.info["sampler"]["name"] == sampler
+    return result
 
 
 def assert_follows(draws, distribution):
@@ -78,7 +81,8 @@ def test_a_thin_curved_ridge_is_straightened_without_changing_the_posterior(samp
         assert result.idata["sample_stats"]["n_steps"].mean() < 20
 
 
-def test_hierarchical_stratified_and_simplex_priors():
+@pytest.mark.parametrize("sampler", ["nuts", "emulated-nuts"])
+def test_hierarchical_stratified_and_simplex_priors(sampler):
     m = model(1, group=["a", "b", "c"])
     m.compartment("X")
     m.output("effects", m.parameter("effect", "group"))
@@ -87,7 +91,7 @@ def test_hierarchical_stratified_and_simplex_priors():
     priors = {"effect": pm.Normal.dist(centre, 1), "centre": centre, "u": same, "v": same}
     priors["shares"] = pm.Dirichlet.dist([2, 3, 5])
     data = pd.DataFrame([[1.0, 2, 6]], ["2020-01-01"], ["a", "b", "c"])
-    result = fit(calib.Study(m, priors, [Normal("effects", data, 1, name="seen")]))
+    result = fit(calib.Study(m, priors, [Normal("effects", data, 1, name="seen")]), sampler)
     posterior = result.idata["posterior"]
     assert_follows(posterior["centre"], stats.norm(4.5 / 1.75, 1.75**-0.5))
     assert_follows(posterior["shares"].sel(group="b"), stats.beta(3, 7))
@@ -95,10 +99,11 @@ def test_hierarchical_stratified_and_simplex_priors():
     assert "effect[c]" in result.summary().index
 
 
-def test_a_second_mode_is_reported_and_the_fit_is_not_called_converged():
+@pytest.mark.parametrize("sampler", ["nuts", "emulated-nuts"])
+def test_a_second_mode_is_reported_and_the_fit_is_not_called_converged(sampler):
     m = model(1)
     m.compartment("X")
     m.output("square", m.parameter("x") ** 2 - 4)
     study = calib.Study(m, {"x": pm.Normal.dist(0, 2)}, [Normal("square", ONE, 0.05, name="y")])
     with pytest.warns(calib.CalibWarning, match="second mode, at x = -?2"):
-        assert not fit(study, max_draws=300).converged
+        assert not fit(study, sampler, max_draws=300).converged

@@ -22,6 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::calib.CalibWarning")
 SETTINGS = {"seed": 5, "chains": 2, "draws": 60, "cores": 1, "progress": False}
 SAMPLERS = {
     "nuts": (calib.NUTS(tune=60), {}),
+    "pymc-nuts": (calib.PyMCNUTS(tune=30), {"draws": 30}),
+    "emulated-nuts": (calib.EmulatedNUTS(rounds=3, solves_per_round=60), {}),
     "demetropolisz": (calib.DEMetropolisZ(tune=200), {"draws": 200}),
     "abc": (calib.ABC(keep=20), {"draws": 2500}),
     "abc-smc": (calib.ABCSMC(keep=20), {"draws": 400}),
@@ -66,7 +68,7 @@ STUDY = "import calib, small_models\nstudy = small_models.sir_study(sampler=cali
 
 @pytest.fixture(autouse=True)
 def without_reports(monkeypatch):
-    monkeypatch.setattr("calib.report.page.render", lambda trace: "")
+    monkeypatch.setattr("calib.report.page.render", lambda *_: "")
 
 
 @pytest.fixture(scope="module")

@@ -21,6 +21,7 @@ from calib.results.convergence import diagnose, growth_needed, shortfalls
 
 # Shares of warm-up. The last tunes the step's length alone.
 _WINDOWS = np.array([0.05, 0.07, 0.1, 0.15, 0.2, 0.25, 0.18])
+_FEWEST_WINDOWS = 3  # After so many, those that could teach little are skipped.
 _FIRST_DRAWS = 1000  # In all chains together, before convergence is first judged.
 _HISTORY = 2000  # The most past draws that DEMetropolisZ starts a window with.
 _MOST_VISITED = 12_000  # The most points that coordinates are learnt from.
@@ -50,7 +51,7 @@ class Chains:
         self.size = context.density.value.size
         self.step_sizes: list[float | None] = [None] * len(points)
         self.visited: list[tuple[int, np.ndarray, np.ndarray]] = []  # Chain, point, gradient.
-        self.solves = 0
+        self.solves = self.warmed = 0  # In all; and each chain's iterations of warm-up.
         self.first_draw: float | None = None
         # Until there are draws, DEMetropolisZ jumps by those of the normal approximation.
         normal = self.rng.normal(size=(200, self.size))
@@ -116,6 +117,14 @@ class Chains:
         self.progress.stage("Warming up", lengths[first:].sum() * len(self.points))
         for window, length in list(enumerate(lengths))[first:]:
             learning = window < len(lengths) - 1
+            if (
+                learning
+                and window >= _FEWEST_WINDOWS
+                and sampler._is_ready(self.size, self.step_sizes)
+            ):
+                self.progress.advance(length * len(self.points))
+                continue
+            self.warmed += int(length)
             method = sampler._in_window(window) if learning else sampler
             draws = self.window(self.density, method, settings, length)
             if learning:

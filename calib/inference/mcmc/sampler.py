@@ -79,7 +79,7 @@ def _starts(context: Context) -> Starts:
         if reason := context.density.value.no_gradient:
             raise ModelError(
                 f"NUTS needs a gradient, but there is none ({reason}). "
-                "Use the sampler 'demetropolisz'."
+                "Use the sampler 'demetropolisz' or 'emulated-nuts'."
             )
         if context.jumps:
             context.record["warnings"].append(
@@ -110,7 +110,7 @@ class Attempts:
 
     def _about(self, sample: ChainDraws) -> dict[str, Any]:
         """What else to record of the sampler."""
-        return {"tune": self.method._warm_up(self.chains.size)}
+        return {"tune": self.method.tune or self.chains.warmed}
 
     def run(self, thinning: int) -> Samples:
         context, config, density = self.context, self.config, self.context.density.value

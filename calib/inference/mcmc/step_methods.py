@@ -1,5 +1,6 @@
 """The settings of the samplers that run Markov chains on the model itself."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
 
@@ -28,7 +29,8 @@ class NUTS:
         Higher means shorter steps: slower, with fewer divergences. By default it starts at 0.9
         and is raised if more than 1% of draws diverge.
     tune
-        Warm-up iterations in each chain. By default, more for more parameters.
+        Warm-up iterations in each chain. By default, more for more parameters, and fewer if the
+        posterior proves easy.
     max_treedepth
         A draw takes at most 2 ** max_treedepth gradients.
     """
@@ -48,6 +50,10 @@ class NUTS:
 
     def _warm_up(self, size: int) -> int:
         return self.tune or min(200 + 8 * size, 1000)
+
+    def _is_ready(self, size: int, step_sizes: Sequence[float | None]) -> bool:
+        """Whether all steps are nearly as long as on a standard normal: 1.1 / size ** 0.25."""
+        return not self.tune and min(step or 0 for step in step_sizes) > 0.75 / size**0.25
 
     def _in_window(self, window: int) -> "NUTS":
         """Early trajectories are cut short: learning the coordinates sooner gains more."""
@@ -113,6 +119,9 @@ class DEMetropolisZ:
 
     def _warm_up(self, size: int) -> int:
         return self.tune or 1000 + 400 * size
+
+    def _is_ready(self, size: int, step_sizes: Sequence[float | None]) -> bool:
+        return False
 
     def _in_window(self, window: int) -> "DEMetropolisZ":
         return self
