@@ -216,7 +216,7 @@ def test_a_format_1_checkpoint_is_run_again_with_a_note(tmp_path):
     fit = any_fit(level_study(), near(12), out=folder, resume=True)
     assert "came from an earlier calib, so the fit was run again" in " ".join(fit.info["notes"])
     assert_is_near(fit, 12)
-    assert json.loads((folder / "checkpoint/plan.json").read_text())["format"] == 2
+    assert json.loads((folder / "checkpoint/plan.json").read_text())["format"] == 3
     again = any_fit(level_study(), near(12), out=folder, resume=True)
     assert "earlier calib" not in " ".join(again.info["notes"])
     xr.testing.assert_equal(again.idata["posterior"]["a"], fit.idata["posterior"]["a"])
