@@ -41,12 +41,13 @@ lint: setup
 	cd build/layout && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../mypy calib
 	cd build/layout && $(abspath $(BIN))/lint-imports ../../pyproject.toml --no-cache --no-logo
 
-benchmark: setup .venv-summer/ready .venv-jax/ready
+benchmark: setup .venv-summer/ready .venv-jax/ready build/release
 	$(BIN)/python benchmarks/boarding_school.py
 	$(BIN)/python benchmarks/australia.py .venv-summer/bin/python .venv-jax/bin/python
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/nz_ba5.py
 	$(BIN)/python benchmarks/nz_reinfection.py
+	$(BIN)/python benchmarks/fits.py build/release
 	$(BIN)/python benchmarks/reading.py
 
 setup: $(VENV)/ready
@@ -62,3 +63,8 @@ $(VENV)/ready: requirements.txt pyproject.toml
 	$(PEER_PYTHON) -m venv .venv-$*
 	.venv-$*/bin/python -m pip install --quiet -r $<
 	touch $@
+
+# Release 0.1, the peer of whole fits.
+build/release:
+	mkdir -p $@
+	git archive 9737d8a | tar -x -C $@

@@ -55,7 +55,7 @@ class NativeOp(NumPyOp):
     def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
         shapes = tuple(map(np.shape, arrays))
         with EXCLUSIVE:
-            staged = vars(self).setdefault("_staged", {})
+            staged = self.__dict__.setdefault("_staged", {})
             if shapes not in staged:
                 places = [list(map(np.zeros, own)) for own in (shapes, self.result_shapes(*shapes))]
                 staged[shapes] = (*places, self.bind_native(*places))

@@ -30,6 +30,7 @@ NUMBA_OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc"},
     "_nrt": False,
+    "forceinline": True,  # Passing arrays to a function takes as long as a small model's rates.
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
 }
@@ -208,7 +209,7 @@ def _each(cells: np.ndarray) -> int:
 def in_turn(steps: Sequence[Native]) -> Native:
     cells = np.array([step.cell for step in steps], np.int64).reshape(-1, 2)
     bound = _each.bind(cells)
-    return Native(*bound.cell.tolist(), (bound, list(steps)))
+    return Native(int(bound.cell[0]), int(bound.cell[1]), (bound, list(steps)))
 
 
 @Routine

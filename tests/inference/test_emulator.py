@@ -194,6 +194,13 @@ def test_every_family_at_once_agrees_with_nuts():
     np.testing.assert_allclose(one.sd, other.sd, rtol=4 / np.sqrt(one.ess_tail.min()))
 
 
+def test_a_spent_budget_of_time_ends_the_rounds(monkeypatch):
+    monkeypatch.setattr("calib.inference.mcmc.chains._SECONDS_PER_TASK", 0)
+    with pytest.warns(calib.CalibWarning, match="budget of 1e-06 minutes"):
+        fit = sir_study().fit("emulated-nuts", max_minutes=1e-6, **QUIET)
+    assert fit.info["sampler"]["emulator"]["rounds"] == 2
+
+
 def large(parameters):
     m = model(200, place=list(map(str, range(3000))), kind=list(map(str, range(parameters))))
     X = m.compartment("X", "place", initial=np.ones(3000))

@@ -1,6 +1,7 @@
 """A warm-up in rounds: sample the emulator, solve the model there, and learn from the solves."""
 
 import hashlib
+import time
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ class EmulatedChains(Chains):
             self.learnt = self._train(settings).result()
         for _ in range(max(sampler._most_rounds() - 1 - len(self.errors), 1)):
             settings, is_done = self._round(sampler, settings, count)
-            if is_done:
+            if is_done or time.monotonic() > self.deadline:
                 break
         if not self.errors[-1] < _WORST_ERROR:
             raise EmulatorFailed(
@@ -96,12 +97,13 @@ class EmulatedChains(Chains):
     def _explore(
         self, method: Any, settings: DensityOptions, power: float, length: int
     ) -> list[Segment]:
-        """A window of NUTS on the emulator."""
-        emulator, solves = self._emulated(power), self.solves
+        """A window of NUTS on the emulator. It makes no solves, and is too short to cut off."""
+        emulator, kept = self._emulated(power), (self.solves, self.deadline)
         if not all(np.isfinite(emulator(p, settings, gradient=True).logp) for p in self.points):
             raise EmulatorFailed("it gives no density where the model gives one")
+        self.deadline = np.inf
         draws = self.window(Broadcast(emulator), method, settings, length)
-        self.solves = solves
+        self.solves, self.deadline = kept
         return draws
 
     def _round(

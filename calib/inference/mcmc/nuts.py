@@ -35,9 +35,8 @@ class NUTSTransition:
         self._move = Trajectories(target, self._rng, max_treedepth, keep_visits=tuning)
         start = math.log(first_step(chain.step_size))
         fresh = [0, 0.0, start, start, start + math.log(10)]
-        self._count, self._shortfall, self._log_step, self._log_mean, self._anchor = (
-            fresh if chain.state is None else chain.state["averaging"]
-        )
+        saved: list[float] = fresh if chain.state is None else chain.state["averaging"]
+        self._count, self._shortfall, self._log_step, self._log_mean, self._anchor = saved
 
     def step(self) -> dict[str, Any]:
         found = self._move(math.exp(self._log_step if self._tuning else self._log_mean))
