@@ -12,8 +12,8 @@ from typing import Any, ClassVar
 from calib.inference.emulator.emulator import Emulator
 from calib.inference.mcmc.chain import Chain, Phase, Transition
 from calib.inference.mcmc.nuts import generator_of
-from calib.inference.mcmc.target import Target
 from calib.inference.mcmc.trajectory import Trajectories
+from calib.inference.mcmc.walker import Walker
 from calib.parallel.executor import Broadcast
 
 FREE_EVERY = 8  # One iteration in so many begins with a move that does not use the emulator.
@@ -30,17 +30,17 @@ class DelayedAcceptance:
 
     uses_gradient: ClassVar[bool] = False
 
-    def _transition(self, chain: Chain, target: Target, phase: Phase) -> Transition:
-        guide = Target(self.emulator.value, phase.coordinates, phase.settings, slope=True)
-        return _CorrectedTransition(chain, target, guide, self.trajectories)
+    def _transition(self, chain: Chain, walker: Walker, phase: Phase) -> Transition:
+        guide = Walker(self.emulator.value, phase.coordinates, phase.settings, slope=True)
+        return _CorrectedTransition(chain, walker, guide, self.trajectories)
 
 
 class _CorrectedTransition:
     visits = None
 
-    def __init__(self, chain: Chain, target: Target, guide: Target, trajectories: int) -> None:
+    def __init__(self, chain: Chain, walker: Walker, guide: Walker, trajectories: int) -> None:
         assert chain.step_size
-        self._target, self._guide, self._step_size = target, guide, chain.step_size
+        self._walker, self._guide, self._step_size = walker, guide, chain.step_size
         self._rng, self._iteration = generator_of(chain), chain.iteration
         self._move = Trajectories(guide, self._rng, _MOST_DEPTH, trajectories)
         guide.start_at(chain.z)
@@ -50,29 +50,29 @@ class _CorrectedTransition:
 
     def _move_freely(self) -> None:
         """A random-walk Metropolis move, which can go where the emulator sees no posterior."""
-        target, rng = self._target, self._rng
-        row, logp = target.row.copy(), float(target.at.logp)
-        reach = 2.38 / math.sqrt(target.size) * math.exp(rng.uniform(-1, 1))
-        if self._accepts(target.move_to(target.at.z + reach * rng.normal(size=target.size)) - logp):
-            self._guide.move_to(target.at.z)
+        walker, rng = self._walker, self._rng
+        row, logp = walker.row.copy(), float(walker.at.logp)
+        reach = 2.38 / math.sqrt(walker.size) * math.exp(rng.uniform(-1, 1))
+        if self._accepts(walker.move_to(walker.at.z + reach * rng.normal(size=walker.size)) - logp):
+            self._guide.move_to(walker.at.z)
         else:
-            target.row[:] = row
+            walker.row[:] = row
 
     def step(self) -> dict[str, Any]:
-        target, guide = self._target, self._guide
+        walker, guide = self._walker, self._guide
         self._iteration += 1
         if self._iteration % FREE_EVERY == 0:
             self._move_freely()
-        error = float(target.at.logp - guide.at.logp)
+        error = float(walker.at.logp - guide.at.logp)
         if not math.isfinite(guide.at.logp):
             return {"accepted": False, "diverging": False, "emulator_error": error}
-        rows = target.row.copy(), guide.row.copy()
+        rows = walker.row.copy(), guide.row.copy()
         # Some shorter steps let the chain into narrow places.
         found = self._move(self._step_size * self._rng.uniform(0.6, 1.1))
-        new_error = target.move_to(guide.at.z) - float(guide.at.logp)
+        new_error = walker.move_to(guide.at.z) - float(guide.at.logp)
         accepted = self._accepts(new_error - error)
         if not accepted:
-            target.row[:], guide.row[:] = rows
+            walker.row[:], guide.row[:] = rows
         return {"accepted": accepted, "diverging": found["diverging"], "emulator_error": new_error}
 
     def saved(self, chain: Chain) -> Chain:

@@ -20,7 +20,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from calib.compiler.function import Function
 from calib.compiler.kernel import pack
 from calib.compiler.translate import has_loops, shape_of
-from calib.inference.emulator.network import WIDTH, Network, Weights
+from calib.inference.emulator.network import WIDTH, ResidualNetwork, Weights
 from calib.parallel.executor import Broadcast
 from calib.posterior.density import Density, DensityOptions, LogDensity
 from calib.posterior.posterior_graph import PosteriorGraph
@@ -109,7 +109,7 @@ class Emulator(LogDensity):
         self._features = Function([graph.point], [features])
         self.lengths = [math.prod(shape_of(value)) for value in learnt] + [1] * self.n_bounds
         inputs, outputs = shape_of(features)[0], max(sum(self.lengths), 1)
-        self.network = Network(inputs, min(outputs, max(_FEWEST_COMPONENTS, 2 * inputs)))
+        self.network = ResidualNetwork(inputs, min(outputs, max(_FEWEST_COMPONENTS, 2 * inputs)))
 
         def symbol(*shape: int) -> Variable:
             return pt.tensor(dtype="float64", shape=shape)

@@ -47,7 +47,7 @@ def _gated(x: Any) -> Any:
     return x * (0.5 + 0.5 * x / root(2 + x * x))
 
 
-class Network:
+class ResidualNetwork:
     """Compiled when made. It holds no weights."""
 
     def __init__(self, inputs: int, outputs: int) -> None:

@@ -59,7 +59,7 @@ def _without_emulator(context: Context, starts: Starts, reason: str) -> Samples:
     text = f"The emulator was given up, because {reason}. The draws are by {method.name!r} instead."
     context.record["notes" if context.config.why_sampler else "warnings"].append(text)
     context.progress.note(text)
-    samples = Attempts(context, method, starts).run(method._thinning(density.size))
+    samples = Attempts(context, method, starts).run()
     about = {"name": method.name, "asked": asked.name, "emulator_failed": reason}
     return samples._replace(sampler=samples.sampler | about)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from calib.compiler.routine import EXCLUSIVE
-from calib.inference.mcmc.target import Position, Target
+from calib.inference.mcmc.walker import Position, Walker
 from calib.inference.reparam.coordinates import Coordinates
 from calib.parallel.executor import Broadcast
 from calib.posterior.density import Density, DensityOptions, LogDensity
@@ -36,14 +36,14 @@ class Chain:
 
 
 class Transition(Protocol):
-    """A step method at work on one chain, which stands where its `Target` does."""
+    """A step method at work on one chain, which stands where its `Walker` does."""
 
     def step(self) -> dict[str, Any]:
-        """Moves the target, and returns statistics."""
+        """Moves the walker, and returns statistics."""
 
     @property
     def visits(self) -> np.ndarray | None:
-        """In warm-up, the target's rows along the last trajectory, if it has gradients."""
+        """In warm-up, the walker's rows along the last trajectory, if it has gradients."""
 
     def saved(self, chain: Chain) -> Chain:
         """With the state, step size and history from which to go on."""
@@ -55,7 +55,7 @@ class Mover(Protocol):
     @property
     def uses_gradient(self) -> bool: ...
 
-    def _transition(self, chain: Chain, target: Target, phase: "Phase") -> Transition: ...
+    def _transition(self, chain: Chain, walker: Walker, phase: "Phase") -> Transition: ...
 
 
 class Phase(NamedTuple):
@@ -99,14 +99,14 @@ def advance(
 def _advance(
     chain: Chain, density: LogDensity, phase: Phase, iterations: int, deadline: float
 ) -> tuple[Chain, Segment]:
-    target = Target(density, phase.coordinates, phase.settings, phase.sampler.uses_gradient)
-    target.start_at(chain.z)
-    transition = phase.sampler._transition(chain, target, phase)
-    draws, at, iteration = Segment(), target.at, chain.iteration
+    walker = Walker(density, phase.coordinates, phase.settings, phase.sampler.uses_gradient)
+    walker.start_at(chain.z)
+    transition = phase.sampler._transition(chain, walker, phase)
+    draws, at, iteration = Segment(), walker.at, chain.iteration
     while iteration < chain.iteration + iterations:
         statistics, iteration = transition.step(), iteration + 1
         if phase.tuning and transition.visits is not None:
-            draws.visited += _trail(transition.visits, target)
+            draws.visited += _trail(transition.visits, walker)
         draws.counts["iterations"] += 1
         draws.counts["diverging"] += int(statistics.get("diverging", 0))
         is_beyond = at.excess.size and at.excess.max() > 0
@@ -118,15 +118,15 @@ def _advance(
                 draws.columns[name].append(value)
         if time.monotonic() > deadline:
             break
-    draws.counts += target.counts
-    draws.failure = target.failure
+    draws.counts += walker.counts
+    draws.failure = walker.failure
     return transition.saved(replace(chain, z=at.z.copy(), iteration=iteration)), draws
 
 
-def _trail(rows: np.ndarray, target: Target) -> list[tuple[np.ndarray, np.ndarray]]:
+def _trail(rows: np.ndarray, walker: Walker) -> list[tuple[np.ndarray, np.ndarray]]:
     """A few points and gradients from a trajectory, none far below where it led."""
-    visits = Position.of(rows, target.size)
-    likely = np.flatnonzero(visits.logp > target.at.logp - 3 * target.size**0.5)
+    visits = Position.of(rows, walker.size)
+    likely = np.flatnonzero(visits.logp > walker.at.logp - 3 * walker.size**0.5)
     chosen = likely[:: len(likely) // _TRAIL + 1]
     return list(zip(visits.point[chosen], visits.gradient[chosen], strict=True))
 

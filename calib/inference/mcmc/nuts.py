@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from calib.inference.mcmc.chain import Chain
-from calib.inference.mcmc.target import Target
 from calib.inference.mcmc.trajectory import Trajectories
+from calib.inference.mcmc.walker import Walker
 
 
 def generator_of(chain: Chain) -> np.random.Generator:
@@ -29,10 +29,10 @@ class NUTSTransition:
     """While ``tuning``, the step follows dual averaging (Hoffman and Gelman 2014, section 3.2)."""
 
     def __init__(
-        self, chain: Chain, target: Target, target_accept: float, max_treedepth: int, tuning: bool
+        self, chain: Chain, walker: Walker, target_accept: float, max_treedepth: int, tuning: bool
     ) -> None:
         self._rng, self._aim, self._tuning = generator_of(chain), target_accept, tuning
-        self._move = Trajectories(target, self._rng, max_treedepth, keep_visits=tuning)
+        self._move = Trajectories(walker, self._rng, max_treedepth, keep_visits=tuning)
         start = math.log(first_step(chain.step_size))
         fresh = [0, 0.0, start, start, start + math.log(10)]
         saved: list[float] = fresh if chain.state is None else chain.state["averaging"]

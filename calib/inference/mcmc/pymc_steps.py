@@ -21,7 +21,7 @@ from calib.compiler.ir import Shape
 from calib.compiler.numpy_op import NumPyOp
 from calib.inference.mcmc.chain import Chain
 from calib.inference.mcmc.nuts import first_step
-from calib.inference.mcmc.target import Target
+from calib.inference.mcmc.walker import Walker
 from calib.support.compat import without_compilers
 
 
@@ -75,9 +75,9 @@ class _PyMCTransition:
 
     statistics: Mapping[str, str]
 
-    def __init__(self, target: Target, step: Any, chain: Chain, tuning: bool) -> None:
-        self._target, self._step = target, step
-        self._recent = {target.at.z.tobytes(): target.row.copy()}
+    def __init__(self, walker: Walker, step: Any, chain: Chain, tuning: bool) -> None:
+        self._walker, self._step = walker, step
+        self._recent = {walker.at.z.tobytes(): walker.row.copy()}
         self.visits: np.ndarray | None = None
         if chain.state is not None:
             step.sampling_state = _restored(step.sampling_state, chain.state)
@@ -85,17 +85,17 @@ class _PyMCTransition:
 
     def _density(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Both step methods ask again for the current point."""
-        target, key = self._target, z.tobytes()
+        walker, key = self._walker, z.tobytes()
         if key in self._recent:
-            target.row[:] = self._recent[key]
+            walker.row[:] = self._recent[key]
         else:
-            target.move_to(z)
-            self._recent[key] = target.row.copy()
-        return float(target.at.logp), target.at.slope.copy()
+            walker.move_to(z)
+            self._recent[key] = walker.row.copy()
+        return float(walker.at.logp), walker.at.slope.copy()
 
     def step(self) -> dict[str, Any]:
-        self._recent = {self._target.at.z.tobytes(): self._target.row.copy()}
-        moved, (found,) = self._step.step({"z": self._target.at.z.copy()})
+        self._recent = {self._walker.at.z.tobytes(): self._walker.row.copy()}
+        moved, (found,) = self._step.step({"z": self._walker.at.z.copy()})
         self._density(moved["z"])
         return {ours: found[theirs] for theirs, ours in self.statistics.items()}
 
@@ -112,9 +112,9 @@ class PyMCNUTSTransition(_PyMCTransition):
     }
 
     def __init__(
-        self, chain: Chain, target: Target, target_accept: float, max_treedepth: int, tuning: bool
+        self, chain: Chain, walker: Walker, target_accept: float, max_treedepth: int, tuning: bool
     ) -> None:
-        size, rng = target.size, deepcopy(chain.rng)
+        size, rng = walker.size, deepcopy(chain.rng)
         model, op, with_gradient = _flat_model(size, get_ident())
         op.density = self._density
         step = pm.NUTS(
@@ -128,7 +128,7 @@ class PyMCNUTSTransition(_PyMCTransition):
             early_max_treedepth=max_treedepth,
             rng=rng,
         )
-        super().__init__(target, step, chain, tuning)
+        super().__init__(walker, step, chain, tuning)
 
     def step(self) -> dict[str, Any]:
         found = super().step()
@@ -145,12 +145,12 @@ class PyMCNUTSTransition(_PyMCTransition):
 class DEMetropolisZTransition(_PyMCTransition):
     statistics = {"accepted": "accepted", "lambda": "lambda"}  # noqa: RUF012
 
-    def __init__(self, chain: Chain, target: Target, tuning: bool) -> None:
-        step, fresh = _metropolis(target.size, get_ident())
+    def __init__(self, chain: Chain, walker: Walker, tuning: bool) -> None:
+        step, fresh = _metropolis(walker.size, get_ident())
         step.sampling_state = fresh
         step.rng, step.lamb = deepcopy(chain.rng), chain.step_size or step.lamb
         step.delta_logp = lambda new, old: self._density(new)[0] - self._density(old)[0]
-        super().__init__(target, step, chain, tuning)
+        super().__init__(walker, step, chain, tuning)
         assert chain.history is not None
         step._history = list(chain.history)
 

@@ -112,11 +112,11 @@ class Attempts:
         """What else to record of the sampler."""
         return {"tune": self.method.tune or self.chains.warmed}
 
-    def run(self, thinning: int) -> Samples:
+    def run(self, thinning: int | None = None) -> Samples:
         context, config, density = self.context, self.config, self.context.density.value
         deadline = np.inf if config.draws else context.began + 60 * config.max_minutes
         chains = self.chains = self._chains(deadline)
-        sample = self._sample(chains, thinning)
+        sample = self._sample(chains, thinning or self.method._thinning(density.size))
         context.timings["first_draw"] = (chains.first_draw or context.began) - context.began
         problems, warnings = judge(context.problem, density, sample, self.starts, self.error)
         if trouble := chains.trouble(sample):

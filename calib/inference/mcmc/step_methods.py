@@ -10,7 +10,7 @@ from calib.errors import ModelError, require_count
 from calib.inference.mcmc.chain import Chain, Phase, Transition
 from calib.inference.mcmc.nuts import NUTSTransition
 from calib.inference.mcmc.pymc_steps import DEMetropolisZTransition, PyMCNUTSTransition
-from calib.inference.mcmc.target import Target
+from calib.inference.mcmc.walker import Walker
 from calib.support.stored_names import stored_as
 
 TARGET_ACCEPT = 0.9
@@ -75,9 +75,9 @@ class NUTS:
         iterations = self._warm_up(size) + np.array([draws] * 2 if draws else [250, 750])
         return iterations * np.array([2, 6]) * np.sqrt(size)
 
-    def _transition(self, chain: Chain, target: Target, phase: Phase) -> Transition:
+    def _transition(self, chain: Chain, walker: Walker, phase: Phase) -> Transition:
         aim = self.target_accept or TARGET_ACCEPT
-        return NUTSTransition(chain, target, aim, self.max_treedepth, phase.tuning)
+        return NUTSTransition(chain, walker, aim, self.max_treedepth, phase.tuning)
 
 
 @stored_as("sampler", "pymc-nuts")
@@ -90,9 +90,9 @@ class PyMCNUTS(NUTS):
 
     name: ClassVar[str] = "pymc-nuts"
 
-    def _transition(self, chain: Chain, target: Target, phase: Phase) -> Transition:
+    def _transition(self, chain: Chain, walker: Walker, phase: Phase) -> Transition:
         aim = self.target_accept or TARGET_ACCEPT
-        return PyMCNUTSTransition(chain, target, aim, self.max_treedepth, phase.tuning)
+        return PyMCNUTSTransition(chain, walker, aim, self.max_treedepth, phase.tuning)
 
 
 @stored_as("sampler", "demetropolisz")
@@ -139,8 +139,8 @@ class DEMetropolisZ:
         kept = np.array([500, 2500]) * self._thinning(size)
         return self._warm_up(size) + (np.full(2, draws) if draws else kept)
 
-    def _transition(self, chain: Chain, target: Target, phase: Phase) -> Transition:
-        return DEMetropolisZTransition(chain, target, phase.tuning)
+    def _transition(self, chain: Chain, walker: Walker, phase: Phase) -> Transition:
+        return DEMetropolisZTransition(chain, walker, phase.tuning)
 
 
 StepMethod = NUTS | DEMetropolisZ

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from calib.compiler.routine import Native, Routine, call_cell, compiled, copy, invoke
-from calib.inference.mcmc.target import Target
+from calib.inference.mcmc.walker import Walker
 
 _MOST_ERROR = 1000.0  # In energy. Beyond it a trajectory has diverged.
 _MOST_VISITS = 1024
@@ -160,32 +160,32 @@ def _trajectories(
 
 
 class Trajectories:
-    """Each call moves the target by ``count`` trajectories, which is reversible like one."""
+    """Each call moves the walker by ``count`` trajectories, which is reversible like one."""
 
     def __init__(
         self,
-        target: Target,
+        walker: Walker,
         rng: np.random.Generator,
         max_treedepth: int,
         count: int = 1,
         *,
         keep_visits: bool = False,
     ) -> None:
-        width = target.row.size
+        width = walker.row.size
         depth = min(max_treedepth, 40)  # No trajectory could be waited for beyond that.
-        trees = [np.zeros((depth + 2, *s)) for s in ((width,), (3, target.size), (2,))]
+        trees = [np.zeros((depth + 2, *s)) for s in ((width,), (3, walker.size), (2,))]
         self._visits = np.zeros((keep_visits * min(2**depth, _MOST_VISITS), width))
         self._found = np.zeros(1 + len(_STATISTICS))
         access = rng.bit_generator.ctypes
         code = ctypes.cast(access.next_double, ctypes.c_void_p).value or 0
         self._run = _trajectories.bind(
-            target.evaluate,
-            target.row,
+            walker.evaluate,
+            walker.row,
             Native(code, access.state_address, rng),
             count,
             _Trees(*trees),
             np.zeros((2, width)),
-            np.zeros(target.size),
+            np.zeros(walker.size),
             self._visits,
             self._found,
         )

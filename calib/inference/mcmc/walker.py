@@ -1,4 +1,4 @@
-"""A density as a sampler sees it: in learnt coordinates, and as machine code."""
+"""A place in a density, as a sampler sees it: in learnt coordinates, and as machine code."""
 
 from collections import Counter
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class Position(NamedTuple):
         return (self.lp + self.log_jacobian)[..., 0]
 
 
-class Target:
+class Walker:
     """``evaluate`` fills ``row`` from the z in it. It is of use while `EXCLUSIVE` is held."""
 
     def __init__(
