@@ -1,7 +1,7 @@
-"""One SEIR model in 48 age groups, with as many parameters as are asked for. Its data are simulated.
+"""One SEIR model in 48 age groups, with as many parameters as are asked for, and simulated data.
 
-All but two parameters are susceptibilities, each shared by neighbouring groups. So a solve costs the
-same whatever their number.
+All but two parameters are susceptibilities, each shared by neighbouring groups. So a solve costs
+the same whatever their number.
 """
 
 import numpy as np
