@@ -1,7 +1,6 @@
 """A stretch of graph as one operation, which PyTensor's own back ends then need not compile."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ class CompiledOp(NumPyOp):
         self._inputs, self._outputs, self._name = list(inputs), list(outputs), name
         self._function = Function(inputs, outputs)
         self._shapes = list(map(shape_of, outputs))
+        self._gradients: dict[tuple[int, ...], tuple[CompiledOp, list[Variable]]] = {}
 
     def __str__(self) -> str:
         return self._name
@@ -38,11 +38,13 @@ class CompiledOp(NumPyOp):
         roots = [set(graph_inputs([output])) for output in self._outputs]
         return [[given in own for own in roots] for given in self._inputs]
 
-    @cached_property
-    def _gradient(self) -> tuple["CompiledOp", list[Variable]]:
-        """The operation, and the inputs by which there is a gradient."""
-        cotangents = [pt.tensor(dtype="float64", shape=shape) for shape in self._shapes]
-        total = sum((a * b).sum() for a, b in zip(self._outputs, cotangents, strict=True))
+    def _gradient(self, used: tuple[int, ...]) -> tuple["CompiledOp", list[Variable]]:
+        """The operation, and the inputs by which there is a gradient.
+
+        It is through the ``used`` outputs alone, since another's slope may not even be finite.
+        """
+        cotangents = {i: pt.tensor(dtype="float64", shape=self._shapes[i]) for i in used}
+        total = sum((self._outputs[i] * cotangent).sum() for i, cotangent in cotangents.items())
 
         def by(inputs: list[Variable]) -> list[Variable] | None:
             try:
@@ -54,17 +56,16 @@ class CompiledOp(NumPyOp):
         if (found := by(wanted)) is None:
             wanted = [given for given in wanted if by([given])]
             found = by(wanted) or []
-        return CompiledOp([*self._inputs, *cotangents], found, f"{self}Gradient"), wanted
+        return CompiledOp([*self._inputs, *cotangents.values()], found, f"{self}Gradient"), wanted
 
     def pullback(
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]
     ) -> list[Variable]:
-        op, wanted = self._gradient
         is_used = [not isinstance(value.type, DisconnectedType) for value in cotangents]
-        given = [
-            value if used else pt.zeros(shape)
-            for value, used, shape in zip(cotangents, is_used, self._shapes, strict=True)
-        ]
+        used = tuple(np.flatnonzero(is_used).tolist())
+        if used not in self._gradients:
+            self._gradients[used] = self._gradient(used)
+        (op, wanted), given = self._gradients[used], [cotangents[i] for i in used]
         found = dict(zip(wanted, op.make_node(*inputs, *given).outputs, strict=True))
         return [
             DisconnectedType()()

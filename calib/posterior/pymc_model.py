@@ -6,7 +6,6 @@ would take minutes over that graph.
 
 from collections.abc import Mapping
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
-from calib.compiler.kernel import pack
 from calib.compiler.numpy_op import allow_in_numba
 from calib.posterior.compiled_op import CompiledOp
 from calib.posterior.problem import Problem
@@ -49,24 +47,18 @@ def _solved(
     if not problem.terms:
         return []
     symbols = {p.name: p.symbol.type() for p in problem.used if p.name in variables}
-    modelled = problem.graph(symbols, problem.control(), guarded=False).modelled
-    scores = [t.pointwise(t.observed, own) for t, own in zip(problem.terms, modelled, strict=True)]
-    arguments = pack([value for own in modelled for value in own.values()])
-    op = CompiledOp(list(symbols.values()), [pack(scores), arguments], "SolveModel")
-    guarded = problem.guarded(variables)
+    modelled, _, report = problem.graph(symbols, problem.control(), guarded=False)
+    has_failed, outputs = pt.neq(report[0], 0), []
+    for term, own in zip(problem.terms, modelled, strict=True):
+        outputs.append(pt.switch(has_failed, -np.inf, term.pointwise(term.observed, own)))
+        outputs += [pt.switch(has_failed, np.nan, value) for value in own.values()]
+    op, guarded = (
+        CompiledOp(list(symbols.values()), outputs, "SolveModel"),
+        problem.guarded(variables),
+    )
     given = [own.type.filter_variable(guarded[n].astype("float64")) for n, own in symbols.items()]
-    flat_scores, flat_arguments = op.make_node(*given).outputs
-    sizes = [term.observed.size for term in problem.terms]
-    remaining = iter(_cut(flat_arguments, np.repeat(sizes, list(map(len, modelled)))))
-    return [
-        (score, [next(remaining) for _ in own])
-        for score, own in zip(_cut(flat_scores, sizes), modelled, strict=True)
-    ]
-
-
-def _cut(flat: Variable, sizes: Any) -> list[Variable]:
-    ends = pairwise(np.cumsum([0, *sizes]).tolist())
-    return [pt.specify_shape(flat[start:stop], stop - start) for start, stop in ends]
+    found = iter(op.make_node(*given).outputs)
+    return [(next(found), [next(found) for _ in own]) for own in modelled]
 
 
 class _Family:
@@ -80,6 +72,7 @@ class _Family:
         term = self.term
         if not (isinstance(observed, Constant) and np.array_equal(observed.data, term.observed)):
             pointwise = term.pointwise(observed, dict(zip(term.readings, modelled, strict=True)))
+            pointwise = pt.switch(pt.isnan(modelled[0]), -np.inf, pointwise)
         return term.weighted(pointwise)
 
     def draw(
