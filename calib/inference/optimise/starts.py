@@ -73,7 +73,7 @@ def _search(context: Context, chains: int, rng: np.random.Generator) -> Starts:
     optima = [Optimum(xs[i], logps[i], np.eye(size)) for i in best + _other_basins(xs, logps, best)]
     optima = _best_first(executor.map(maximise, optima, objective, 15))
     if density.value.most_steps >= _LONG_WALK and not density.value.no_gradient:
-        optima = _best_first([*optima[:1], *executor.map(follow_the_data, [objective])])
+        optima = _best_first([*optima, *executor.map(follow_the_data, [objective])])
     if not optima:
         where = _describe(problem, density.value, objective.point(xs[best[0]]))
         raise ModelError(
