@@ -183,7 +183,7 @@ class _Memory:
         self.opening = np.zeros((periods, sizes.opening))
         self.closing = np.zeros((periods, sizes.closing + sizes.totals))
         self.cotangents = [np.zeros_like(self.opening), np.zeros_like(self.closing)]
-        context = np.zeros(1 + events.size + inputs.shape[1] + constants.size)
+        context = np.zeros(1 + events.size + np.size(inputs, 1) + constants.size)
         own, self.sums = slice(context.size - constants.size, None), np.zeros(context.size)
         self.gradients = [initial.copy(), self.sums[own], inputs.copy(), events.copy()]
         self._addresses = np.zeros((2 * VJP, 2), dtype=np.int64)

@@ -85,7 +85,8 @@ class EmulatedChains(Chains):
 
     def _around(self, points: np.ndarray, count: int, spreads: tuple[float, float]) -> np.ndarray:
         centres = self.coordinates.locate(points)[np.arange(count) % len(points)]
-        reach = np.exp(self.rng.uniform(*np.log(spreads), size=(count, 1)))
+        least, most = np.log(spreads)
+        reach = np.exp(self.rng.uniform(least, most, size=(count, 1)))
         return np.vstack(
             [points, self.coordinates.points(centres + reach * self.rng.normal(size=centres.shape))]
         )
