@@ -1,5 +1,7 @@
 """How a fit is to be run, and where."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
@@ -36,6 +38,15 @@ class Config:
         require_count("max_draws", self.max_draws, 10)
         if not self.max_minutes > 0:
             raise ModelError(f"max_minutes is {self.max_minutes}. Give a positive number.")
+
+    def replaced(self, used: Sequence[str | None], what: str) -> list[str]:
+        """Warnings about many fits, from the sampler that each ended with."""
+        others = Counter(name for name in used if name not in (None, self.sampler.name))
+        return [
+            f"In {count} of {len(used)} {what}, {self.sampler.name!r} was given up, and the draws "
+            f"are by {name!r} instead."
+            for name, count in others.items()
+        ]
 
 
 def configure(sampler: Any, seed: int | None, **settings: Any) -> Config:

@@ -155,6 +155,20 @@ def test_a_likelihood_without_a_gradient_goes_to_demetropolisz():
     assert_follows(fit.idata["posterior"]["a"], stats.norm(4, 0.05))
 
 
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::calib.CalibWarning")
+def test_a_validation_and_a_back_test_say_when_the_emulator_was_given_up(monkeypatch):
+    spoil(monkeypatch, lambda learnt: learnt._replace(mean=learnt.mean + 3))
+    counts = pd.Series([8, 8.1, 7.9, 8, 8.2, 7.8], decay().dates[:6])
+    target = Normal("level", counts, 0.1)
+    study = calib.Study(decay(), {"a": pm.Normal.dist(8, 1)}, [target])
+    said = "'emulated-nuts' was given up, and the draws are by 'nuts'"
+    validation = study.validate(10, sampler="emulated-nuts", draws=100, **QUIET)
+    assert f"In 10 of 10 replicates, {said}" in " ".join(validation.warnings)
+    backtest = study.backtest(["2020-01-04"], 2, sampler="emulated-nuts", draws=100, **QUIET)
+    assert f"In 1 of 1 fits, {said}" in " ".join(backtest.warnings)
+
+
 def test_failed_solves_are_rejected_and_reported():
     m = model(3)
     rate = np.log(m.parameter("k")) ** 1.5 * 1e-6
@@ -177,7 +191,9 @@ def test_every_family_at_once_agrees_with_nuts():
     targets = [
         likelihoods.Poisson("cases", counts, name="a", weight=0.2),
         likelihoods.NegativeBinomial("cases", counts, 10 * noise, name="b"),
-        likelihoods.Normal("cases", counts, 5 + noise * m["cases"] ** 0.5, name="c"),
+        likelihoods.Normal(
+            "cases", counts, 5 + noise * m._outputs["cases"].quantity ** 0.5, name="c"
+        ),
         likelihoods.StudentT("cases", counts, 20 * noise, 4, name="d"),
         likelihoods.LogError("cases", counts, 0.5, name="e"),
         likelihoods.Binomial("attack", positive, 200, name="f"),

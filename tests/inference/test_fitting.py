@@ -19,7 +19,7 @@ from small_models import decay, mapped, model, run, sir, sir_study
 import calib
 from calib.inference.reparam.coordinates import Coordinates
 from calib.inference.reparam.neural import fit_neural
-from calib.likelihoods import Binomial, LogError, Normal, Poisson
+from calib.likelihoods import Binomial, Custom, LogError, Normal, Poisson
 
 pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
 QUIET = {"seed": 3, "cores": 1, "progress": False}
@@ -164,6 +164,25 @@ def test_the_pymc_model_has_the_studys_density_and_predicts_its_targets():
     assert drawn.mean() == pytest.approx(2, abs=0.3)
     exact = stats.poisson(prior["prior"]["a"].values[..., None]).logpmf([3, 4, 6])
     np.testing.assert_allclose(prior["prior"]["level_unweighted"], exact)
+
+
+def test_a_target_of_weight_zero_leaves_the_pymc_models_gradient_alone():
+    m = decay()
+    m.output("nothing", 0 * m.compartment("Y", initial=m.parameter("a")))
+    silent = Custom("nothing", {"2020-01-02": 0}, lambda y, mu: y * pt.log(mu) - mu, weight=0)
+    targets = [Normal("level", {"2020-01-02": 3}, 1), silent]
+    with calib.Study(m, {"a": pm.Normal.dist(0, 2)}, targets).to_pymc() as plain:
+        assert plain.compile_dlogp()({"a": 1.0}) == pytest.approx(-1 / 4 + (3 - 1))
+
+
+def test_a_failed_solve_is_impossible_in_the_pymc_model_whatever_the_likelihood():
+    target = Custom("I", {"2020-01-30": 5}, lambda y, mu: pt.switch(mu > y, -1.0, -2.0))
+    priors = {"beta": pm.Normal.dist(0, 1e6), "gamma": 0.25}
+    study = calib.Study(sir(30), priors, [target], solver=calib.Solver(max_steps=100))
+    with study.to_pymc() as plain:
+        logp = plain.compile_logp()
+    assert logp({"beta": 0.5}) == pytest.approx(stats.norm(0, 1e6).logpdf(0.5) - 1)
+    assert logp({"beta": 1e5}) == -np.inf
 
 
 def test_bent_coordinates_have_the_right_inverse_jacobian_and_gradient():

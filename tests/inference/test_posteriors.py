@@ -9,7 +9,7 @@ from scipy import stats
 from small_models import decay, model
 
 import calib
-from calib.likelihoods import Bound, Normal, Poisson
+from calib.likelihoods import Binomial, Bound, Normal, Poisson
 
 SAMPLERS = ["nuts", "emulated-nuts", "demetropolisz"]
 SAMPLERS += [pytest.param("pymc-nuts", marks=pytest.mark.thorough)]
@@ -107,3 +107,21 @@ def test_a_second_mode_is_reported_and_the_fit_is_not_called_converged(sampler):
     study = calib.Study(m, {"x": pm.Normal.dist(0, 2)}, [Normal("square", ONE, 0.05, name="y")])
     with pytest.warns(calib.CalibWarning, match="second mode, at x = -?2"):
         assert not fit(study, sampler, max_draws=300).converged
+
+
+@pytest.mark.thorough
+def test_a_second_mode_is_still_reported_beside_a_long_random_walk():
+    """One survey of prevalence fits both the rise of a slow wave and the fall of a fast one."""
+    m = model(364)
+    S, I = m.compartment("S", initial=9990), m.compartment("I", initial=10)
+    m.infection(S, I, by=I, rate=m.parameter("r0") / 5)
+    m.flow(I, m.compartment("R"), mean_days=5)
+    m.output("prevalence", I / 1e4)
+    m.output("level", 100 * np.exp(m.random_walk("w")))
+    targets = [
+        Binomial("prevalence", {m.dates[40]: 120}, 2000),
+        Normal("level", pd.Series(100.0, m.dates[::7]), 5, period="day"),
+    ]
+    study = calib.Study(m, {"r0": pm.LogNormal.dist(np.log(2), 0.3), "w_sd": 0.05}, targets)
+    with pytest.warns(calib.CalibWarning, match="second mode"):
+        assert not fit(study, max_draws=300).converged

@@ -225,6 +225,8 @@ REAL = {
     "--where Altersgruppe=00+ --since 2024-09-30 --until 2025-05-18 --population 83500000",
     "england-two-years": "ukhsa_england_cases.csv --value newCasesBySpecimenDate "
     "--population 56500000",
+    "germany-six-seasons": "rki_influenza_weekly.tsv --value Fallzahl --where Region=Deutschland "
+    "--where Altersgruppe=00+ --population 83500000",
 }
 
 

@@ -9,6 +9,8 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
+import numpy as np
+
 from calib.inference.emulator.emulator import Emulator
 from calib.inference.mcmc.chain import Chain, Phase, Transition
 from calib.inference.mcmc.nuts import generator_of
@@ -66,11 +68,12 @@ class _CorrectedTransition:
         error = float(walker.at.logp - guide.at.logp)
         if not math.isfinite(guide.at.logp):
             return {"accepted": False, "diverging": False, "emulator_error": error}
-        rows = walker.row.copy(), guide.row.copy()
+        rows, start = (walker.row.copy(), guide.row.copy()), guide.at.z.copy()
         # Some shorter steps let the chain into narrow places.
         found = self._move(self._step_size * self._rng.uniform(0.6, 1.1))
         new_error = walker.move_to(guide.at.z) - float(guide.at.logp)
-        accepted = self._accepts(new_error - error)
+        # A move that went nowhere is not counted, or a useless emulator could seem perfect.
+        accepted = self._accepts(new_error - error) and not np.array_equal(start, guide.at.z)
         if not accepted:
             walker.row[:], guide.row[:] = rows
         return {"accepted": accepted, "diverging": found["diverging"], "emulator_error": new_error}

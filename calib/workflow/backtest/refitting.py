@@ -39,10 +39,12 @@ def run_backtest(
         raise ModelError(f"An observation covers {longest} days. Forecast at least that far.")
     dates = _cutoffs(cutoffs, ahead, pd.DatetimeIndex(observed["last_day"]))
     of_the_model: dict[pd.Timestamp, list[str]] = {}
+    samplers: list[str] = []
 
     def scored(cutoff: pd.Timestamp) -> pd.DataFrame:
         trace = calibrate(problem.until(cutoff, blind=True), config)
         of_the_model[cutoff], until = trace.record["slips"], cutoff + pd.Timedelta(days=ahead)
+        samplers.append(trace.record["sampler"]["name"])
         periods = scoring.uneven_periods(observed, cutoff, until)
         forecast = project(
             trace, until, cores=config.cores, scheduler=config.scheduler, periods=periods
@@ -60,7 +62,7 @@ def run_backtest(
         raise DataError(f"Nothing was observed within {ahead} days of a cut-off. Choose others.")
     scores.insert(0, "run", problem.metadata.title)
     record = {"seed": config.seed, "sampler": config.sampler.name, "days": ahead}
-    record["slips"] = of_the_model[dates[-1]]
+    record["slips"] = of_the_model[dates[-1]] + config.replaced(samplers, "fits")
     return Backtest(
         scores,
         observed,

@@ -44,11 +44,13 @@ def validate(problem: Problem, source: Problem, config: Config, count: int) -> V
     began, approximate = time.monotonic(), sampler_for(config.sampler).approximate
     rows = _replicates(problem, source, config, count)
     table = pd.concat([pd.DataFrame(own).assign(replicate=i) for i, own in enumerate(rows)])
+    table = table.drop(columns="sampler", errors="ignore")
     tempered = [t.name for t in problem.terms if t.weight != 1 and not t.is_constraint]
     warnings = [
         f"{listing(tempered)} has a weight other than 1 for each observation, so the fit is not "
         "the posterior of data simulated from the likelihood, and cannot be expected to pass."
     ] * (bool(tempered) and not approximate)
+    warnings += config.replaced([own[0].get("sampler") for own in rows], "replicates")
     notes = [] if source is problem else [f"The data were simulated from {source.metadata.title}."]
     notes += ["ABC's intervals are too wide unless its threshold is small."] * approximate
     record = {
@@ -148,7 +150,7 @@ def _ranked(sampler: Sampler, template: Context, truth: Truth) -> list[dict[str,
     context.progress = Progress(False)
     context.for_starts, context.for_draws, ties = np.random.default_rng(truth.seed).spawn(3)
     try:
-        columns, problems, *_ = sampler.sample(context)
+        columns, problems, _, about, _ = sampler.sample(context)
     except CalibError as error:
         return [{"quantity": None, "converged": False, "problem": str(error)}]
     points = columns["point"].reshape(-1, context.density.value.size)
@@ -173,5 +175,6 @@ def _ranked(sampler: Sampler, template: Context, truth: Truth) -> list[dict[str,
         low, lower, upper, high = np.quantile(every, [0.025, 0.25, 0.75, 0.975])
         row = {"quantity": name, "truth": true, "rank": rank, "of": some.size}
         row |= {"inside_50": bool(lower <= true <= upper), "inside_95": bool(low <= true <= high)}
-        rows.append(row | {"converged": not problems, "problem": " ".join(problems)})
+        row |= {"converged": not problems, "problem": " ".join(problems)}
+        rows.append(row | {"sampler": about.get("name")})
     return rows
