@@ -35,7 +35,7 @@ study, began = calib.load("australia"), time.perf_counter()
 function = study.to_pymc().logp_dlogp_function(ravel_inputs=True)
 function.set_extra_values({})
 density = Density(study._problem)
-middle = density.unconstrain(np.array([[study.defaults[n] for n in study._problem.priors.names]]))
+middle = np.median(density.unconstrain(study._problem.priors.draw(99, np.random.default_rng(0))), 0)
 points = middle + np.random.default_rng(0).normal(0, 0.01, (3, middle.size))
 function(points[0])
 compiling = time.perf_counter() - began
@@ -103,8 +103,11 @@ def australia(release: Path, folder: Path) -> bool:
 
 
 def samplers(release: Path, folder: Path) -> bool:
+    """DEMetropolisZ would take far longer to converge, so it is stopped."""
     fit(
-        "australia demetropolisz", "australia --seed 1 --sampler demetropolisz --draws 8000", folder
+        "australia demetropolisz",
+        "australia --seed 1 --sampler demetropolisz --max-minutes 5",
+        folder,
     )
     return True
 

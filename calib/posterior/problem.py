@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from calib.errors import ModelError
 from calib.model.language import model_checks, shares
@@ -31,6 +31,8 @@ from calib.posterior.priors import Priors, from_data_so_far, is_distribution, re
 from calib.posterior.terms import Likelihood, Term
 
 _MOST_VALUES = 50_000_000
+# With less arithmetic in a solve, learning an emulator takes longer than the solves it saves.
+_COSTLY = 1e6
 
 
 class Graph(NamedTuple):
@@ -196,6 +198,14 @@ class Problem:
     def read(self) -> list[Quantity]:
         """What the targets read from a run."""
         return _read_by(self.terms)
+
+    @cached_property
+    def is_cheap(self) -> bool:
+        """Whether computing every rate once a day takes little arithmetic. No clock is read."""
+        nodes = toposort(list(self.system.rates.values()))
+        shapes = (getattr(v.type, "shape", ()) for node in nodes for v in node.outputs)
+        each_day = sum(math.prod(n or 1 for n in shape) for shape in shapes)
+        return self.calendar.days * each_day < _COSTLY
 
     @cached_property
     def warnings(self) -> list[str]:

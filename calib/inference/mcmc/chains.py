@@ -48,7 +48,7 @@ class Chains:
         self.density, self.executor = context.density, context.executor
         self.progress, self.journal, self.rng = context.progress, context.journal, context.for_draws
         self.points, self.coordinates, self.deadline = points, coordinates, deadline
-        self.size = context.density.value.size
+        self.size, self.is_cheap = context.density.value.size, context.problem.is_cheap
         self.step_sizes: list[float | None] = [None] * len(points)
         self.visited: list[tuple[int, np.ndarray, np.ndarray]] = []  # Chain, point, gradient.
         self.solves = self.warmed = 0  # In all; and each chain's iterations of warm-up.
@@ -161,7 +161,12 @@ class Chains:
             ]
             chains, places, slopes = map(np.array, zip(*chosen, strict=True))
             self.coordinates = self.coordinates.refined(
-                places, slopes if has_gradient else None, chains, self.rng, most_transforms
+                places,
+                slopes if has_gradient else None,
+                chains,
+                self.rng,
+                most_transforms,
+                self.is_cheap,
             )
 
     def start_sampling(self, thinning: int) -> None:

@@ -18,6 +18,7 @@ MOST_TRANSFORMS = 4
 _NORMAL_ENOUGH = 1.6  # The strain below which no bend is tried. A normal distribution has 1.
 _WORTH_KEEPING = 0.9  # A bend must cut the strain on points it has not seen by this factor.
 _GOOD_SPLINE = 0.5  # After a shear that cuts it by this factor, the slower bend is not tried.
+_STRAIN_PER_PARAMETER = 0.1
 _BLOCK = 30  # Neighbouring points are alike, so they are held out of a fit in blocks.
 
 
@@ -114,13 +115,14 @@ class Coordinates:
         chains: np.ndarray,
         rng: np.random.Generator,
         most_transforms: int = MOST_TRANSFORMS,
+        is_cheap: bool = False,
     ) -> "Coordinates":
-        """New coordinates from points that these chains visited."""
+        """New coordinates from points that these chains visited. ``is_cheap`` is of a gradient."""
         plain = replace(self, transforms=())
         xs, slopes = plain._inverse(points, 0 * points if gradients is None else gradients)
         transforms: tuple[NeuralTransform | SplineTransform, ...] = ()
         if gradients is not None:
-            transforms, xs, slopes = _transforms(xs, slopes, rng, most_transforms)
+            transforms, xs, slopes = _transforms(xs, slopes, rng, most_transforms, is_cheap)
         # Within chains, so that chains in different modes do not stretch the coordinates.
         means = np.array([xs[chains == chain].mean(axis=0) for chain in np.unique(chains)])
         centred = xs - means[np.unique(chains, return_inverse=True)[1]]
@@ -160,7 +162,7 @@ def _mismatches(covariance: np.ndarray, gradients: np.ndarray) -> np.ndarray:
 
 
 def _transforms(
-    xs: np.ndarray, gradients: np.ndarray, rng: np.random.Generator, most: int
+    xs: np.ndarray, gradients: np.ndarray, rng: np.random.Generator, most: int, is_cheap: bool
 ) -> tuple[tuple[NeuralTransform | SplineTransform, ...], np.ndarray, np.ndarray]:
     """The bends and shears that are worth having, and the points and gradients after them."""
     transforms: list[NeuralTransform | SplineTransform] = []
@@ -169,20 +171,27 @@ def _transforms(
     def mismatch(xs: np.ndarray, gradients: np.ndarray) -> float:
         return float((_mismatches(np.cov(xs.T), gradients[held]) ** 2 - 1).sum())
 
+    def strain(xs: np.ndarray, gradients: np.ndarray) -> float:
+        return float(_mismatches(np.cov(xs.T), gradients).max())
+
+    # A bend takes longer to fit with more parameters. Cheap gradients repay only a large gain.
+    worth_a_bend = is_cheap * _STRAIN_PER_PARAMETER * xs.shape[1]
     while (
         len(transforms) < most and xs.shape[1] > 1 and len(xs) > max(5 * _BLOCK, 10 * xs.shape[1])
     ):
-        if _mismatches(np.cov(xs.T), gradients).max() < _NORMAL_ENOUGH:
+        if strain(xs, gradients) < _NORMAL_ENOUGH:
             break
         before = mismatch(xs, gradients)
         tried: list[NeuralTransform | SplineTransform] = [*fit_splines(xs[~held], gradients[~held])]
-        after = [mismatch(*spline.inverse(xs, gradients)) for spline in tried]
-        if not min(after, default=np.inf) < _GOOD_SPLINE * before:
+        sheared = [spline.inverse(xs, gradients) for spline in tried]
+        after = [mismatch(*pair) for pair in sheared]
+        left = min(strain(*pair) for pair in [(xs, gradients), *sheared])
+        if not min(after, default=np.inf) < _GOOD_SPLINE * before and left > worth_a_bend:
             tried.append(fit_neural(xs[~held], gradients[~held], rng))
             after.append(mismatch(*tried[-1].inverse(xs, gradients)))
-        best = int(np.argmin(after))
-        if not after[best] < _WORTH_KEEPING * before:
+        if not min(after, default=np.inf) < _WORTH_KEEPING * before:
             break
+        best = int(np.nanargmin(after))
         transforms.append(tried[best])
         xs, gradients = tried[best].inverse(xs, gradients)
     return tuple(transforms), xs, gradients
