@@ -11,7 +11,7 @@ from calib.inference.checkpoint.checkpoint import FORMAT, Checkpoint, functions_
 from calib.inference.config import Config, SamplerSettings, configure
 from calib.inference.samplers import as_settings, sampler_for
 from calib.results.store import CHECKPOINT, FILES, read_record
-from calib.support.files import alone_in, check_folder
+from calib.support.files import FileInUse, alone_in, check_folder
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def checkpointing(folder: Path, resume: bool, overwrite: bool) -> Iterator[Check
             check_folder(folder, (*FILES, *CHECKPOINT), overwrite)
         try:
             yield Checkpoint(folder, earlier)
-        except (Interrupted, OSError) as error:
+        except (Interrupted, OSError, FileInUse) as error:
             if not journal.exists():
                 raise
             cause = (

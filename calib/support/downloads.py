@@ -1,11 +1,13 @@
 """Download files whose address and content are pinned."""
 
 import hashlib
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
 from calib.errors import DataError
 from calib.support.cache import cache_folder
+from calib.support.files import replacing
 
 PATIENCE_SECONDS = 30.0
 """How long a server may stay silent before the download is given up."""
@@ -68,6 +70,9 @@ def download(file: PinnedFile, folder: Path) -> Path:
             path=folder,
             downloader=pooch.HTTPDownloader(timeout=PATIENCE_SECONDS, chunk_size=2**16),
         )
+        # Pooch leaves a file that only its owner may read. A copy gets the usual permissions.
+        with replacing(path) as draft:
+            shutil.copyfile(path, draft)
     # The order matters: the errors of requests are OSErrors, and some are ValueErrors too.
     except requests.RequestException as error:
         raise DataError(

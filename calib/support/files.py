@@ -2,17 +2,24 @@
 
 import json
 import os
-import tempfile
-from collections.abc import Iterable, Iterator
+import shutil
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from calib.errors import DataError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_WAITS = (0.05, 0.15, 0.4)  # Seconds. On Windows, a virus scanner may hold a new file briefly.
+# The changes that `together` has yet to make: each file's draft, or None to remove it.
+_PENDING: ContextVar[dict[Path, Path | None] | None] = ContextVar("pending", default=None)
 
 
 def check_folder(folder: Path, files: Iterable[str], overwrite: bool) -> None:
@@ -23,13 +30,38 @@ def check_folder(folder: Path, files: Iterable[str], overwrite: bool) -> None:
             f"{folder} already holds {present[0]}. Choose another folder, or ask to replace it "
             "with --overwrite (overwrite=True in Python)."
         )
+    for path in (folder / name for name in present):
+        try:
+            if path.is_file() and os.access(path, os.W_OK):
+                path.open("rb+").close()
+        except PermissionError:
+            raise _in_use(path) from None
     nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())
     try:
-        tempfile.TemporaryFile(dir=nearest).close()
+        # Not by `tempfile`, which on Windows tries for hours in a folder that it may not write to.
+        trial = _draft_of(nearest / "trial")
+        trial.touch()
+        trial.unlink(missing_ok=True)
     except OSError as error:
         raise DataError(
             f"Cannot write to {folder}: {error.strerror}. Choose another folder."
         ) from None
+
+
+class FileInUse(DataError):
+    """Windows does not let a file be replaced while another program has it open."""
+
+
+def _in_use(path: Path) -> FileInUse:
+    return FileInUse(
+        f"Cannot replace {path}, so no result was changed. If it is open in another program, such "
+        "as Excel, close it."
+    )
+
+
+def _draft_of(path: Path) -> Path:
+    """Short, since Windows limits a path to 260 characters."""
+    return path.with_name(f".{uuid.uuid4().hex[:8]}.calib-draft")
 
 
 def check_own_folder(folder: Path, files: Iterable[str], overwrite: bool) -> None:
@@ -57,7 +89,8 @@ def alone_in(folder: Path) -> Iterator[None]:
     try:
         if lock.lock_counter == 1:
             for draft in folder.glob(".*.calib-draft"):  # Left by a writer that was killed.
-                draft.unlink()
+                with suppress(OSError):
+                    draft.unlink()
         yield
     finally:
         with suppress(OSError):
@@ -71,24 +104,93 @@ def alone_in(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def writing_to(folder: Path, files: Iterable[str], overwrite: bool) -> Iterator[None]:
-    """A folder for results other than a run's, checked and locked."""
-    with alone_in(folder):
+    """A folder for results other than a run's, checked, locked and changed all at once."""
+    with alone_in(folder), together():
         check_own_folder(folder, files, overwrite)
         yield
+
+
+@contextmanager
+def together() -> Iterator[dict[Path, Path | None]]:
+    """The files that are written or removed in here change at its end: all of them, or none.
+
+    The last is absent while the others change, so it can show that a folder is whole.
+    """
+    if (outer := _PENDING.get()) is not None:
+        yield outer
+        return
+    pending: dict[Path, Path | None] = {}
+    token = _PENDING.set(pending)
+    try:
+        yield pending
+        _change(pending)
+    finally:
+        _PENDING.reset(token)
+        for draft in filter(None, pending.values()):
+            draft.unlink(missing_ok=True)
+
+
+def _change(pending: dict[Path, Path | None]) -> None:
+    steps, copies, changed = list(pending.items()), dict[Path, Path](), list[Path]()
+    try:
+        if len(steps) > 1:
+            steps.insert(0, (steps[-1][0], None))
+            for path in filter(Path.is_file, pending):
+                copies[path] = _draft_of(path)
+                try:
+                    copies[path].hardlink_to(path)
+                except OSError:
+                    _patiently(path, shutil.copyfile, path, copies[path])
+        for path, draft in steps:
+            if draft:
+                _patiently(path, draft.replace, path)
+            else:
+                _patiently(path, path.unlink, True)
+            changed.append(path)
+    except BaseException:
+        for path in reversed(dict.fromkeys(changed)):
+            if path in copies:
+                copies[path].replace(path)
+            else:
+                path.unlink(missing_ok=True)
+        raise
+    finally:
+        for copy in copies.values():
+            with suppress(OSError):
+                copy.unlink()
+
+
+def _patiently(path: Path, change: Callable[..., Any], *arguments: Any) -> None:
+    for wait in (0, *_WAITS):
+        time.sleep(wait)
+        with suppress(PermissionError):
+            change(*arguments)
+            return
+    raise _in_use(path)
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A draft's path. The draft takes the file's place once it is complete."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.calib-draft")
-    try:
-        yield draft
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    draft = _draft_of(path)
+    with together() as pending:
+        try:
+            yield draft
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+        except BaseException:
+            draft.unlink(missing_ok=True)
+            raise
+        remove(path)
+        pending[path] = draft
+
+
+def remove(path: Path) -> None:
+    with together() as pending:
+        if earlier := pending.pop(path, None):
+            earlier.unlink()
+        pending[path] = None
 
 
 def write_text(text: str, path: Path) -> None:
@@ -109,7 +211,7 @@ def as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 
-def write_table(table: pd.DataFrame, path: Path) -> None:
+def write_table(table: "pd.DataFrame", path: Path) -> None:
     table = table.rename(columns=as_text)
     for name in table.select_dtypes(exclude=["number", "datetime", "bool"]):
         table[name] = table[name].map(as_text)
@@ -127,4 +229,4 @@ def label_synthetic(folder: Path, synthetic: bool) -> None:
             "The results in this folder come from synthetic data, not a real epidemic.\n", path
         )
     else:
-        path.unlink(missing_ok=True)
+        remove(path)

@@ -35,9 +35,17 @@ def command(
     """Run a study once at given parameter values."""
     from calib.definition import with_defaults
     from calib.results.trace import quantiles_by_date
-    from calib.support.files import alone_in, check_folder, label_synthetic, write_json, write_table
+    from calib.support.files import (
+        alone_in,
+        check_folder,
+        label_synthetic,
+        remove,
+        together,
+        write_json,
+        write_table,
+    )
 
-    with alone_in(out):
+    with alone_in(out), together():
         check_folder(out, _FILES, overwrite)
         values, loaded = given.read(), choice.load()
         outputs = loaded.simulate(values, seed=seed, runs=runs, cores=cores, scheduler=scheduler)
@@ -46,7 +54,7 @@ def command(
             write_table(quantiles_by_date(outputs, "run"), out / "quantiles.csv")
             outputs = outputs.median("run")
         else:
-            (out / "quantiles.csv").unlink(missing_ok=True)
+            remove(out / "quantiles.csv")
         plain = [name for name, output in outputs.data_vars.items() if set(output.dims) <= {"date"}]
         table = outputs.indexes["date"].to_frame(index=False)
         write_table(
@@ -59,7 +67,7 @@ def command(
             if terms:
                 write_json(terms, out / name)
             else:
-                (out / name).unlink(missing_ok=True)
+                remove(out / name)
         label_synthetic(out, loaded.synthetic)
     unset = [name for name in with_defaults(loaded, None) if name not in values]
     notes = [f"These take the study's default values: {listing(unset)}."] * bool(unset)
