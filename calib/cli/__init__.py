@@ -5,6 +5,7 @@ Exit status: 0 done; 2 the input is at fault; 3 a fit is saved but did not conve
 
 import atexit
 import gc
+import io
 import sys
 import warnings
 from typing import Annotated, Any
@@ -72,6 +73,9 @@ def _options(
 def main() -> None:
     collect_garbage_seldom()
     atexit.register(gc.freeze)  # Or Python spends its last second looking for garbage.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A code page lacks most of the world's letters.
+            stream.reconfigure(errors="backslashreplace")
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:

@@ -170,9 +170,14 @@ def pairs(texts: list[str] | None, flag: str) -> dict[str, str]:
     return found
 
 
+_LONGEST_NAME = 80  # Windows limits a whole path to 260 characters.
+
+
 def safe(name: str) -> str:
-    """A user's text as the name of one folder."""
-    return re.sub(r"[^\w.-]+|^\.+", "_", name)
+    """A user's text as the name of one folder, on any system."""
+    name = re.sub(r"[^\w.-]+|^\.+|\.+$", "_", name[:_LONGEST_NAME])
+    is_device = re.fullmatch(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?", name)  # On Windows.
+    return "_" * bool(is_device) + name
 
 
 def folders(*words: str | None) -> Iterator[Path]:

@@ -60,7 +60,11 @@ def _processor() -> tuple[str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     _register_special_functions()
-    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on some ARM systems. The name implies enough.
+        features = ""
+    return llvm.get_host_cpu_name(), features
 
 
 def _machine() -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from calib.compiler.function import Function
 from calib.compiler.numpy_op import allow_in_numba
 from calib.compiler.translate import shape_of
 from calib.errors import CalibWarning, ModelError, NoGradient
@@ -57,7 +58,10 @@ class DifferentialEquation:
                 f"n_states is {n_states} and n_theta {n_theta}. Both must be 1 or more."
             )
         Solver(tolerance=tolerance, max_steps=max_steps)
-        self.func, self.t0, self.times = func, t0, tuple(times)
+        if np.ndim(times) == 0 or np.size(times) != len(times):
+            raise ModelError(f"times has shape {np.shape(times)}. Give a list, or one column.")
+        self.func, self.t0, self.times = func, t0, tuple(np.ravel(times))
+        self._identity = (func, self.times, n_states, n_theta, t0, tolerance, max_steps)
         self.n_times, self.n_states, self.n_theta = len(self.times), n_states, n_theta
         self.n_p = n_states + n_theta
 
@@ -90,6 +94,16 @@ class DifferentialEquation:
             if y in reasons or symbol in reasons
         }
         allow_in_numba()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, DifferentialEquation) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity[1:])  # A function need not have a hash.
+
+    def _simulate(self, y0: Any, theta: Any) -> tuple[np.ndarray, ...]:
+        """States and sensitivities as arrays. Private in PyMC too, but scripts often call it."""
+        return tuple(Function([], list(self(y0, theta, return_sens=True)))())
 
     @property
     def failures(self) -> int:

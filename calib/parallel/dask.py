@@ -57,6 +57,8 @@ class DaskPool:
 
     def _checked_workers(self) -> int:
         """How many there are, once there is one. Those present must run what we do."""
+        # A cluster that scales on demand starts no worker until it has a task.
+        self._demand = self._client.submit(int, pure=False)
         try:
             self._client.wait_for_workers(1, timeout=_WORKER_SECONDS)
         except TimeoutError:

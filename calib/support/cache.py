@@ -32,7 +32,8 @@ def spare_a_read_only_home() -> None:
     for name in ("XDG_CACHE_HOME", "MPLCONFIGDIR"):
         os.environ.setdefault(name, scratch)
     if "compiledir" not in flags:
-        os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, [flags, f"base_compiledir={scratch}"]))
+        own = f"base_compiledir={Path(scratch).as_posix()}"  # PyTensor drops backslashes.
+        os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, [flags, own]))
 
 
 def collect_garbage_seldom() -> None:
