@@ -13,6 +13,7 @@ from calib.ode.options import Solver
 from calib.posterior.priors import is_distribution, numbers_in
 from calib.posterior.problem import Metadata, Problem
 from calib.posterior.terms import Likelihood
+from calib.results.headline_requests import read_requests
 from calib.support.fingerprint import fingerprint
 
 
@@ -35,6 +36,7 @@ class StudyDefinition:
         sampler: str | SamplerSettings | None = None,
         scenarios: Mapping[str, str] | None = None,
         with_likelihood: "Callable[[], StudyDefinition] | None" = None,
+        headlines: Sequence[str] = (),
     ) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"A Study takes a calib.Model first, not a {type(model).__name__}.")
@@ -64,6 +66,9 @@ class StudyDefinition:
                         f"{unknown('parameter', name, known)}"
                     )
         self._problem.priors.values(self.defaults)  # A bad one is refused where it was written.
+        self.headlines = [headlines] if isinstance(headlines, str) else list(headlines)
+        if self.headlines:
+            read_requests(self.headlines, _as_far_as_fitted(self, self._problem))
         self._as_written = self._built_from, self._kept
 
     def _content(self) -> tuple[str, list[Any]]:
@@ -114,8 +119,14 @@ def problem_to_fit(study: StudyDefinition, sampler: SamplerSettings) -> Problem:
             )
         other = study._with_likelihood()
         other.name, other.variant = study.name, study.variant
+        other.headlines = study.headlines or other.headlines
         other.options, study = study.options | other.options, other
-    problem = problem_of(study)
+    problem = _as_far_as_fitted(study, problem_of(study))
+    headlines = read_requests(study.headlines, problem)
+    return replace(problem, metadata=replace(problem.metadata, headlines=headlines))
+
+
+def _as_far_as_fitted(study: StudyDefinition, problem: Problem) -> Problem:
     return problem.until_last_observation() if study.stop_at_data else problem
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from calib.errors import DataError, warn
+from calib.results.schema import for_arviz
 from calib.results.store import (
     CHECKPOINT,
     FILES,
@@ -19,7 +20,7 @@ from calib.results.store import (
 )
 from calib.results.trace import Trace
 from calib.support.compat import inference_data
-from calib.support.files import alone_in, check_folder, write_text
+from calib.support.files import alone_in, check_folder, together, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,16 +41,12 @@ class Fit:
         return f"<Fit of {self._trace.title}. {self.verdict}>"
 
     def _repr_html_(self) -> str:
-        from calib.display.summary import Section, Summary
-        from calib.report.summary import main_parameters
+        from calib.display.summary import Section
+        from calib.report.summary import main_parameters, opening
 
-        trace, record = self._trace, self._trace.record
-        shown, others = main_parameters(trace, _MOST_ROWS)
+        shown, others = main_parameters(self._trace, _MOST_ROWS)
         more = [f"{len(shown)} of {len(shown) + others}; see summary()."] * (others > 0)
-        sections = [Section("Parameters", more, shown)]
-        return Summary(
-            trace.title, sections, self.verdict, self.converged, record["warnings"], record["notes"]
-        ).cell()
+        return opening(self._trace, [Section("Parameters", more, shown)]).cell()
 
     @cached_property
     def idata(self) -> Any:
@@ -57,7 +54,7 @@ class Fit:
 
         Its ``log_likelihood`` is pointwise and unweighted.
         """
-        return inference_data(self._trace.groups)
+        return inference_data(for_arviz(self._trace))
 
     @property
     def outputs(self) -> xr.Dataset:
@@ -82,6 +79,13 @@ class Fit:
     def summary(self) -> pd.DataFrame:
         """Each parameter's mean, SD, quantiles, ESS and R-hat."""
         return self._trace.summary.copy()
+
+    def headlines(self) -> pd.DataFrame:
+        """The figures that open the report: their quantiles, the days that they cover, and the
+        quantiles of a peak's date."""
+        from calib.results.headlines import table
+
+        return table(self._trace)
 
     def contributions(self) -> pd.DataFrame:
         """Quantiles of each target's log-likelihood, as weighted in the fit."""
@@ -212,30 +216,60 @@ class Fit:
 
         return plots.prior_and_posterior(self._trace, parameters)
 
-    def plot_trace(self, parameters: Sequence[str] | None = None) -> "Figure":
-        """Each chain's draws in order. Chains that have converged overlap, and do not drift."""
+    def plot_forest(self, parameters: Sequence[str] | None = None) -> "Figure":
+        """Medians and intervals, with a panel for each parameter and a row for each stratum."""
         from calib.report import parameters as plots
 
-        return plots.traces(self._trace, parameters)
-
-    def plot_rank(self, parameters: Sequence[str] | None = None) -> "Figure":
-        """Each chain's ranks among all the draws. Chains that agree give flat lines."""
-        from calib.report import parameters as plots
-
-        return plots.rank(self._trace, parameters)
+        return plots.forest(self._trace, parameters)
 
     def plot_pairs(self, parameters: Sequence[str] | None = None) -> "Figure":
-        """The density of each pair of parameters; by default, of the nine most correlated pairs."""
+        """The draws of each pair of parameters; by default, of the nine most correlated pairs."""
         from calib.report import parameters as plots
 
         return plots.pairs(self._trace, parameters)
+
+    def plot_trace(self, parameters: Sequence[str] | None = None) -> "Figure":
+        """Each chain's draws in order. Chains that have converged overlap, and do not drift."""
+        from calib.report import diagnostics
+
+        return diagnostics.traces(self._trace, parameters)
+
+    def plot_rank(self, parameters: Sequence[str] | None = None) -> "Figure":
+        """Each chain's ranks among all the draws. For chains that agree, these are even."""
+        from calib.report import diagnostics
+
+        return diagnostics.rank(self._trace, parameters)
+
+    def plot_ess(self, parameters: Sequence[str] | None = None) -> "Figure":
+        """The effective sample size at each quantile. Intervals need enough in the tails."""
+        from calib.report import diagnostics
+
+        return diagnostics.ess(self._trace, parameters)
+
+    def plot_energy(self) -> "Figure":
+        """NUTS's energies, and their changes. If the changes are far narrower, it misses tails."""
+        from calib.report import diagnostics
+
+        return diagnostics.energy(self._trace)
+
+    def plot_predictive(self, targets: Sequence[str] | None = None) -> "Figure":
+        """The distribution of each target's data, among those of simulated data."""
+        from calib.report import diagnostics
+
+        return diagnostics.predictive(self._trace, targets)
+
+    def plot_loo_pit(self, targets: Sequence[str] | None = None) -> "Figure":
+        """Where each observation ranks among predictions made without it. This should be even."""
+        from calib.report import diagnostics
+
+        return diagnostics.loo_pit(self._trace, targets)
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the run folder, with its report."""
         from calib.report.page import write_run_folder
 
         folder = Path(folder)
-        with alone_in(folder):
+        with alone_in(folder), together():
             check_folder(folder, (*FILES, *CHECKPOINT), overwrite)
             forget_checkpoint(folder)  # It is another fit's.
             write_run_folder(self._trace, folder)

@@ -66,6 +66,10 @@ class Study(StudyDefinition):
     with_likelihood
         For a study written for ABC, a function that returns the study which NUTS and
         DEMetropolisZ are to fit in its place.
+    headlines
+        The figures that open the report, such as ``"r0"``, ``"rt on 2021-01-04"``, ``"peak of
+        infections"`` or ``"total of deaths from 2021-01-01 to 2021-03-31"``. By default calib
+        chooses.
     """
 
     def __repr__(self) -> str:

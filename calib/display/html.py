@@ -22,7 +22,7 @@ def embedded(figure: "Figure | Future[str]") -> str:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     buffer, image = io.BytesIO(), Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3])
-    image.quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(buffer, "png")
+    image.quantize(255, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(buffer, "png")
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -3,7 +3,8 @@
 import io
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import wraps
 from typing import Any, ParamSpec
 
@@ -30,7 +31,9 @@ COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY)
 _DASHES = ("-", "--", "-.", ":")
 GREY, INK = "#9a9a9a", "#222222"
 _SHOWN = "\N{ZERO WIDTH SPACE}"
-WIDTH = 10  # Inches.
+WIDTH, NARROW = 10, 5.2  # Inches.
+REGIONS = (0.5, 0.8, 0.95)  # The shares of draws inside the contours of a pair.
+_DRAWING = threading.RLock()  # Matplotlib's settings are shared by all threads.
 
 _SETTINGS: Any = {
     "axes.formatter.useoffset": False,
@@ -51,7 +54,7 @@ def styled(plot: Callable[P, Figure]) -> Callable[P, Figure]:
 
     @wraps(plot)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with matplotlib.rc_context(_SETTINGS):
+        with _DRAWING, matplotlib.rc_context(_SETTINGS):
             figure = plot(*args, **kwargs)
             stamps = [text for key, text in _STAMPS.items() if getattr(args[0], key, False)]
             if stamps:
@@ -72,22 +75,46 @@ class Picture(Figure):
         return buffer.getvalue()
 
 
-def panels(count: int, columns: int, height: float) -> tuple[Picture, list[Axes]]:
+def panels(
+    count: int, columns: int, height: float, width: float = WIDTH
+) -> tuple[Picture, list[Axes]]:
     columns = max(1, min(columns, count))
     rows = max(1, math.ceil(count / columns))
-    figure = Picture(figsize=(WIDTH, rows * height + 0.4), layout="constrained")
+    figure = Picture(figsize=(width, rows * height + 0.4), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def shared_legend(figure: Figure) -> None:
-    entries: dict[str, Any] = {}
-    for axes in figure.axes:
+def relabel(axes: Axes, title: str) -> None:
+    """Puts a title in place of whatever ArviZ has written around the axes."""
+    axes.set_title("", loc="center")
+    axes.set_title(title, size=9)
+    axes.set_xlabel("", size=9)
+    axes.set_ylabel("", size=9)
+    axes.tick_params(labelsize=8)
+
+
+def instead(axes: Axes, reason: str) -> None:
+    """Says why there is no plot."""
+    axes.text(0.5, 0.5, reason, ha="center", color="#555", transform=axes.transAxes)
+    axes.set_axis_off()
+
+
+def chain_colours(count: int) -> list[str]:
+    return [COLOURS[i % len(COLOURS)] for i in range(count)]
+
+
+def shared_legend(figure: Figure, given: Mapping[str, Any] | None = None) -> None:
+    """Of the ``given`` artists, or else of all that have labels."""
+    entries = dict(given or {})
+    for axes in [] if given else figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        legend = figure.legend(
-            list(entries.values()), ["-"] * len(entries), loc="outside upper right", ncols=5
-        )
+        place: Any = {
+            "loc": "outside upper right",
+            "ncols": 5 if figure.get_figwidth() > NARROW else 3,
+        }
+        legend = figure.legend(list(entries.values()), ["-"] * len(entries), **place)
         for text, label in zip(legend.get_texts(), entries, strict=True):
             text.set_text(label.removeprefix(_SHOWN))  # Matplotlib hides labels that begin with _.
 

@@ -9,18 +9,26 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from calib.display.summary import Section, Summary
+from calib.display.summary import Caution, Section, Summary
 from calib.display.tables import number
 from calib.errors import ModelError, unknown
 from calib.forecasting import contrasts
 from calib.forecasting.projection import Projection
 from calib.model.symbols.calendar import as_date
-from calib.support.files import label_synthetic, write_json, write_table, write_text, writing_to
+from calib.support.files import (
+    label_synthetic,
+    remove,
+    write_json,
+    write_table,
+    write_text,
+    writing_to,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FILES = ("forecast.csv", "contrasts.csv", "hubverse.csv", "forecast.json", "report.html")
+_MOST_UNFOLDED = 12  # Rows.
 
 
 class Forecast:
@@ -99,7 +107,7 @@ class Forecast:
             if projection.predictions:
                 write_table(self.to_hubverse(location), folder / "hubverse.csv")
             else:
-                (folder / "hubverse.csv").unlink(missing_ok=True)
+                remove(folder / "hubverse.csv")
             first, last = contrasts.window(projection)
             record = {
                 "run": projection.trace.title,
@@ -137,6 +145,8 @@ def _shown(contrasts: pd.DataFrame, since: pd.Timestamp) -> pd.DataFrame:
 
 
 def summary_of(forecast: Forecast, *, with_plots: bool = False) -> Summary:
+    from calib.forecasting.answers import answers
+    from calib.report.answers import cautions_in_general, caveats
 
     projection, trace = forecast._projection, forecast._projection.trace
     first, last = contrasts.window(projection)
@@ -147,12 +157,26 @@ def summary_of(forecast: Forecast, *, with_plots: bool = False) -> Summary:
         "Each figure is computed within each draw, and then summarised. A peak on the first or "
         "last day may lie outside these dates."
     )
-    table = _shown(forecast.contrasts(), first)
-    sections.append(Section(f"From {first:%Y-%m-%d} to {last:%Y-%m-%d}", table=table, hint=hint))
-    warnings = [*projection.warnings, *trace.record["warnings"]]
-    return Summary(
+    heading, table = (
+        f"From {first:%Y-%m-%d} to {last:%Y-%m-%d}",
+        _shown(forecast.contrasts(), first),
+    )
+    sections.append(Section(heading, table=table, hint=hint, folded=len(table) > _MOST_UNFOLDED))
+    meaning = "It affects the figures of that scenario, so check it before you quote one."
+    own = [Caution(text, meaning) for text in projection.warnings if text != trace.verdict()]
+    summary = Summary(
         forecast._title,
         sections,
-        warnings=warnings,
+        warnings=[*projection.warnings, *trace.record["warnings"]],
         notes=[*forecast.notes, *trace.record["notes"]],
+        answers=answers(projection),
+        caveats=list(caveats(trace)),
+        meanings=[*own, *cautions_in_general(trace)],
     )
+    if with_plots:
+        from calib.forecasting import plots
+
+        summary.verdict, summary.sound = trace.verdict(), trace.record["converged"]
+        summary.warnings = [caution.text for caution in summary.meanings]
+        summary.picture = plots.forecast(projection, None, None, at_a_glance=True)
+    return summary

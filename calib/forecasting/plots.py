@@ -49,7 +49,11 @@ def _finish(axes: Axes, projection: Projection, title: str, unit: str, tops: lis
 
 @style.styled
 def forecast(
-    projection: Projection, names: Sequence[str] | None, since: pd.Timestamp | None
+    projection: Projection,
+    names: Sequence[str] | None,
+    since: pd.Timestamp | None,
+    *,
+    at_a_glance: bool = False,
 ) -> Figure:
     """Medians with 50% and 95% bands. By default: the future observations, then the outputs."""
     trace, dates = projection.trace, projection.outputs.indexes["date"]
@@ -61,7 +65,11 @@ def forecast(
         )
     outputs = panels.chosen_outputs(projection.outputs, names, "scenario", "sample")
     observed = [] if names else panels.of_targets(trace, list(projection.predictions))[:12]
-    figure, grid = style.panels(len(observed) + len(outputs), 2, 2.6)
+    if at_a_glance:
+        observed = observed[:2]
+        outputs = dict(list(outputs.items())[: not observed])
+    layout = (1, 2.5, style.NARROW) if at_a_glance else (2, 2.6)
+    figure, grid = style.panels(len(observed) + len(outputs), *layout)
     for axes, panel in zip(grid, observed, strict=False):
         target, _, stratum = panel.name.partition("[")
         predicted = projection.predictions[target].sel(stratum=stratum[:-1])

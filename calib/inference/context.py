@@ -19,6 +19,7 @@ from calib.parallel.progress import Progress
 from calib.posterior import solver_error
 from calib.posterior.density import Density, DensityOptions
 from calib.posterior.problem import Problem
+from calib.results.checks import Concern, note_concerns
 from calib.results.postprocess import collect
 from calib.results.record import record_of
 from calib.results.trace import Trace
@@ -137,7 +138,7 @@ class Context:
         }
         where: dict[str, Any] = {"cores": self.executor.cores, "dask": config.scheduler is not None}
         where |= {"why": config.why_sampler} if config.why_sampler else {}
-        trace.record["warnings"] += warnings
+        note_concerns(trace.record, (Concern(text, "sampler") for text in warnings))
         trace.record.update(
             seed=config.seed,
             sampler={"name": config.sampler.name, **sampler, **where},

@@ -11,7 +11,7 @@ from calib.inference.samplers import sampler_for
 from calib.parallel.executor import Executor
 from calib.parallel.progress import Progress
 from calib.posterior.problem import Problem
-from calib.results.checks import check_posterior
+from calib.results.checks import check_posterior, note_concerns
 from calib.results.record import identify
 from calib.results.saved_model import attach_model
 from calib.results.trace import Trace
@@ -27,7 +27,7 @@ def calibrate(problem: Problem, config: Config, checkpoint: Checkpoint | None = 
         trace.record["approximate"] = True
     identify(trace, problem.metadata)
     if trace.record["converged"]:
-        trace.record["warnings"] += check_posterior(trace, problem, context.density.value)
+        note_concerns(trace.record, check_posterior(trace, problem, context.density.value))
     attach_model(trace, problem)
     return trace
 

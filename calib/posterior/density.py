@@ -165,10 +165,9 @@ class Density(LogDensity):
         modelled = [{key: next(remaining) for key in keys} for keys in self.keys]
         return LikelihoodTerms(float(total), pointwise, modelled, report, float(log_prior), excess)
 
-    def stated_prior(self, points: np.ndarray) -> np.ndarray:
-        """The log density of the priors that the user wrote, on the parameters' own scales."""
-        flat = [self._stated(point)[0] for point in points.reshape(-1, self.size)]
-        return np.reshape(flat, points.shape[:-1])
+    def stated_priors(self, points: np.ndarray) -> list[np.ndarray]:
+        """By point, the log density of each of `Priors.stated`, on its parameter's own scale."""
+        return list(map(np.array, zip(*map(self._stated, points), strict=True)))
 
     def unconstrain(self, rows: np.ndarray) -> np.ndarray:
         return np.array([self._to_point(row)[0] for row in rows])

@@ -86,7 +86,7 @@ def _unconstrained(
     priors: Priors,
 ) -> tuple[Variable, dict[str, Variable], Variable, Sequence[Function], np.ndarray]:
     """The vector, the parameters and log prior in terms of it, functions of numbers (to it, from
-    it, and from it to the stated priors' log density), and whose each entry is."""
+    it, and from it to each stated prior's log density), and whose each entry is."""
     with pm.Model(model=None) as model, without_compilers():
         variables = priors.register()
         random = list(variables.values())
@@ -97,19 +97,20 @@ def _unconstrained(
             transform = model.rvs_to_transforms[variable]
             moved = transform.forward(variable, *variable.owner.inputs) if transform else variable
             forward += substitute([moved], natural)
-        stated = [v for name, v in variables.items() if not priors.parameters[name].step_sd]
-        own = model.logp(stated, jacobian=False) if stated else pt.zeros(())
-        expressions = [model.logp(), own, *model.replace_rvs_by_values(random)]
+        stated = [variables[name] for name in priors.stated]
+        own = model.logp(stated, jacobian=False, sum=False) if stated else []
+        expressions = [model.logp(), *model.replace_rvs_by_values(random), *own]
         block = Block([pt.tensor(dtype="float64", shape=shape_of(value)) for value in forward])
         point = pt.tensor(dtype="float64", shape=(block.size,))
         # PyMC counts on these rewrites for tails, such as the logarithm of a sigmoid.
         stable = rewrite_graph(expressions, include=("canonicalize", "stabilize"), clone=False)
         pieces = zip([model.rvs_to_values[v] for v in random], block.unpack(point), strict=True)
-        log_prior, own, *values = substitute(stable, dict(pieces))
+        log_prior, *rest = substitute(stable, dict(pieces))
+        values, own = rest[: len(random)], rest[len(random) :]
     maps = [
         Function([row], [pack(forward)]),
         Function([point], [pack(values)]),
-        Function([point], [own]),
+        Function([point], own or [pt.zeros(())]),
     ]
     owners = np.repeat(list(variables), np.diff(block.offsets))
     return point, dict(zip(variables, values, strict=True)), log_prior, maps, owners

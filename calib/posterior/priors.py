@@ -155,6 +155,7 @@ class Priors:
             if name not in self.distributions
         }
         self.free = [self.parameters[name] for name in self.distributions]
+        self.stated = [p.name for p in self.free if not p.step_sd]  # Those that the user chose.
         self.names = [n for p in self.free for n in element_names(p.name, p.dims, dimensions)]
         with pm.Model(model=None):
             self._require_closed(self.register())

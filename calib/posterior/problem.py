@@ -55,6 +55,7 @@ class Metadata:
     warnings: Sequence[str] = ()
     scenarios: Mapping[str, str] = field(default_factory=dict)
     sources: Mapping[str, str] = field(default_factory=dict)
+    headlines: Sequence[Sequence[str | None]] = ()
     input_hashes: Mapping[str, str] = field(default_factory=dict)
 
     @property

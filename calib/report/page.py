@@ -1,5 +1,7 @@
 """A fit's ``report.html``, which needs no network, and the run folder that holds it."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +11,15 @@ from calib.display import diagram, methods
 from calib.display.document import as_html
 from calib.display.html import embedded, fill
 from calib.errors import DataError
-from calib.parallel.executor import Executor
-from calib.report import inputs, live, panels, parameters, series
-from calib.report.summary import parameter_table
+from calib.parallel.executor import Broadcast, Executor
+from calib.report import diagnostics, inputs, live, panels, parameters, series
+from calib.report.summary import opening, parameter_table
 from calib.results.sensitivity import power_scaling
 from calib.results.store import write_draws, write_record
 from calib.results.trace import Trace
-from calib.support.files import write_text
+from calib.support.files import remove, together, write_text
+
+_MOST_TRACES, _MOST_PAIRS = 6, 6
 
 
 def described(trace: Trace) -> dict[str, Any]:
@@ -33,50 +37,81 @@ def methods_text(trace: Trace, form: str) -> str:
 
 
 def write_run_folder(trace: Trace, folder: Path, cores: int = 1, scheduler: Any = None) -> None:
-    """The draws come first, and ``run.json`` last, so a folder that has it is whole."""
-    with Executor(cores, cores, scheduler) as executor:
-        for _ in range(executor.cores):
-            executor.submit(embedded, Figure((1, 1)))  # Workers import Matplotlib meanwhile.
+    """``run.json`` comes last, so a folder that has it is whole."""
+
+    def write_results() -> None:
         write_draws(trace, folder)
         for form, name in (("markdown", "methods.md"), ("latex", "methods.tex")):
             if "methods" in trace.record:
                 write_text(methods_text(trace, form), folder / name)
             else:
-                (folder / name).unlink(missing_ok=True)
+                remove(folder / name)
+
+    fault, is_written = None, False
+    with together():
         try:
-            write_text(render(trace, executor), folder / "report.html")
-        finally:  # A fault in a plot must not cost the run.
-            write_record(trace, folder)
+            with Executor(cores, cores, scheduler) as executor:
+                figures = _figures(trace, executor)
+                write_results()  # While the workers draw.
+                is_written, page = True, render(trace, figures)
+        except BaseException as error:  # A fault in a plot must not cost the run.
+            fault = error
+            if not is_written:
+                write_results()
+            remove(folder / "report.html")
+        else:
+            write_text(page, folder / "report.html")
+        write_record(trace, folder)
+    if fault:
+        raise fault
 
 
-def render(trace: Trace, executor: Executor | None = None) -> str:
-    record, about = trace.record, trace.record.get("methods")
-    groups = {"fit": panels.of_targets(trace, None), "outputs": []}
-    if any("date" in variable.dims for variable in trace.outputs.data_vars.values()):
-        groups["outputs"] = panels.of_outputs(trace, None)
-    plots = {
-        "outputs": (series.outputs, groups["outputs"]),
-        "prior": (parameters.prior_and_posterior, True),
-        "trace": (parameters.traces, not trace.approximate),
-        "rank": (parameters.rank, not trace.approximate),
-        "pairs": (parameters.pairs, len(trace.draws(derived=False)) > 1),
-        "inputs": (inputs.inputs, trace.inputs.data_vars),
-        "fit": (series.against_data, groups["fit"]),
-        "residuals": (series.residuals, groups["fit"]),
+def _drawn(plot: Callable[..., Figure], trace: Broadcast[Trace], *arguments: Any) -> str:
+    return embedded(plot(trace.value, *arguments))
+
+
+def _has_dates(trace: Trace) -> bool:
+    return any("date" in variable.dims for variable in trace.outputs.data_vars.values())
+
+
+def _figures(trace: Trace, executor: Executor) -> dict[str, Any]:
+    """By name, a future picture, or None for one that this fit lacks."""
+    has_data = not all(about["constraint"] for about in trace.record["targets"].values())
+    watched = not trace.approximate and diagnostics.worst_mixing(trace, _MOST_TRACES)
+    # Whether each is shown, and how it is drawn.
+    plots: dict[str, tuple[Any, ...]] = {
+        "rank": (watched, diagnostics.rank, watched),
+        "trace": (watched, diagnostics.traces, watched),
+        "pairs": (len(trace.draws(derived=False)) > 1, parameters.pairs, None, _MOST_PAIRS),
+        "prior": (True, parameters.prior_and_posterior, None),
+        "energy": (diagnostics.has_energy(trace), diagnostics.energy),
+        "outputs": (_has_dates(trace), series.outputs, None),
+        "inputs": (trace.inputs.data_vars, inputs.inputs, None),
+        "fit": (has_data, series.against_data, None),
+        "residuals": (has_data, series.residuals, None),
+        "glance": (has_data, series.at_a_glance),
     }
-    submit = (executor or Executor(1, 1)).submit
-    figures = {
-        name: submit(embedded, plot(trace, None)) if is_shown else None
-        for name, (plot, is_shown) in plots.items()
+    shared = Broadcast(_for_plots(trace))
+    return {
+        name: executor.submit(_drawn, plot, shared, *arguments) if is_shown else None
+        for name, (is_shown, plot, *arguments) in plots.items()
+    }
+
+
+def render(trace: Trace, figures: dict[str, Any] | None = None) -> str:
+    figures = figures or _figures(trace, Executor(1, 1))
+    record, about = trace.record, trace.record.get("methods")
+    groups = {
+        "fit": panels.of_targets(trace, None),
+        "outputs": panels.of_outputs(trace, None) if _has_dates(trace) else [],
     }
     table = parameter_table(trace)
     is_step = trace.is_step(table.index)
     return fill(
         "run.html",
         "calib.report",
-        title=trace.title,
+        summary=replace(opening(trace), picture=figures["glance"]),
         record=record,
-        verdict=trace.verdict(),
         approximate=trace.approximate,
         parameters=table[~is_step],
         steps=table[is_step],
@@ -90,3 +125,17 @@ def render(trace: Trace, executor: Executor | None = None) -> str:
         if about
         else None,
     )
+
+
+def _for_plots(trace: Trace) -> Trace:
+    """Without the large parts that the report's plots do not read, to be sent to workers."""
+    outputs = trace.outputs
+    plain = [name for name, variable in outputs.data_vars.items() if variable.ndim <= 2]
+    if any("date" in outputs[name].dims for name in plain):
+        undated = [name for name, v in outputs.data_vars.items() if "date" not in v.dims]
+        fitted = [about["output"] for about in trace.record["targets"].values()]
+        outputs = outputs[
+            [name for name in outputs.data_vars if name in (*plain, *undated, *fitted)]
+        ]
+    groups = {name: group for name, group in trace.groups.items() if name != "log_likelihood"}
+    return replace(trace, groups=groups, outputs=outputs, model=None, unstored_model=None)

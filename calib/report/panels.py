@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from calib.display import style
+from calib.results.headlines import is_reproduction_number
 from calib.results.trace import Trace, by_element
 from calib.support import periods
 
@@ -33,8 +34,7 @@ class Panel:
 
     @property
     def is_reproduction_number(self) -> bool:
-        name = self.name.partition("[")[0].lower()
-        return name in ("rt", "reff", "reproduction_number") or "reproduction number" in self.title
+        return is_reproduction_number(self.name, self.title)
 
 
 def titled(name: str, variable: xr.DataArray) -> str:

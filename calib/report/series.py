@@ -16,7 +16,7 @@ from calib.report import inputs, panels
 from calib.report.panels import Panel
 from calib.results.trace import Trace, evenly
 
-_MOST_LAYERS = 48
+_MOST_LAYERS, _AT_A_GLANCE = 48, 3
 
 
 @contextmanager
@@ -90,6 +90,23 @@ def against_data(trace: Trace, names: Sequence[str] | None, log: bool = False) -
     for axes, panel in zip(grid, chosen, strict=True):
         with _framed(axes, panel, log):
             _target(axes, panel)
+    style.shared_legend(figure)
+    return figure
+
+
+@style.styled
+def at_a_glance(trace: Trace) -> Figure:
+    """The fit to the first few targets, narrow enough for a phone."""
+    every = panels.of_targets(trace, None)
+    firsts = {panel.name.partition("[")[0]: panel for panel in reversed(every)}
+    chosen = [p for p in every if any(p is first for first in firsts.values())][:_AT_A_GLANCE]
+    figure, grid = style.panels(len(chosen), 1, min(3, 4.5 / len(chosen)), style.NARROW)
+    for axes, panel in zip(grid, chosen, strict=True):
+        with _framed(axes, panel):
+            _target(axes, panel)
+        axes.set_ylabel(style.wrapped(panel.unit, 48 // max(len(chosen), 2)))
+    if len(every) > len(chosen):
+        figure.supxlabel(f"{len(chosen)} of the {len(every)} series fitted", size=8, color="#555")
     style.shared_legend(figure)
     return figure
 

@@ -1,11 +1,32 @@
-"""A fit's parameters as a table of text."""
+"""What is said of a fit first, and its parameters as a table of text."""
 
 import math
+from collections.abc import Sequence
 
 import pandas as pd
 
+from calib.display.summary import Section, Summary
 from calib.display.tables import number
+from calib.report.answers import answers_and_cautions, caveats
 from calib.results.trace import Trace
+
+
+def opening(trace: Trace, sections: Sequence[Section] = ()) -> Summary:
+    record, (answers, meanings) = trace.record, answers_and_cautions(trace)
+    if not record["converged"]:
+        for answer in answers:
+            answer.after += " NOT CONVERGED."
+    return Summary(
+        trace.title,
+        sections,
+        trace.verdict(),
+        record["converged"],
+        record["warnings"],
+        record["notes"],
+        answers,
+        list(caveats(trace)),
+        meanings=meanings,
+    )
 
 
 def parameter_table(trace: Trace) -> pd.DataFrame:

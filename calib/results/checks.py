@@ -1,5 +1,8 @@
 """What a converged fit can still get wrong: parameters that the data do not fix, and misfit."""
 
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -18,8 +21,23 @@ _EXACT = 0.01  # The least eigenvalue of a correlation matrix; for a pair, 1 - |
 _MOST_OUTSIDE = 0.1
 
 
-def check_posterior(trace: Trace, problem: Problem, density: Density) -> list[str]:
-    """Warnings. A random walk's steps are many and weak by design, so they are passed over."""
+class Concern(NamedTuple):
+    """A warning, with its kind and the parameters that it is about. The report says from those
+    what it means for each headline figure."""
+
+    text: str
+    kind: str
+    names: tuple[str, ...] = ()
+
+
+def note_concerns(record: dict[str, Any], concerns: Iterable[Concern]) -> None:
+    for text, kind, names in concerns:
+        record["warnings"].append(text)
+        record.setdefault("concerns", {})[text] = {"kind": kind, "names": list(names)}
+
+
+def check_posterior(trace: Trace, problem: Problem, density: Density) -> list[Concern]:
+    """A random walk's steps are many and weak by design, so they are passed over."""
     posterior, prior = trace.draws(derived=False), trace.draws("prior", derived=False)
     if (
         trace.groups["posterior"].sizes["draw"] * trace.groups["posterior"].sizes["chain"]
@@ -40,27 +58,32 @@ def check_posterior(trace: Trace, problem: Problem, density: Density) -> list[st
         *_repeating(after, before),
         *_piled_at_bounds(after[single], before, _bounds(problem, density)),
         *_trading_off(after[single]),
-        *(text for name in trace.record["targets"] if (text := _misfit(trace, name))),
+        *(Concern(t, "misfit") for name in trace.record["targets"] if (t := _misfit(trace, name))),
     ]
 
 
-def _out_of_range(trace: Trace, problem: Problem) -> list[str]:
+def _out_of_range(trace: Trace, problem: Problem) -> list[Concern]:
     return [
-        f"The prior of {parameter.name!r} allows impossible values, and some draws have them: "
-        f"{fault} Choose a prior that stays in that range."
+        Concern(
+            f"The prior of {parameter.name!r} allows impossible values, and some draws have them: "
+            f"{fault} Choose a prior that stays in that range.",
+            "prior",
+            (parameter.name,),
+        )
         for parameter in problem.priors.free
         if (fault := impossible(trace.groups["posterior"][parameter.name].values, parameter.unit))
     ]
 
 
-def _repeating(after: pd.DataFrame, before: pd.DataFrame) -> list[str]:
+def _repeating(after: pd.DataFrame, before: pd.DataFrame) -> list[Concern]:
     same = [n for n in after if stats.ks_2samp(after[n], before[n], method="asymp")[0] < _SAME]
     if not same:
         return []
-    return [
+    text = (
         f"The posterior only repeats the prior for {listing(same)}: the data carry almost no "
         "information about them. Report such values as assumptions, not as estimates."
-    ]
+    )
+    return [Concern(text, "uninformed", tuple(same))]
 
 
 def _bounds(problem: Problem, density: Density) -> dict[str, np.ndarray]:
@@ -80,7 +103,7 @@ def _bounds(problem: Problem, density: Density) -> dict[str, np.ndarray]:
 
 def _piled_at_bounds(
     after: pd.DataFrame, before: pd.DataFrame, bounds: dict[str, np.ndarray]
-) -> list[str]:
+) -> list[Concern]:
     found = []
     for name, draws in after.items():
         low, median, high = np.quantile(draws, [0.05, 0.5, 0.95])
@@ -90,20 +113,23 @@ def _piled_at_bounds(
         )
         for side, bound, near, beyond in sides:
             if np.isnan(bound) and beyond < _IN_THE_TAIL:
-                found.append(
+                text = (
                     f"{name} ({median:.3g}) lies in the far {side} tail of its prior, so the "
                     "prior and the data disagree. Check the prior, and its units."
                 )
             elif beyond < _PILED and abs(near - bound) < _AT_THE_BOUND * abs(median - bound):
-                found.append(
+                text = (
                     f"The posterior of {name} piles up at its prior's {side} bound, {bound:.4g}, "
                     "so the bound affects the result. Widen the prior, unless values beyond it "
                     "are impossible."
                 )
+            else:
+                continue
+            found.append(Concern(text, "prior", (str(name),)))
     return found
 
 
-def _trading_off(after: pd.DataFrame) -> list[str]:
+def _trading_off(after: pd.DataFrame) -> list[Concern]:
     """Ranks made normal turn products and ratios into nearly straight lines."""
     varied = after.loc[:, after.nunique() > 1]
     if not 1 < varied.shape[1] < len(varied) / 10:
@@ -115,8 +141,12 @@ def _trading_off(after: pd.DataFrame) -> list[str]:
         for vector in vectors.T[values < _EXACT]
     }
     return [
-        f"{listing(group)} trade off almost exactly: the data identify a combination of them, but "
-        "not each one. Check that each prior can be defended, or fix one."
+        Concern(
+            f"{listing(group)} trade off almost exactly: the data identify a combination of them, "
+            "but not each one. Check that each prior can be defended, or fix one.",
+            "traded",
+            group,
+        )
         for group in groups
     ]
 

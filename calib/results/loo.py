@@ -13,11 +13,13 @@ _AUTOCORRELATED = 0.3  # The least lag-one correlation that matters, if it is al
 
 
 class Scores(NamedTuple):
-    """For each observation, its expected log predictive density and its Pareto k."""
+    """For each observation, its expected log predictive density, its Pareto k, and the log
+    weights that leave it out of the draws."""
 
     elpd: np.ndarray
     pareto_k: np.ndarray
     most_k: float
+    log_weights: np.ndarray
 
     @property
     def unreliable(self) -> int:
@@ -35,7 +37,8 @@ def scores(trace: Trace, target: str) -> Scores:
     if varies.any():
         efficiency = min(effective_size(by_chain.sum(axis=-1)) / count, 1)
         weights[varies], k[varies] = pareto_smooth(ratios[varies], efficiency)
-    return Scores(logsumexp(weights + terms, axis=1), k, min(0.7, 1 - 1 / np.log10(count)))
+    most_k = min(0.7, 1 - 1 / np.log10(count))
+    return Scores(logsumexp(weights + terms, axis=1), k, most_k, weights)
 
 
 def objections(trace: Trace, target: str) -> list[str]:

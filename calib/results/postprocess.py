@@ -93,9 +93,13 @@ def collect(
     parameters = density.value.constrain(points)
     steps = {"chain": np.arange(chains), "draw": np.arange(draws)}
     statistics = {k: (("chain", "draw"), v) for k, v in columns.items() if k != "point"}
-    statistics["log_prior"] = (("chain", "draw"), density.value.stated_prior(columns["point"]))
+    posterior = _parameters(problem, parameters, chains)
+    log_prior = _log_prior(posterior, problem.priors.stated, density.value.stated_priors(points))
+    totals = (v.values.reshape(chains, draws, -1).sum(axis=-1) for v in log_prior.values())
+    statistics["log_prior"] = (("chain", "draw"), sum(totals, np.zeros((chains, draws))))
     groups = {
-        "posterior": _parameters(problem, parameters, chains),
+        "posterior": posterior,
+        "log_prior": log_prior,
         "prior": _parameters(problem, prior_draws, 1),
         "sample_stats": xr.Dataset(statistics, steps),
     }
@@ -171,6 +175,18 @@ def _parameters(problem: Problem, rows: np.ndarray, chains: int) -> xr.Dataset:
     return xr.Dataset(
         variables, {"chain": np.arange(chains), "draw": np.arange(len(rows) // chains), **coords}
     )
+
+
+def _log_prior(posterior: xr.Dataset, names: list[str], values: list[np.ndarray]) -> xr.Dataset:
+    """By stratum, where the prior treats each on its own."""
+    found = {}
+    for name, logps in zip(names, values, strict=False):
+        like = posterior[name]
+        if logps.shape[1:] != like.shape[2:]:
+            like = like.isel(dict.fromkeys(like.dims[2:], 0), drop=True)
+            logps = logps.reshape(len(logps), -1).sum(axis=1)
+        found[name] = like.copy(data=logps.reshape(like.shape))
+    return xr.Dataset(found)
 
 
 def _by_observation(term: Term, values: np.ndarray, *leading: str) -> xr.DataArray:

@@ -124,6 +124,7 @@ def record_of(problem: Problem) -> dict[str, Any]:
         "parameters": {parameter.name: parameter.description for parameter in priors.free},
         "fixed": {name: value.tolist() for name, value in priors.fixed.items()},
         "targets": {term.name: _about(term) for term in terms},
+        "counts": [name for name, o in problem.outputs.items() if o.quantity.kind == "count"],
         "input_hashes": {"model": problem.inputs_hash}
         | {f"target:{term.name}": data_digest(term) for term in terms}
         | {data.source: data.digest for data in read.values()},
@@ -141,6 +142,7 @@ def identify(trace: Trace, metadata: Metadata) -> None:
     trace.record = {
         "study": metadata.name,
         **{key: getattr(metadata, key) for key in ("variant", "options", "synthetic", "scenarios")},
+        "headlines": [list(request) for request in metadata.headlines],
         **record,
         "input_hashes": record["input_hashes"] | metadata.input_hashes,
         "warnings": [*metadata.warnings, *record["warnings"]],

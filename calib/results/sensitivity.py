@@ -8,21 +8,10 @@ import numpy as np
 import pandas as pd
 
 from calib.results.trace import Trace
-from calib.support.compat import pareto_smooth
+from calib.support.compat import power_sensitivity
 
 SENSITIVE = 0.05
-_POWERS = (1 / 1.01, 1.01)
 _FEWEST_DRAWS = 100
-
-
-def _distance(draws: np.ndarray, weights: np.ndarray) -> float:
-    """The cumulative Jensen-Shannon distance between the draws as they are and as weighted."""
-    order = np.argsort(draws)
-    widths = np.diff(draws[order])
-    plain, weighted = np.arange(1, draws.size) / draws.size, np.cumsum(weights[order])[:-1]
-    middle = (plain + weighted) / 2
-    terms = plain * np.log2(plain / middle) + weighted * np.log2(weighted / middle)
-    return float(np.sqrt(max(widths @ terms, 0) / (2 * widths @ middle))) if widths.any() else 0.0
 
 
 def power_scaling(trace: Trace) -> pd.DataFrame | None:
@@ -40,13 +29,11 @@ def power_scaling(trace: Trace) -> pd.DataFrame | None:
     draws = {name: values.ravel() for name, values in trace.draws().items()}
     names = pd.Index(draws, name="parameter")
     table = pd.DataFrame(0.0, names[~trace.is_step(names)], list(parts))
+    varied = [name for name in table.index if np.ptp(draws[name]) > 0]
     for part, density in parts.items():
-        if np.ptp(density) < 1e-9:
-            continue
-        logs, _ = pareto_smooth(np.outer(np.subtract(_POWERS, 1), density), 1.0)
-        for name in table.index:
-            moved = [max(_distance(s * draws[name], w) for s in (1, -1)) for w in np.exp(logs)]
-            table.loc[name, part] = np.mean(moved) / np.log2(_POWERS[1])
+        if np.ptp(density) > 1e-9 and varied:
+            columns = np.column_stack([draws[name] for name in varied])
+            table.loc[varied, part] = power_sensitivity(columns, density)
     prior, likelihood = (table[part] >= SENSITIVE for part in parts)
     reading = ["prior and data may conflict", "the prior decides"]
     return table.assign(diagnosis=np.select([prior & likelihood, prior], reading, ""))

@@ -12,8 +12,16 @@ import xarray as xr
 
 from calib.errors import DataError
 from calib.results.consistency import model_fits, require_keys
+from calib.results.schema import for_arviz, from_arviz
 from calib.results.trace import Trace, quantiles_by_date
-from calib.support.files import label_synthetic, replacing, write_json, write_table, write_text
+from calib.support.files import (
+    label_synthetic,
+    remove,
+    replacing,
+    write_json,
+    write_table,
+    write_text,
+)
 
 FORMAT = 1
 FILES = (
@@ -57,12 +65,11 @@ def _model_digest(trace: Trace) -> str:
 
 
 def write_draws(trace: Trace, folder: Path) -> None:
-    (folder / "run.json").unlink(missing_ok=True)
-    _write_groups(trace.groups, folder / "posterior.nc")
+    _write_groups(for_arviz(trace), folder / "posterior.nc")
     more = {"outputs": trace.outputs, "expected": trace.expected, "inputs": trace.inputs}
     _write_groups(more, folder / "outputs.nc")
     if trace.model is None:
-        (folder / "model.json").unlink(missing_ok=True)
+        remove(folder / "model.json")
     else:
         write_text(_model_text(trace), folder / "model.json")
     write_table(trace.summary.reset_index(), folder / "summary.csv")
@@ -73,7 +80,7 @@ def write_draws(trace: Trace, folder: Path) -> None:
 
 def forget_checkpoint(folder: Path) -> None:
     for name in CHECKPOINT:
-        (folder / name).unlink(missing_ok=True)
+        remove(folder / name)
 
 
 def write_record(trace: Trace, folder: Path) -> None:
@@ -124,7 +131,7 @@ def _record_and_digest(folder: Path) -> tuple[dict[str, Any], str | None]:
 def read_trace(folder: Path) -> Trace:
     record, digest = _record_and_digest(folder)
     with _reading(folder / "posterior.nc") as path:
-        groups = _read_groups(path)
+        groups = from_arviz(_read_groups(path))
         require_keys(groups, "posterior", "prior", "sample_stats", "constant_data")
         require_keys(groups["posterior"], *record["parameters"])
         for group in ("log_likelihood", "posterior_predictive", "observed_data"):

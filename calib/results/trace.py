@@ -116,6 +116,13 @@ class Trace:
         moments = {"mean": flat.mean(axis=0), "sd": pd.DataFrame(flat).std().to_numpy()}
         return pd.DataFrame(moments | quantiles(flat, 2.5, 50, 97.5), table.index).join(table)
 
+    def meaning(self, name: str) -> tuple[str, str]:
+        """A parameter's or an output's description and unit, as far as they were given."""
+        about = self.record.get("methods", {}).get("parameters", {}).get(name, {})
+        said = self.outputs[name].attrs if name in self.outputs else {}
+        description = self.record["parameters"].get(name) or said.get("description", "")
+        return description, about.get("unit") or said.get("units", "")
+
     def is_step(self, names: pd.Index) -> np.ndarray:
         """Which of these parameters are steps of random walks, and so of little interest alone."""
         about = self.record.get("methods", {}).get("parameters", {})

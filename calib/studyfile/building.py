@@ -17,6 +17,7 @@ from calib.ode.options import Solver
 from calib.posterior.prior_labels import aligned
 from calib.posterior.priors import read_value, sized
 from calib.posterior.problem import Problem
+from calib.results.headline_requests import read_requests
 from calib.study import Study
 from calib.studyfile.document import (
     FORMAT,
@@ -35,19 +36,20 @@ _SECTIONS = dict.fromkeys(
     ("model", "priors", "fixed", "sources", "targets", "solver", "scenarios"), dict
 )
 _ABOUT = {"format": int, "name": str, "notes": Sequence[str], "synthetic": bool, "variants": dict}
+_HEADLINES = {"headlines": Sequence[str]}  # A variant may have its own.
 
 
 class StudyFile:
     def __init__(self, path: Path) -> None:
         document = Document(path)
         self.top = top = TomlTable(document, (), document.content)
-        top.respell(_ABOUT | _SECTIONS)
+        top.respell(_ABOUT | _SECTIONS | _HEADLINES)
         version = top.entries.get("format")
         if isinstance(version, int) and not 1 <= version <= FORMAT:
             top.refuse("format", f"This calib reads formats up to {FORMAT}. Upgrade calib.")
         if version is None:
             top.refuse(None, f"Begin the file with `format = {FORMAT}`, before any [table].")
-        raise_all(top.mistakes(_ABOUT | _SECTIONS, ("model",)))
+        raise_all(top.mistakes(_ABOUT | _SECTIONS | _HEADLINES, ("model",)))
         own = path.absolute().parent.name if path.name == "study.toml" else path.stem
         self.name = top.entries.get("name", own)
         listed = top.entries.get("variants", {})
@@ -61,7 +63,7 @@ class StudyFile:
         if variant is not None and variant not in (self.variants or [BASE]):
             raise ModelError(f"{self.name}: {unknown('variant', variant, self.variants)}")
         changes = self.top.table("variants").table(variant or BASE)
-        raise_all(changes.mistakes(_SECTIONS))
+        raise_all(changes.mistakes(_SECTIONS | _HEADLINES))
         model_table, solver = self._model_table(changes, options), self._merged(changes, "solver")
         targets = self._targets(changes)
         with written_model(model_table) as written:
@@ -102,6 +104,10 @@ class StudyFile:
                 sources={k: v for k, v in sources.entries.items() if k not in left},
             )
         _check_scenarios(changes.table("scenarios") if altered else scenarios, problem_of(study))
+        naming = changes if "headlines" in changes.entries else self.top
+        study.headlines = list(naming.entries.get("headlines", []))
+        with naming.blamed("headlines"):
+            read_requests(study.headlines, problem_of(study))
         document = self.top.document
         study.variant = (variant or BASE) if self.variants else None
         study.options = {key: model_table.entries[key] for key in options}

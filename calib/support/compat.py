@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-_CLASSIC_ARVIZ = version("arviz").startswith("0.")
+CLASSIC_ARVIZ = version("arviz").startswith("0.")
 
 
 def stack() -> str:
@@ -22,7 +22,7 @@ def stack() -> str:
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     """The container that the installed ArviZ works with."""
-    if not _CLASSIC_ARVIZ:
+    if not CLASSIC_ARVIZ:
         return xr.DataTree.from_dict(dict(groups))
     import arviz
 
@@ -31,7 +31,7 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
 
 def _statistics() -> Any:
     """ArviZ's functions of plain arrays."""
-    if _CLASSIC_ARVIZ:
+    if CLASSIC_ARVIZ:
         return import_module("arviz")
     return import_module("arviz_stats.base").array_stats
 
@@ -43,12 +43,26 @@ def effective_size(draws: np.ndarray) -> float:
 def pareto_smooth(log_ratios: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
     """Normalised log weights and Pareto k, for each row of log importance ratios."""
     with np.errstate(all="ignore"):
-        return _statistics().psislw(log_ratios if _CLASSIC_ARVIZ else -log_ratios, efficiency)
+        return _statistics().psislw(log_ratios if CLASSIC_ARVIZ else -log_ratios, efficiency)
 
 
-def density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A grid and ArviZ's kernel estimate on it, which is corrected at the ends."""
-    return _statistics().kde(draws, bw="silverman")[:2]
+def power_sensitivity(draws: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+    """For each column of ``draws``, how far it moves as a density is raised to a power near 1."""
+    stats = _statistics()
+    with np.errstate(all="ignore"):
+        if CLASSIC_ARVIZ:
+            data = stats.from_dict(
+                {"x": draws[None]}, log_likelihood={"x": log_density[None, :, None]}
+            )
+            return stats.psens(data, component="likelihood")["x"].values
+        powers = (1 / 1.01, 1.01)
+        weights = [np.exp(pareto_smooth((p - 1) * log_density, 1.0)[0])[None] for p in powers]
+        return np.array([stats.power_scale_sense(x[None], *weights, *powers) for x in draws.T])
+
+
+def energy_fraction(energies: np.ndarray) -> np.ndarray:
+    """Each chain's Bayesian fraction of missing information."""
+    return _statistics().bfmi(energies)
 
 
 def convergence(draws: np.ndarray) -> tuple[float, float, float]:

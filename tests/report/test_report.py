@@ -1,12 +1,17 @@
 """The report in a browser, the plots, and the methods."""
 
 import os
+import re
 import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from matplotlib.text import Text
 from small_models import model
 
@@ -47,18 +52,111 @@ def fit(study):
     return study.fit(calib.NUTS(tune=100), seed=1, chains=2, draws=100, cores=1, progress=False)
 
 
-def test_the_report_works_in_a_browser_with_no_network(fit, tmp_path):
+@contextmanager
+def browsing(width=1280, height=720):
     browser_path = shutil.which("chromium") or shutil.which("chromium-browser")
     if not (browser_path or os.environ.get("CI")):
         pytest.skip("install chromium")
-    from playwright.sync_api import expect, sync_playwright
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        offline = ["--host-resolver-rules=MAP * ~NOTFOUND", "--no-proxy-server"]
+        browser = playwright.chromium.launch(executable_path=browser_path, args=offline)
+        yield browser.new_page(viewport={"width": width, "height": height})
+
+
+@pytest.fixture(scope="module")
+def reports(tmp_path_factory):
+    """The folders of a starter's fit, its forecast, and its comparison with a simpler one."""
+    root = tmp_path_factory.mktemp("reports")
+    subprocess.run([sys.executable, "-m", "calib", "init", root], check=True)
+    settings = {"seed": 1, "cores": 1, "progress": False}
+    fit = calib.load(root).fit(out=root / "run", **settings)
+    end = fit.outputs.indexes["date"][-1]
+    change = f"closure: r0 * 0.7 from {end + pd.Timedelta(days=1):%Y-%m-%d}"
+    fit.forecast(end + pd.Timedelta(days=21), [change], cores=1).save(root / "forecast")
+    other = calib.load(root, transmission="constant").fit(**settings)
+    calib.compare({"drifting": fit, "constant": other}).save(root / "comparison")
+    return root
+
+
+def first_screen(page, folder):
+    """Each headline's sentence, and its figure with the interval."""
+    page.goto((folder / "report.html").as_uri())
+    size, items = page.viewport_size, page.locator("#answers li").all()
+    assert page.evaluate("document.documentElement.scrollWidth") <= size["width"]
+    for part in [
+        page.locator("#verdict"),
+        *items,
+        *[page.locator("#picture")] * (size["width"] > 999),
+    ]:
+        box = part.bounding_box()
+        assert box["y"] + box["height"] <= size["height"]
+    found = {}
+    for text in (item.inner_text().replace("\N{NO-BREAK SPACE}", " ") for item in items):
+        numbers = re.search(r" ([\d,.]+)(?: [a-z]+)? \(95% interval ([\d,.]+) to ([\d,.]+)\)", text)
+        found[text] = numbers and [float(number.replace(",", "")) for number in numbers.groups()]
+    return found
+
+
+def assert_shown(screen, words, figures):
+    """To the three significant figures that are printed."""
+    (text,) = (text for text in screen if words in text)
+    np.testing.assert_allclose(screen[text], np.array(figures, float), rtol=5e-3)
+    return text
+
+
+@pytest.mark.parametrize("size", [(1280, 720), (390, 760)], ids=["laptop", "phone"])
+def test_the_first_screen_has_the_runs_own_figures(reports, size):
+    run, levels = reports / "run", ["q50", "q2.5", "q97.5"]
+    outputs = pd.read_csv(run / "outputs.csv", index_col=[0, 1])
+    infections = xr.load_dataset(run / "outputs.nc", group="outputs")["infections"]
+    with browsing(*size) as page:
+        screen = first_screen(page, run)
+        assert page.locator("#verdict").inner_text().startswith("Converged")
+        said = assert_shown(screen, "(rt) is", outputs.loc["rt"].iloc[-1][levels])
+        last = pd.Timestamp(outputs.index[-1][1])
+        assert f"on {last.day} {last:%b %Y}, the last day of data" in said
+        for words, draws in (
+            ("adds up", infections.sum("date")),
+            ("peaks", infections.max("date")),
+        ):
+            said = assert_shown(screen, words, np.quantile(draws, [0.5, 0.025, 0.975]))
+        day = pd.Timestamp(np.sort(infections.idxmax("date"))[(len(infections) - 1) // 2])
+        assert f"on {day.day} {day:%b %Y}" in said
+        assert_shown(
+            screen, "(r0) is", pd.read_csv(run / "summary.csv", index_col=0).loc["r0", levels]
+        )
+
+        assert page.evaluate("document.body.scrollHeight") < 4 * size[1]
+        assert not page.locator("#part-5 img").first.is_visible()
+        page.get_by_role("link", name="Diagnostics").click()
+        assert page.locator("#part-5 img").first.is_visible()
+        page.evaluate("dispatchEvent(new Event('beforeprint'))")
+        assert page.locator(".part:not([open])").count() == 0
+        assert page.evaluate("document.documentElement.scrollWidth") <= size[0]
+
+        screen = first_screen(page, reports / "forecast")
+        table = pd.read_csv(reports / "forecast/contrasts.csv", index_col=[0, 1, 2])[levels]
+        assert_shown(screen, "adds up", table.loc["baseline", "infections", "total"])
+        assert_shown(screen, "'closure' lowers", table.loc["closure", "infections", "averted"])
+        hub = pd.read_csv(reports / "forecast/hubverse.csv").query("scenario_id == 'baseline'")
+        furthest = hub[hub.horizon == hub.horizon.max()].set_index("output_type_id").value
+        assert_shown(screen, "is forecast to be", furthest[[0.5, 0.025, 0.975]])
+
+        (said,) = first_screen(page, reports / "comparison")
+        totals = pd.read_csv(reports / "comparison/comparison.csv").query("target == 'total'")
+        gap = np.ptp(totals.elpd_loo if totals.loo_valid.all() else totals.q50)
+        assert f"'constant' is behind 'drifting' by {gap:,.1f} " in said
+
+
+def test_the_report_works_in_a_browser_with_no_network(fit, tmp_path):
+    from playwright.sync_api import expect
 
     path = tmp_path / "report.html"
     fit.write_report(path)
     assert path.stat().st_size < 10e6
-    with sync_playwright() as playwright:
-        offline = ["--host-resolver-rules=MAP * ~NOTFOUND", "--no-proxy-server"]
-        page = playwright.chromium.launch(executable_path=browser_path, args=offline).new_page()
+    with browsing() as page:
         errors, requests = [], []
         page.on("console", lambda message: message.type == "error" and errors.append(message.text))
         page.on("pageerror", lambda error: errors.append(str(error)))
@@ -118,7 +216,7 @@ def test_the_report_works_in_a_browser_with_no_network(fit, tmp_path):
         assert span() < before / 3
 
         page.emulate_media(media="print")
-        expect(page.locator("#fit > img")).to_be_visible()
+        expect(page.locator("#fit img")).to_be_visible()
         expect(plot).to_be_hidden()
         assert page.evaluate("window.hit") is None
         assert errors == []

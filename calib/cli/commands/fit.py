@@ -61,6 +61,7 @@ def command(
 
     names, overwrite = choice.names(), destination.overwrite
     several = len(names) > 1
+    _require_distinct(names)
     if several and destination.out and not resume:
         files = [f"{safe(name)}/{file}" for name in names for file in store.FILES]
         check_folder(destination.out, [*files, *comparison.FILES], overwrite)
@@ -101,6 +102,15 @@ def command(
     if several:
         compare.write_and_print(fits, Destination(out, overwrite or resume))
     raise typer.Exit(0 if all(fit.converged for fit in fits.values()) else 3)
+
+
+def _require_distinct(names: list[str]) -> None:
+    """Windows and macOS take names that differ only in case for the same."""
+    for one, other in itertools.combinations(names, 2):
+        if safe(one).casefold() == safe(other).casefold():
+            raise calib.ModelError(
+                f"The variants {one!r} and {other!r} would share a folder. Rename one."
+            )
 
 
 def _start_workers(choice: StudyChoice, fitting: Fitting) -> None:
@@ -150,9 +160,10 @@ def _sampler(study: "calib.Study", fitting: Fitting, **settings: Any) -> Any:
 
 
 def _print_parameters(trace: Any) -> None:
-    from calib.report.summary import main_parameters
+    from calib.report.summary import main_parameters, opening
 
     shown, others = main_parameters(trace, _MOST_ROWS)
     print_notes(trace.record["notes"])
     print_table(shown)
     print(f"... and {others} more in summary.csv\n" if others else "")
+    print(*opening(trace).answers, "", sep="\n")

@@ -16,6 +16,7 @@ from calib.inference.optimise.starts import Starts, find_starts
 from calib.inference.protocol import Pilot, Samples
 from calib.parallel.executor import Broadcast
 from calib.posterior.posterior_graph import PosteriorGraph
+from calib.results.checks import Concern, note_concerns
 
 _MOST_RETRAININGS = 2
 _MOST_WORKERS = 16  # A round's solves could use more, but each worker takes seconds to start.
@@ -57,7 +58,10 @@ def _without_emulator(context: Context, starts: Starts, reason: str) -> Samples:
     asked, density = context.config.sampler, context.density.value
     method = DEMetropolisZ() if density.no_gradient or context.jumps else asked._nuts()
     text = f"The emulator was given up, because {reason}. The draws are by {method.name!r} instead."
-    context.record["notes" if context.config.why_sampler else "warnings"].append(text)
+    if context.config.why_sampler:
+        context.record["notes"].append(text)
+    else:
+        note_concerns(context.record, [Concern(text, "replaced")])
     context.progress.note(text)
     samples = Attempts(context, method, starts).run()
     about = {"name": method.name, "asked": asked.name, "emulator_failed": reason}

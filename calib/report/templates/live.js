@@ -116,6 +116,9 @@
       Plotly.relayout(plot, { "yaxis.type": on ? "log" : "linear", "yaxis.autorange": true });
     })));
     add(controls, "span", "Drag to zoom; double-click to go back. Point at a run for its parameters, and click to hold it.", "hint");
+    // A chart that was drawn while its part was folded has the wrong width.
+    const part = section.closest("details");
+    part.addEventListener("toggle", () => part.open && plots.then((all) => all.forEach((plot) => Plotly.Plots.resize(plot))));
     return plots.then(() => section.classList.add("is-live"));
   });
   Promise.all(ready).then(() => document.body.setAttribute("data-ready", ""));

@@ -212,9 +212,8 @@ class Candidates:
                 )
         return found
 
-    def verdict(self) -> str:
-        totals = self.table.xs(self.total, level="target")
-        others = totals.drop(self.best)
+    @property
+    def why_not_ranked(self) -> str | None:
         if self._weighted_unequally():
             return "The candidates cannot be ranked, because they weight the data differently."
         if self._unlike:
@@ -224,6 +223,13 @@ class Candidates:
             )
         if any(trace.approximate for trace in self.runs.values()):
             return "The candidates cannot be ranked by likelihood, because ABC does not fit it."
+        return None
+
+    def verdict(self) -> str:
+        if self.why_not_ranked:
+            return self.why_not_ranked
+        totals = self.table.xs(self.total, level="target")
+        others = totals.drop(self.best)
         if self.loo_is_valid:
             lead = f"{self.best!r} predicts best by leave-one-out."
             close = -others.elpd_diff < np.maximum(_LEAST_ELPD, _LEAST_ERRORS * others.elpd_diff_se)

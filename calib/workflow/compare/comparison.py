@@ -13,6 +13,7 @@ from calib.errors import DataError, ModelError, listing, unknown, warn
 from calib.fit import Fit, open_run, trace_of
 from calib.support.files import label_synthetic, write_table, write_text, writing_to
 from calib.workflow.backtest.backtest import Backtest, open_backtest, ranked
+from calib.workflow.compare.answers import answers, headline_table
 from calib.workflow.compare.candidates import Candidates
 
 if TYPE_CHECKING:
@@ -65,6 +66,12 @@ class Comparison:
         from calib.workflow.compare import plots
 
         return plots.contributions(self._candidates)
+
+    def plot_scores(self) -> "Figure":
+        """Each candidate's leave-one-out score less the best one's, with its standard error."""
+        from calib.workflow.compare import plots
+
+        return plots.scores(self._candidates)
 
     def plot_gains(self, against: str | None = None) -> "Figure":
         """The running sum of `gains`: where in time one candidate gains on another."""
@@ -133,27 +140,46 @@ def summary_of(comparison: Comparison, *, with_plots: bool = False) -> Summary:
         f"better. Differences are from {best}.",
     )
     sections = [contributions, scores]
+    picture = None
     if with_plots:
+        from calib.workflow.compare import plots
+
         contributions.figure = comparison.plot_contributions()
-        gains = Section("Where in time", figure=comparison.plot_gains())
+        if not candidates.why_not_ranked:
+            scores.figure = comparison.plot_scores()
+            picture = plots.contributions(candidates, at_a_glance=True)
+        scores.folded = not candidates.loo_is_valid
+        figures = Section("Headline figures", table=headline_table(candidates))
+        figures.hint = "Medians and 95% intervals. Where they agree, the choice matters little."
+        gains = Section("Where in time", figure=comparison.plot_gains(), folded=True)
         gains.hint = (
             f"The mean log-likelihood less that of {best}, added up date by date. Where a line "
             "rises, that candidate gains."
         )
         table = intervals(candidates.parameters(), "parameter", "run")
-        parameters = Section(
-            "Parameters", (), table, comparison.plot_parameters(), "Medians and 95% intervals."
-        )
-        runs = [f"{name}: {t.title}. {t.verdict()}" for name, t in candidates.runs.items()]
-        sections = [contributions, gains, scores, parameters, Section("Runs", runs)]
-    sound = bool(candidates.table["converged"].all())
+        parameters = Section("Parameters", (), table, comparison.plot_parameters(), folded=True)
+        parameters.hint = "The table has medians and central 95% intervals."
+        said = [
+            line
+            for name, trace in candidates.runs.items()
+            for line in (
+                f"{name}: {trace.title}. {trace.verdict()}",
+                *(f"Warning for {name}: {text}" for text in trace.record["warnings"]),
+            )
+        ]
+        runs = Section("Runs, and their warnings", said, folded=True)
+        sections = [figures, contributions, scores, gains, parameters, runs]
+    warned = [name for name, trace in candidates.runs.items() if trace.record["warnings"]]
     return Summary(
         candidates.title,
         sections,
         comparison.verdict,
-        sound,
+        bool(candidates.table["converged"].all()),
         comparison.warnings,
         candidates.notes(),
+        answers(candidates),
+        [f"The fits of {listing(warned)} have warnings of their own."] * bool(warned),
+        picture,
     )
 
 

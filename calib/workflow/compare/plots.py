@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from scipy.stats import gaussian_kde
 
 from calib.display import style
-from calib.report.parameters import MOST_PANELS
+from calib.display.by_arviz import painter
+from calib.errors import DataError
+from calib.report.parameters import MOST_PANELS, forest_panels, labels
 from calib.workflow.compare.candidates import Candidates
 
 
@@ -21,9 +22,10 @@ def _looks(candidates: Candidates) -> dict[str, dict[str, Any]]:
 
 
 @style.styled
-def contributions(candidates: Candidates) -> Figure:
-    columns = [candidates.total, *candidates.targets]
-    figure, grid = style.panels(len(columns), 3 if len(columns) == 3 else 2, 2.5)
+def contributions(candidates: Candidates, *, at_a_glance: bool = False) -> Figure:
+    columns = [candidates.total, *([] if at_a_glance else candidates.targets)]
+    width = style.NARROW if at_a_glance else style.WIDTH
+    figure, grid = style.panels(len(columns), 3 if len(columns) == 3 else 2, 2.5, width)
     for axes, column in zip(grid, columns, strict=True):
         draws = {name: table[column].to_numpy() for name, table in candidates.draws.items()}
         for name, look in _looks(candidates).items():
@@ -63,17 +65,30 @@ def gains(candidates: Candidates, against: str) -> Figure:
 
 @style.styled
 def parameters(candidates: Candidates, names: Sequence[str] | None) -> Figure:
-    table, looks = candidates.parameters(), _looks(candidates)
-    known = list(table.index.unique("parameter"))
+    known = list(candidates.parameters().index.unique("parameter"))
     chosen = style.choose("parameter", known[:MOST_PANELS] if names is None else names, known)
-    figure, grid = style.panels(len(chosen), 4, 0.75 + 0.14 * len(looks))
-    for axes, parameter in zip(grid, chosen, strict=True):
-        for name, (low, median, high) in table.loc[parameter].iterrows():
-            row, colour = list(looks).index(name), looks[name]["color"]
-            axes.plot([low, high], [row, row], color=colour, lw=2, label=style.entry(name))
-            axes.plot(median, row, "o", color=colour, ms=5)
-        axes.set(title=style.shortened(parameter, 30), yticks=[], ylim=(len(looks) - 0.4, -0.6))
-        axes.spines["left"].set_visible(False)
-        axes.xaxis.set_major_locator(MaxNLocator(4))
-    style.shared_legend(figure)
+    draws = {name: trace.draws() for name, trace in candidates.runs.items()}
+    panels = {}
+    for element in chosen:
+        rows = {name: own[element] for name, own in draws.items() if element in own}
+        panels[labels(candidates.runs[next(iter(rows))], element)[1]] = rows
+    return forest_panels(panels)
+
+
+@style.styled
+def scores(candidates: Candidates) -> Figure:
+    totals = candidates.table.xs(candidates.total, level="target")
+    if candidates.why_not_ranked:
+        raise DataError(f"{candidates.why_not_ranked} So there are no scores to plot.")
+    totals = totals.sort_values("elpd_diff", ascending=False)
+    figure = style.Picture(figsize=(style.WIDTH, 1.2 + 0.35 * len(totals)), layout="constrained")
+    columns = (totals[key].to_numpy(float) for key in ("elpd_diff", "elpd_diff_se"))
+    ticks = painter().comparison(figure, *columns)
+    (axes,), gap = figure.axes, ticks[0] - ticks[1]
+    doubt = "" if candidates.loo_is_valid else ", which is NOT VALID for these data"
+    style.relabel(axes, f"Leave-one-out{doubt}. Further right is better.")
+    axes.set_yticks(ticks, [style.shortened(name, 28) for name in totals.index])
+    axes.set_ylim(ticks[-1] - 0.6 * gap, ticks[0] + 0.6 * gap)
+    against = style.shortened(candidates.best, 28)
+    axes.set_xlabel(f"Difference in elpd from {against}, with one standard error")
     return figure

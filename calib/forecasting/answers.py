@@ -1,0 +1,72 @@
+"""A forecast's main figures, as sentences."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from calib.display.summary import Answer
+from calib.display.tables import day, estimate, percent
+from calib.forecasting import contrasts
+from calib.forecasting.predictive import periods_of
+from calib.forecasting.projection import Projection
+from calib.forecasting.scenarios import BASELINE
+from calib.report.answers import peak_dates, subject
+from calib.report.panels import chosen_outputs
+from calib.results.headlines import requests_of
+
+_MOST_TARGETS, _MOST_SCENARIOS = 2, 4
+_LEVELS = ["q2.5", "q50", "q97.5"]
+
+
+def answers(projection: Projection) -> list[Answer]:
+    found = list(_observations(projection))[:_MOST_TARGETS]
+    curves = [r.name for r in requests_of(projection.trace) if r.measure != "value"]
+    known = [name for name in curves if name.partition("[")[0] in projection.outputs]
+    outputs = chosen_outputs(projection.outputs, known[:1] or None, "scenario", "sample")
+    for name, draws in list(outputs.items())[:1]:
+        table = contrasts.contrasts(projection, {name: draws}).xs(name, level="output")
+        found += _course(projection, name, table)
+    return found
+
+
+def _observations(projection: Projection) -> Iterator[Answer]:
+    """The last that is forecast of each target that has no strata."""
+    for name, predicted in projection.predictions.items():
+        draws = predicted.sel(scenario=BASELINE).isel(date=-1).values
+        if predicted.sizes["stratum"] == 1 and np.isfinite(draws).all():
+            first, last = (pd.Timestamp(days[-1]) for days in periods_of(predicted))
+            stratum = str(predicted["stratum"].values[0])
+            when = f"on {day(last)}" if first == last else f"for {day(first)} to {day(last)}"
+            value, interval = estimate(np.quantile(draws, [0.025, 0.5, 0.975]))
+            what = f"The observation of {name}{f'[{stratum}]' * bool(stratum)} {when}"
+            yield Answer(f"{what} is forecast to be", value, f"{interval}, with no change.")
+
+
+def _course(projection: Projection, name: str, table: pd.DataFrame) -> Iterator[Answer]:
+    (first, last), (what, unit) = contrasts.window(projection), subject(projection.trace, name)
+    span = f"from {day(first)} to {day(last)}"
+    rows = {key: row for key, row in table.iterrows() if np.isfinite(list(row[_LEVELS])).all()}
+    if (total := rows.get((BASELINE, "total"))) is not None:
+        value, interval = estimate(total[_LEVELS])
+        yield Answer(f"With no change, {what} adds up to", value, f"{interval} {span}.")
+    if (peak := rows.get((BASELINE, "peak"))) is not None:
+        value, interval = estimate(peak[_LEVELS], unit)
+        days = rows[BASELINE, "peak_day"][_LEVELS]
+        dates = [first + pd.Timedelta(days=round(number)) for number in days]
+        edge = " The true peak may lie outside these dates." * (first in dates or last in dates)
+        after = f"{interval} {peak_dates(dates)}.{edge}"
+        yield Answer(f"With no change, the highest value of {name} {span} is", value, after)
+    for scenario in list(projection.scenarios)[1 : _MOST_SCENARIOS + 1]:
+        if (row := rows.get((scenario, "averted"))) is not None:
+            value, interval = estimate(row[_LEVELS])
+            sure = f"The total is lower in {percent(row['p_above_zero'])} of the draws."
+            if row["q50"] < 0:
+                value, interval = estimate(-row[_LEVELS][::-1])
+            verb = "raises" if row["q50"] < 0 else "lowers"
+            before = f"The scenario {scenario!r} {verb} the total of {name} by"
+            yield Answer(before, value, f"{interval}. {sure}")
+        elif (row := rows.get((scenario, "peak_change"))) is not None:
+            value, interval = estimate(row[_LEVELS], "" if unit == "share" else unit)
+            before = f"The scenario {scenario!r} changes the highest value of {name} by"
+            yield Answer(before, value, f"{interval}{', as a share of 1' * (unit == 'share')}.")

@@ -1,0 +1,139 @@
+"""A fit's headline figures as sentences, and what each of its warnings means for them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.display.summary import Answer, Caution
+from calib.display.tables import day, estimate, percent
+from calib.errors import listing
+from calib.results.headlines import Headline, headlines, is_reproduction_number
+from calib.results.trace import Trace, by_element
+
+_NOTABLE = 0.025  # A share of the draws.
+_DEPENDS = 0.1  # A share of a figure's variance.
+_MOST_ASSUMED = 8
+_OF_ALL = ("study", "misfit", "prior")  # The kinds of warning that touch every figure.
+_MEANINGS = {
+    "sampler": "This concerns how the draws were made. It can affect the ends of the intervals.",
+    "replaced": "This changed how the draws were made, but not the figures.",
+    "misfit": "Treat every interval above as too narrow. The figures may also be biased.",
+    "prior": "The figures rest on that prior, and may move if it is changed.",
+    "study": "It may affect any figure above, so check it before you quote one.",
+}
+
+
+def subject(trace: Trace, element: str) -> tuple[str, str]:
+    """A quantity's name for a sentence, and its unit."""
+    description, unit = trace.meaning(element.partition("[")[0])
+    return f"{description} ({element})" if description else element, unit
+
+
+def peak_dates(dates: Sequence[Any]) -> str:
+    low, median, high = dates
+    return f"on {day(median)}" + f" ({day(low)} to {day(high)})" * (low != high)
+
+
+def _answer(trace: Trace, headline: Headline) -> Answer:
+    request, first, last = headline.request, headline.first, headline.last
+    name, unit = subject(trace, request.name)
+    if not np.isfinite(headline.figures).all():
+        return Answer(f"{request} is", "not defined", "in any draw.")
+    value, interval = estimate(headline.figures, "" if request.measure == "total" else unit)
+    if first is None or last is None:
+        return Answer(f"{name} is", value, f"{interval}.")
+    end, remarks = trace.last_day_of_data, []
+    until = day(last) + ", the last day of data" * (last == end)
+    if request.measure == "total":
+        verb, when = "adds up to", f"from {day(first)} to {until}"
+    elif headline.days is not None:
+        verb, when = "peaks at", peak_dates(headline.dates)
+        edges = {f"{until}, so it may rise further": (last - first).days}
+        edges[f"{day(first)}, so it may have been higher before"] = 0
+        for edge, offset in edges.items():
+            if (share := np.mean(headline.days == offset)) >= _NOTABLE:
+                remarks.append(f"In {percent(share)} of the draws it is highest on {edge}.")
+                verb = "reaches" if share > 0.5 else verb
+    else:
+        verb, when = "is", f"on {until}"
+        if is_reproduction_number(request.name, name):
+            above = np.mean(headline.draws[np.isfinite(headline.draws)] > 1)
+            remarks.append(f"It is above 1 in {percent(above)} of the draws.")
+    if (headline.dates[2] if headline.days is not None else last) > end:
+        remarks.append(f"After {day(end)} this is a projection.")
+    if (missing := np.mean(~np.isfinite(headline.draws))) > 0:
+        remarks.append(f"It is not defined in {percent(missing)} of the draws, which are left out.")
+    return Answer(f"{name} {verb}", value, " ".join([f"{interval} {when}.", *remarks]))
+
+
+def _explained(figure: np.ndarray, parameters: np.ndarray) -> float:
+    """The share of a figure's variance that goes with the parameters, by ranks."""
+    ranks = pd.DataFrame(np.column_stack([figure, parameters])).dropna().rank()
+    centred = (ranks - ranks.mean()).to_numpy()
+    y, x = centred[:, 0], centred[:, 1:]
+    if len(y) <= x.shape[1] + 1 or not y.any():
+        return 0.0
+    left = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+    return float(1 - (left @ left) / (y @ y) * (len(y) - 1) / (len(y) - x.shape[1] - 1))
+
+
+def _meaning(
+    concern: Mapping[str, Any], figures: Sequence[Headline], sampled: Mapping[str, np.ndarray]
+) -> tuple[str, list[int]]:
+    """What a warning means, and which figures it singles out."""
+    kind, names = concern["kind"], concern.get("names", [])
+    if kind in _MEANINGS:
+        named = [i for i, figure in enumerate(figures) if figure.request.name in names]
+        return _MEANINGS[kind], named
+    # Those that trade off would explain any figure together, through what the data do fix.
+    groups = [[name] for name in names] if kind == "traded" else [names]
+    tables = [np.column_stack([sampled[name] for name in group]) for group in groups]
+    shares = [max(_explained(figure.draws, table) for table in tables) for figure in figures]
+    touched = [i for i, share in enumerate(shares) if share > _DEPENDS]
+    if not touched:
+        return "None of the figures above varies much with them.", []
+    which = listing(str(figures[i].request) for i in touched)
+    return f"These figures vary with them, and so rest partly on the priors: {which}.", touched
+
+
+def cautions_in_general(trace: Trace) -> list[Caution]:
+    """For figures other than the fit's own headlines."""
+    found = []
+    for text in trace.record["warnings"]:
+        kind = _concern(trace, text)["kind"]
+        meaning = _MEANINGS.get(kind, "A figure that depends on them rests partly on the priors.")
+        found.append(Caution(text, meaning, kind in _OF_ALL))
+    return found
+
+
+def _concern(trace: Trace, warning: str) -> Mapping[str, Any]:
+    return trace.record.get("concerns", {}).get(warning, {"kind": "study"})
+
+
+def answers_and_cautions(trace: Trace) -> tuple[list[Answer], list[Caution]]:
+    figures, record = headlines(trace), trace.record
+    answers, cautions = [_answer(trace, figure) for figure in figures], []
+    sampled = by_element(trace.sampled(), "sample")
+    for number, text in enumerate(record["warnings"], start=1):
+        concern = _concern(trace, text)
+        meaning, touched = _meaning(concern, figures, sampled)
+        cautions.append(Caution(text, meaning, concern["kind"] in _OF_ALL))
+        for i in touched:
+            answers[i].warnings.append(number)
+    return answers, cautions
+
+
+def caveats(trace: Trace) -> Iterator[str]:
+    """What holds for all the figures, though it is no fault."""
+    fixed, methods = trace.record["fixed"], trace.record.get("methods", {})
+    if fixed:
+        shown = [f"{n} = {v:g}" if np.ndim(v) == 0 else n for n, v in fixed.items()]
+        rest = f", and {len(shown) - _MOST_ASSUMED} more" * (len(shown) > _MOST_ASSUMED)
+        yield f"The intervals take these as known: {', '.join(shown[:_MOST_ASSUMED])}{rest}."
+    if any(about["steps"] for about in methods.get("parameters", {}).values()):
+        yield (
+            "Data lag behind infections, so figures for the last days rest largely on the random "
+            "walk's prior."
+        )

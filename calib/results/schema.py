@@ -1,0 +1,32 @@
+"""A trace's groups as ArviZ's schema has them, and back."""
+
+import numpy as np
+import xarray as xr
+
+from calib.results.trace import Trace
+
+_WITH_COUNTS = ("observed_data", "posterior_predictive")
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return bool(((np.abs(values) < 2**53) & (values == values.round())).all())
+
+
+def for_arviz(trace: Trace) -> dict[str, xr.Dataset]:
+    """ArviZ knows counts by their type. Smoothed counts are not whole, and stay as they are."""
+    groups = dict(trace.groups)
+    for name, about in trace.record["targets"].items():
+        is_count = about.get("discrete") is not False and not about["constraint"]
+        if is_count and all(_is_whole(groups[group][name].values) for group in _WITH_COUNTS):
+            for group in _WITH_COUNTS:
+                groups[group] = groups[group].assign({name: groups[group][name].astype(np.int64)})
+    if "n_steps" in (statistics := groups["sample_stats"]):
+        groups["sample_stats"] = statistics.assign(n_steps=statistics["n_steps"].astype(np.int64))
+    version = trace.record.get("versions", {}).get("calib", "")
+    made_by = {"inference_library": "calib", "inference_library_version": version}
+    return {name: group.assign_attrs(made_by) for name, group in groups.items() if group.data_vars}
+
+
+def from_arviz(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Within calib, all observations are floating-point numbers."""
+    return groups | {name: groups[name].astype(float) for name in _WITH_COUNTS}
