@@ -69,7 +69,9 @@ def study(
         )
     targets = [Thinned("onsets", cases, reported, name="cases"), poll_target]
     sources = dict.fromkeys(priors, "Ours: the paper states no priors")
-    return calib.Study(m, priors, targets, notes=notes, sources=sources)
+    end = f"{m.dates[-1]:%Y-%m-%d}"
+    headlines = ["rt on 2022-11-18", f"peak of infections to {end}", "iar", f"iar on {end}"]
+    return calib.Study(m, priors, targets, notes=notes, sources=sources, headlines=headlines)
 
 
 def _model(population: np.ndarray, contacts: np.ndarray) -> calib.Model:

@@ -22,7 +22,11 @@ def embedded(figure: "Figure | Future[str]") -> str:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     buffer, image = io.BytesIO(), Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3])
-    image.quantize(255, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(buffer, "png")
+    image = image.quantize(255, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
+    palette = np.reshape(image.getpalette() or [], (-1, 3))
+    palette[palette.min(axis=1) > 250] = 255  # The background comes out a little grey.
+    image.putpalette(palette.ravel().tolist())
+    image.save(buffer, "png")
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

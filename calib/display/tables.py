@@ -15,10 +15,11 @@ def number(value: float) -> str:
 
 
 def _rounded(value: float, figures: int) -> str:
-    value = float(f"{value:.{figures}g}")
+    is_whole, value = value % 1 == 0, float(f"{value:.{figures}g}")
     if not 1e-4 <= abs(value) < 1e15:
         return f"{value:.{figures}g}"
-    return f"{value:,.{max(figures - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    decimals = 0 if is_whole else max(figures - 1 - math.floor(math.log10(abs(value))), 0)
+    return f"{value:,.{decimals}f}"
 
 
 def estimate(quantiles: Iterable[float], unit: str = "") -> tuple[str, str]:

@@ -49,7 +49,7 @@ def _course(projection: Projection, name: str, table: pd.DataFrame) -> Iterator[
     rows = {key: row for key, row in table.iterrows() if np.isfinite(list(row[_LEVELS])).all()}
     if (total := rows.get((BASELINE, "total"))) is not None:
         value, interval = estimate(total[_LEVELS])
-        yield Answer(f"With no change, {what} adds up to", value, f"{interval} {span}.")
+        yield Answer(f"{what} would add up to", value, f"{interval} {span}, with no change.")
     if (peak := rows.get((BASELINE, "peak"))) is not None:
         value, interval = estimate(peak[_LEVELS], unit)
         days = rows[BASELINE, "peak_day"][_LEVELS]
@@ -60,7 +60,7 @@ def _course(projection: Projection, name: str, table: pd.DataFrame) -> Iterator[
     for scenario in list(projection.scenarios)[1 : _MOST_SCENARIOS + 1]:
         if (row := rows.get((scenario, "averted"))) is not None:
             value, interval = estimate(row[_LEVELS])
-            sure = f"The total is lower in {percent(row['p_above_zero'])} of the draws."
+            sure = f"It lowers it in {percent(row['p_above_zero'])} of the draws."
             if row["q50"] < 0:
                 value, interval = estimate(-row[_LEVELS][::-1])
             verb = "raises" if row["q50"] < 0 else "lowers"

@@ -28,6 +28,8 @@ _MEANINGS = {
 def subject(trace: Trace, element: str) -> tuple[str, str]:
     """A quantity's name for a sentence, and its unit."""
     description, unit = trace.meaning(element.partition("[")[0])
+    if element.casefold() in description.casefold().split():
+        return description, unit
     return f"{description} ({element})" if description else element, unit
 
 
@@ -47,25 +49,29 @@ def _answer(trace: Trace, headline: Headline) -> Answer:
     end, remarks = trace.last_day_of_data, []
     until = day(last) + ", the last day of data" * (last == end)
     if request.measure == "total":
-        verb, when = "adds up to", f"from {day(first)} to {until}"
+        verb, when = ("added up to", "would add up to"), f"from {day(first)} to {until}"
     elif headline.days is not None:
-        verb, when = "peaks at", peak_dates(headline.dates)
+        verb, when = ("peaked at", "would peak at"), peak_dates(headline.dates)
         edges = {f"{until}, so it may rise further": (last - first).days}
         edges[f"{day(first)}, so it may have been higher before"] = 0
         for edge, offset in edges.items():
             if (share := np.mean(headline.days == offset)) >= _NOTABLE:
                 remarks.append(f"In {percent(share)} of the draws it is highest on {edge}.")
-                verb = "reaches" if share > 0.5 else verb
+                verb = ("reached", "would reach") if share > 0.5 else verb
     else:
-        verb, when = "is", f"on {until}"
+        verb, when = ("was", "would be"), f"on {until}"
         if is_reproduction_number(request.name, name):
             above = np.mean(headline.draws[np.isfinite(headline.draws)] > 1)
-            remarks.append(f"It is above 1 in {percent(above)} of the draws.")
+            side = "above" if above > 0.5 else "below"
+            remarks.append(f"It is {side} 1 in {percent(max(above, 1 - above))} of the draws.")
+    is_ahead = (headline.dates[1] if headline.days is not None else last) > end
     if (headline.dates[2] if headline.days is not None else last) > end:
         remarks.append(f"After {day(end)} this is a projection.")
     if (missing := np.mean(~np.isfinite(headline.draws))) > 0:
         remarks.append(f"It is not defined in {percent(missing)} of the draws, which are left out.")
-    return Answer(f"{name} {verb}", value, " ".join([f"{interval} {when}.", *remarks]))
+    return Answer(
+        f"{name} {verb[int(is_ahead)]}", value, " ".join([f"{interval} {when}.", *remarks])
+    )
 
 
 def _explained(figure: np.ndarray, parameters: np.ndarray) -> float:
@@ -93,9 +99,10 @@ def _meaning(
     shares = [max(_explained(figure.draws, table) for table in tables) for figure in figures]
     touched = [i for i, share in enumerate(shares) if share > _DEPENDS]
     if not touched:
-        return "None of the figures above varies much with them.", []
+        return "None of the figures above varies much with those parameters.", []
     which = listing(str(figures[i].request) for i in touched)
-    return f"These figures vary with them, and so rest partly on the priors: {which}.", touched
+    so = "check them under other priors" if kind == "traded" else "they rest partly on the priors"
+    return f"These figures vary with those parameters, so {so}: {which}.", touched
 
 
 def cautions_in_general(trace: Trace) -> list[Caution]:

@@ -47,7 +47,14 @@ def study(
         name: SYNTHETIC_TRUTH[name] for name in beliefs if synthetic and name in SYNTHETIC_TRUTH
     }
     return calib.Study(
-        m, beliefs, targets, notes=notes, synthetic=synthetic, sources=sources, defaults=truth
+        m,
+        beliefs,
+        targets,
+        notes=notes,
+        synthetic=synthetic,
+        sources=sources,
+        defaults=truth,
+        headlines=["seropos_15plus", "peak of incidence", "start_cdr", "ba2_escape", "ba5_escape"],
     )
 
 

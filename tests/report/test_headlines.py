@@ -59,7 +59,7 @@ def test_named_figures_match_the_sir_models_closed_forms(tmp_path):
         found.date_q50["peak of prevalence"] == fit.outputs["prevalence"].median("sample").idxmax()
     )
     assert re.match(
-        rf"attack is {100 * found.q50['attack']:.1f}% \(95% interval", sentences(fit)[-1]
+        rf"attack was {100 * found.q50['attack']:.1f}% \(95% interval", sentences(fit)[-1]
     )
 
 
@@ -71,7 +71,7 @@ def test_the_usual_figures_end_with_the_data_and_say_when_no_peak_was_seen():
     totals = fit.outputs["infections"][:, :28].astype(float).sum("date")
     assert found.q50["total of infections"] == pytest.approx(totals.median().item())
     assert "on 28 Jan 2020, the last day of data. It is above 1 in all of the draws." in said[0]
-    assert "reaches" in said[1] and "so it may rise further" in said[1]
+    assert "reached" in said[1] and "so it may rise further" in said[1]
 
 
 def test_a_figure_after_the_data_is_called_a_projection():
@@ -134,8 +134,8 @@ def test_a_warning_names_the_figures_that_it_touches():
     [
         ([1234567, 2345678, 3456789], "", "2,350,000 (95% interval 1,230,000 to 3,460,000)"),
         ([0.9996, 1.0001, 1.0004], "days", "1.0001 days (95% interval 0.99960 to 1.0004)"),
-        ([0.0123, 0.5, 1], "share", "50.0% (95% interval 1.23% to 100%)"),
-        ([-2, 0, 3e-7], "", "0 (95% interval -2.00 to 3e-07)"),
+        ([0.0123, 0.5, 1], "share", "50% (95% interval 1.23% to 100%)"),
+        ([-2, 0, 3e-7], "", "0 (95% interval -2 to 3e-07)"),
     ],
 )
 def test_figures_are_rounded_but_kept_apart(quantiles, unit, text):

@@ -114,12 +114,12 @@ def test_the_first_screen_has_the_runs_own_figures(reports, size):
     with browsing(*size) as page:
         screen = first_screen(page, run)
         assert page.locator("#verdict").inner_text().startswith("Converged")
-        said = assert_shown(screen, "(rt) is", outputs.loc["rt"].iloc[-1][levels])
+        said = assert_shown(screen, "(rt) was", outputs.loc["rt"].iloc[-1][levels])
         last = pd.Timestamp(outputs.index[-1][1])
         assert f"on {last.day} {last:%b %Y}, the last day of data" in said
         for words, draws in (
-            ("adds up", infections.sum("date")),
-            ("peaks", infections.max("date")),
+            ("added up", infections.sum("date")),
+            ("peaked", infections.max("date")),
         ):
             said = assert_shown(screen, words, np.quantile(draws, [0.5, 0.025, 0.975]))
         day = pd.Timestamp(np.sort(infections.idxmax("date"))[(len(infections) - 1) // 2])
@@ -138,7 +138,7 @@ def test_the_first_screen_has_the_runs_own_figures(reports, size):
 
         screen = first_screen(page, reports / "forecast")
         table = pd.read_csv(reports / "forecast/contrasts.csv", index_col=[0, 1, 2])[levels]
-        assert_shown(screen, "adds up", table.loc["baseline", "infections", "total"])
+        assert_shown(screen, "add up", table.loc["baseline", "infections", "total"])
         assert_shown(screen, "'closure' lowers", table.loc["closure", "infections", "averted"])
         hub = pd.read_csv(reports / "forecast/hubverse.csv").query("scenario_id == 'baseline'")
         furthest = hub[hub.horizon == hub.horizon.max()].set_index("output_type_id").value
