@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # summerepi2 needs Python 3.10 or 3.11, and the JAX peer's pins are for 3.11.
 PEER_PYTHON ?= python3.11
 
-.PHONY: beijing test test-thorough test-slow test-notebooks test-docs docs lint benchmark setup
+.PHONY: beijing test test-thorough test-slow test-notebooks test-docs docs notebooks lint benchmark setup
 
 beijing: setup
 	$(BIN)/calib fit beijing
@@ -21,6 +21,9 @@ test-slow: setup
 
 test-notebooks: setup
 	$(BIN)/python -m pytest -m notebook
+
+notebooks: setup
+	$(BIN)/python notebooks/refresh.py
 
 test-docs: setup
 	$(BIN)/python -m pytest -m docs

@@ -64,6 +64,8 @@ def _answer(trace: Trace, headline: Headline) -> Answer:
             above = np.mean(headline.draws[np.isfinite(headline.draws)] > 1)
             side = "above" if above > 0.5 else "below"
             remarks.append(f"It is {side} 1 in {percent(max(above, 1 - above))} of the draws.")
+    if any(request.name.partition("[")[0] == t["output"] for t in trace.record["targets"].values()):
+        remarks.append("This is the model's value, and not the data's.")
     is_ahead = (headline.dates[1] if headline.days is not None else last) > end
     if (headline.dates[2] if headline.days is not None else last) > end:
         remarks.append(f"After {day(end)} this is a projection.")

@@ -257,6 +257,10 @@ def test_plots_are_labelled(fit, plot, expected):
     assert expected in texts(plot(fit))
 
 
+def test_a_log_axis_has_plain_numbers(fit):
+    assert not any("mathdefault" in text for text in texts(fit.plot_fit(["ever"], log=True)))
+
+
 def test_stacked_layers_add_up_to_the_most_probable_draw(fit):
     best = int(np.argmax(fit._trace.sampled("sample_stats")["lp"].values))
     top = fit.plot_stacked("<script>").axes[0].collections[-1].get_paths()[0].vertices[:, 1].max()
