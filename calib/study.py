@@ -157,7 +157,8 @@ class Study(StudyDefinition):
         """A plain PyMC model, in which each target is an observed variable.
 
         A weighted or averaged target's log density carries its weight, and the deterministic
-        ``<name>_unweighted`` holds its terms without. A solve that fails has a density of zero.
+        ``<name>_unweighted`` holds its terms without, always for the study's own observations. A
+        solve that fails has a density of zero. There are gradients, but no second derivatives.
         """
         self._problem.priors.require_complete()
         if self._problem.system.is_stochastic:

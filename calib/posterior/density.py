@@ -134,6 +134,7 @@ class Density(LogDensity):
         self._to_point, self._to_values, self._stated = graph.maps
         self.size, self.n_bounds = graph.point.type.shape[0], graph.n_bounds
         self.is_step_sd, self.most_steps = graph.is_step_sd, graph.most_steps
+        self.is_hyperparameter = graph.is_hyperparameter
         self.days_with_data = np.unique([day for term in problem.terms for day in term.last_days])
         self.keys = [list(term.readings) for term in problem.terms]
         self.data = [term.observed for term in problem.terms] if open_data else []

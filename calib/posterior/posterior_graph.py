@@ -39,6 +39,7 @@ class PosteriorGraph:
         self.point, self.values, self.log_prior, self.maps, owners = _unconstrained(problem.priors)
         walks = [parameter for parameter in problem.priors.free if parameter.step_sd]
         self.is_step_sd = np.isin(owners, [walk.step_sd or "" for walk in walks])
+        self.is_hyperparameter = np.isin(owners, problem.priors.hyperparameters)
         self.most_steps = max((walk.symbol.type.shape[0] for walk in walks), default=0)
         self.control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
         self.modelled, _, self.report = problem.graph(self.values, self.control, guarded=False)

@@ -133,6 +133,7 @@ class Priors:
             name: value for name, value in given.items() if is_distribution(value)
         }
         parents = {a for d in self.distributions.values() for a in ancestors(d.owner.inputs)}
+        self.hyperparameters = [name for name, d in self.distributions.items() if d in parents]
         for name, value in given.items():
             if name in self.parameters:
                 continue

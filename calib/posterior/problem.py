@@ -185,7 +185,9 @@ class Problem:
         priors.parameters, priors.distributions, priors.implied, priors.free = {}, {}, {}, []
         heavy = ("model", "given_priors", "targets", "outputs", "system", "used", "metadata")
         dropped: dict[str, Any] = dict.fromkeys(heavy)
-        return replace(self, priors=priors, terms=terms, compiled={}, **dropped)
+        light = replace(self, priors=priors, terms=terms, compiled={}, **dropped)
+        vars(light)["is_cheap"] = self.is_cheap
+        return light
 
     @property
     def structure(self) -> Structure:

@@ -4,12 +4,13 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 from small_models import decay, model
 
 import calib
-from calib.likelihoods import Binomial, Bound, Normal, Poisson
+from calib.likelihoods import Binomial, Bound, Custom, Normal, Poisson
 
 SAMPLERS = ["nuts", "emulated-nuts", "demetropolisz"]
 SAMPLERS += [pytest.param("pymc-nuts", marks=pytest.mark.thorough)]
@@ -107,6 +108,75 @@ def test_a_second_mode_is_reported_and_the_fit_is_not_called_converged(sampler):
     study = calib.Study(m, {"x": pm.Normal.dist(0, 2)}, [Normal("square", ONE, 0.05, name="y")])
     with pytest.warns(calib.CalibWarning, match="second mode, at x = -?2"):
         assert not fit(study, sampler, max_draws=300).converged
+
+
+@pytest.mark.parametrize("seed", [3, 4])
+@pytest.mark.filterwarnings("ignore::calib.CalibWarning")
+def test_a_narrow_mode_within_reach_of_a_wide_one_is_reported(seed):
+    """It has 47% of the mass, and the emulator's flattened rounds draw chains out of it."""
+    m = model(1)
+    for name in "ab":
+        m.output(f"level_{name}", m.compartment(name.upper(), initial=m.parameter(name)))
+
+    def mixture(observed, a, b):
+        narrow, wide = pm.StudentT.dist(4, mu=0, sigma=0.03), pm.Normal.dist(0, 1)
+        return pt.logaddexp(
+            np.log(0.3) + pm.logp(narrow, observed - a) + pm.logp(narrow, b - 20),
+            np.log(0.7) + pm.logp(wide, observed - a - 3) + pm.logp(wide, b - 20),
+        )
+
+    target = Custom("level_a", {m.dates[0]: 23}, mixture, arguments={"b": "level_b"})
+    study = calib.Study(m, {"a": pm.Normal.dist(22, 2), "b": pm.Normal.dist(20, 1)}, [target])
+    result = study.fit("emulated-nuts", seed=seed, max_draws=300, cores=1, progress=False)
+    assert not result.converged
+
+
+def test_a_mode_with_none_of_its_draws_is_noticed_however_near():
+    from calib.inference.mcmc.verdict import _neglected
+    from calib.inference.optimise.starts import Starts
+
+    rng, modes = np.random.default_rng(0), [np.array([3.0, 0]), np.zeros(2)]
+    starts = Starts(None, None, modes, [0, -0.2], [0, 1], [1e-3 * np.eye(2), np.eye(2)])
+    wide, narrow = rng.normal(size=(1000, 2)), modes[0] + 0.03 * rng.normal(size=(1000, 2))
+    sampled, is_missed = _neglected(wide, starts)
+    assert (sampled, list(is_missed)) == (1, [True, False])
+    assert not _neglected(np.vstack([wide, narrow]), starts)[1].any()
+
+
+@pytest.mark.parametrize(
+    ("prior", "density"),
+    [
+        (lambda: pm.HalfNormal.dist(0.5), stats.halfnorm(scale=0.5)),
+        pytest.param(
+            lambda: pm.LogNormal.dist(-2, 1),
+            stats.lognorm(1, scale=np.exp(-2)),
+            marks=pytest.mark.thorough,
+        ),
+        pytest.param(
+            lambda: pm.HalfNormal.dist(100), stats.halfnorm(scale=100), marks=pytest.mark.thorough
+        ),
+    ],
+    ids=["half-normal", "log-normal", "vague"],
+)
+@pytest.mark.filterwarnings("ignore::calib.CalibWarning")
+def test_the_sd_of_a_random_walk_does_not_collapse(prior, density):
+    """The joint density is highest at an SD of zero. The marginal one is Gaussian algebra."""
+    m, rng = model(100), np.random.default_rng(3)
+    m.compartment("X")
+    m.output("level", m.parameter("a") + m.random_walk("w", every=2, smooth=False))
+    priors = {"a": pm.Normal.dist(0, 1), "w_sd": prior()}
+    blank = calib.Study(m, priors)
+    steps = np.eye(len(blank._problem.priors.names) - 2)
+    basis = np.array([blank.simulate({"a": 0, "w_sd": 1, "w_steps": e}).level for e in steps]).T
+    seen = basis @ rng.normal(0, 0.15, len(steps)) + rng.normal(0, 0.3, 100)
+    sds = np.linspace(0.001, 0.6, 300)
+    covariances = (1 + sd**2 * basis @ basis.T + 0.09 * np.eye(100) for sd in sds)
+    logp = [stats.multivariate_normal(cov=c).logpdf(seen) for c in covariances]
+    mass = np.exp(logp - np.max(logp)) * density.pdf(sds)
+    exact = stats.rv_histogram(((mass[1:] + mass[:-1]), sds), density=False)
+    result = fit(calib.Study(m, priors, [Normal("level", pd.Series(seen, m.dates), 0.3)]))
+    assert result.converged
+    assert_follows(result.idata["posterior"]["w_sd"], exact)
 
 
 @pytest.mark.thorough

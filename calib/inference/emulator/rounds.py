@@ -55,6 +55,7 @@ class EmulatedChains(Chains):
         super().__init__(context, starts.points, starts.coordinates, deadline)
         self.emulator: Broadcast[Emulator] = context.prepared
         self.modes, self.errors = starts.modes, list[float]()  # An error for each round.
+        self.first_points = starts.points.copy()
         self.known: Solves | None = None
         self.learnt: Learnt | None = None
         self.unsolved = np.zeros((0, self.size))
@@ -81,6 +82,10 @@ class EmulatedChains(Chains):
                 f"after {self.training_solves:,} solves, its error in the log-likelihood was still "
                 f"{self.errors[-1]:.2g}, where it must be below {_WORST_ERROR}"
             )
+        if (
+            len(self.modes) > 1
+        ):  # A flattened likelihood lets chains leave the modes they stand for.
+            self.points = self.first_points.copy()
         return self._settle(sampler, settings)
 
     def _around(self, points: np.ndarray, count: int, spreads: tuple[float, float]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What stands in the way of trusting a fit."""
 
 import numpy as np
+from scipy.special import softmax
 from scipy.stats import chi2
 
 from calib.inference.mcmc.chains import ChainDraws
@@ -10,6 +11,8 @@ from calib.posterior.forward_model import failure
 from calib.posterior.problem import Problem
 from calib.posterior.solver_error import AT_DRAWS
 from calib.results.convergence import MOST_DIVERGING, MOST_FAILED, diagnose, shortfalls
+
+_REGION, _FEWEST_DUE = 0.9, 30  # The share of a mode that is looked at; and in draws.
 
 
 def judge(
@@ -62,8 +65,11 @@ def _other_modes(
     precision = np.linalg.pinv(np.atleast_2d(np.cov(home.T)))
     gaps = [gap @ precision @ gap for gap in np.array(starts.modes) - home.mean(axis=0)]
     found, sampled = [], int(np.argmin(gaps))
-    for mode, mass, gap in zip(starts.modes, starts.log_masses, gaps, strict=True):
-        if gap > max(chi2.isf(1e-6, density.size), gaps[sampled]):
+    is_missed = np.greater(gaps, max(chi2.isf(1e-6, density.size), gaps[sampled]))
+    if not is_missed.any():
+        sampled, is_missed = _neglected(sample.columns["point"].reshape(-1, density.size), starts)
+    for mode, mass, missed in zip(starts.modes, starts.log_masses, is_missed, strict=True):
+        if missed:
             best, rival = density.constrain(np.array([starts.modes[sampled], mode]))
             spread = density.constrain(home[:: len(home) // 200 + 1]).std(axis=0)
             i = int(np.argmax(np.abs(rival - best) / np.maximum(spread, 1e-300)))
@@ -75,3 +81,22 @@ def _other_modes(
                 "probability. Use priors that choose one, and report both fits."
             )
     return found
+
+
+def _neglected(draws: np.ndarray, starts: Starts) -> tuple[int, np.ndarray]:
+    """The mode that best has its share of the draws, and which have next to none of theirs.
+
+    That finds a narrow mode within the reach of a wide one. It is judged only if the normal that
+    fits one of the modes proves to describe it.
+    """
+    radius, inside = chi2.ppf(_REGION, draws.shape[1]), []
+    for mode, covariance in zip(starts.modes, starts.covariances, strict=True):
+        offsets = draws - mode
+        inside.append(
+            ((offsets * np.linalg.solve(covariance, offsets.T).T).sum(axis=1) < radius).sum()
+        )
+    due = _REGION * len(draws) * softmax(starts.log_masses)
+    shares = np.where(due >= _FEWEST_DUE, inside / due, np.nan)
+    if not (shares > 0.5).any():
+        return 0, np.zeros(len(due), bool)
+    return int(np.nanargmax(shares)), shares < 0.05

@@ -4,6 +4,7 @@ SciPy's line searches give up where a density is zero, which is most of an epide
 box, so the quasi-Newton method here simply backtracks.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from calib.posterior.density import Density, DensityOptions
 _LONGEST_STEP = 1.0  # In prior standard deviations.
 _NEGLIGIBLE_GAIN = 0.01
 _STEPS_AT_A_TIME, _ITERATIONS_A_STAGE = 2, 30
+# Of a hyperparameter, in prior standard deviations: when it is in doubt, the furthest that is
+# tried, and the gap between tries.
+_FAR, _FURTHEST, _STRIDE = 2.0, 8.0, 1.0
 
 
 class Optimum(NamedTuple):
@@ -81,6 +85,43 @@ def maximise(start: Optimum, objective: Objective, iterations: int) -> Optimum:
         if len(gains) >= 5 and sum(gains[-5:]) < _NEGLIGIBLE_GAIN:
             break
     return Optimum(x, logp, inverse)
+
+
+def finish(start: Optimum, objective: Objective, iterations: int) -> Optimum:
+    """The top of this basin, unless that is the neck of a funnel.
+
+    The density of a random walk or a hierarchy soars as its scale goes to zero, but there is no
+    mass there. So hyperparameters that end far out are walked back towards their priors' medians,
+    and left where their marginal density is highest, by Laplace's approximation.
+    """
+    found, density = maximise(start, objective, iterations), objective.density.value
+    is_far = density.is_hyperparameter & (
+        np.where(density.is_step_sd, -found.x, abs(found.x)) > _FAR
+    )
+    if not (is_far.any() and np.isfinite(found.logp)):
+        return found
+    furthest, prior = np.clip(found.x, -_FURTHEST, _FURTHEST) * is_far, objective.prior
+    best, best_mass, x = found, -np.inf, found.x * ~is_far
+    for share in np.linspace(1, 0, int(abs(furthest).max() / _STRIDE) + 2):
+        at = share * furthest
+        held = objective._replace(
+            prior=replace(prior, origin=objective.point(at), units=prior.units * ~is_far)
+        )
+        top = maximise(Optimum(x, 0.0, np.eye(x.size)), held, iterations)
+        if not np.isfinite(top.logp):
+            continue
+        top = laplace_approximation(top, held)
+        x, mass = top.x * ~is_far, log_mass(top)
+        if mass > best_mass:
+            best, best_mass = top._replace(x=x + at), mass
+        elif mass < best_mass - 5:
+            break
+    return best
+
+
+def log_mass(mode: Optimum) -> float:
+    """By Laplace's approximation, in units of the priors' spread."""
+    return mode.logp + np.linalg.slogdet(mode.covariance)[1] / 2
 
 
 def follow_the_data(objective: Objective) -> Optimum:

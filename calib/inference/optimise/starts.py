@@ -12,9 +12,11 @@ from calib.inference.context import Context
 from calib.inference.optimise.maximise import (
     Objective,
     Optimum,
+    finish,
     follow_the_data,
     laplace_approximation,
     log_densities,
+    log_mass,
     maximise,
 )
 from calib.inference.reparam.coordinates import Coordinates, matrix_power
@@ -36,6 +38,7 @@ class Starts(NamedTuple):
     modes: list[np.ndarray]
     log_masses: list[float]
     beside: list[int]
+    covariances: list[np.ndarray]  # Of the normal that fits each mode.
 
 
 def find_starts(context: Context) -> Starts:
@@ -86,14 +89,14 @@ def _search(context: Context, chains: int, rng: np.random.Generator) -> Starts:
     for optimum in optima[_FINISHED:]:
         if all(_apart(optimum, other, objective) for other in chosen):
             chosen.append(optimum)
-    optima = _best_first(executor.map(maximise, chosen, objective, 60 + 40 * size))
+    optima = _best_first(executor.map(finish, chosen, objective, 60 + 40 * size))
     modes = [laplace_approximation(optima[0], objective)]
     # A far lower mode can still hold the mass, if it is as wide as the priors.
-    lowest = min(modes[0].logp, _log_mass(modes[0])) - 20
+    lowest = min(modes[0].logp, log_mass(modes[0])) - 20
     for optimum in optima[1:]:
         if optimum.logp > lowest and all(_apart(optimum, mode, objective) for mode in modes):
             modes.append(laplace_approximation(optimum, objective))
-    masses = list(map(_log_mass, modes))
+    masses = list(map(log_mass, modes))
     order = [i for i in np.argsort(masses)[::-1] if masses[i] > max(masses) + np.log(_LEAST_ODDS)]
     modes = [modes[i] for i in order]
 
@@ -102,12 +105,9 @@ def _search(context: Context, chains: int, rng: np.random.Generator) -> Starts:
     points = [objective.point(_scatter(modes[i], objective, rng)) for i in beside[:chains]]
     tops = [objective.point(mode.x) for mode in modes]
     coordinates = replace(prior, centre=modes[0].x, scale=matrix_power(modes[0].covariance, 0.5))
-    return Starts(np.array(points), coordinates, tops, [masses[i] for i in order], beside[:chains])
-
-
-def _log_mass(mode: Optimum) -> float:
-    """By Laplace's approximation, in units of the priors' spread."""
-    return mode.logp + np.linalg.slogdet(mode.covariance)[1] / 2
+    masses = [masses[i] for i in order]
+    covariances = [mode.covariance * np.outer(prior.units, prior.units) for mode in modes]
+    return Starts(np.array(points), coordinates, tops, masses, beside[:chains], covariances)
 
 
 def _other_basins(xs: np.ndarray, logps: np.ndarray, best: list[int]) -> list[int]:
