@@ -15,12 +15,11 @@ from calib.results.schema import for_arviz
 from calib.results.store import (
     CHECKPOINT,
     FILES,
-    forget_checkpoint,
     read_trace,
 )
 from calib.results.trace import Trace
 from calib.support.compat import inference_data
-from calib.support.files import alone_in, check_folder, together, write_text
+from calib.support.files import alone_in, check_folder, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -269,10 +268,9 @@ class Fit:
         from calib.report.page import write_run_folder
 
         folder = Path(folder)
-        with alone_in(folder), together():
+        with alone_in(folder):
             check_folder(folder, (*FILES, *CHECKPOINT), overwrite)
-            forget_checkpoint(folder)  # It is another fit's.
-            write_run_folder(self._trace, folder)
+            write_run_folder(self._trace, folder, own_checkpoint=False)
         return folder
 
     def write_report(self, path: str | PathLike[str]) -> None:

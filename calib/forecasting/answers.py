@@ -11,7 +11,7 @@ from calib.forecasting import contrasts
 from calib.forecasting.predictive import periods_of
 from calib.forecasting.projection import Projection
 from calib.forecasting.scenarios import BASELINE
-from calib.report.answers import peak_dates, subject
+from calib.report.answers import marked, peak_dates, subject, unit_of_total
 from calib.report.panels import chosen_outputs
 from calib.results.headlines import requests_of
 
@@ -27,7 +27,7 @@ def answers(projection: Projection) -> list[Answer]:
     for name, draws in list(outputs.items())[:1]:
         table = contrasts.contrasts(projection, {name: draws}).xs(name, level="output")
         found += _course(projection, name, table)
-    return found
+    return marked(found, projection.trace)
 
 
 def _observations(projection: Projection) -> Iterator[Answer]:
@@ -48,7 +48,7 @@ def _course(projection: Projection, name: str, table: pd.DataFrame) -> Iterator[
     span = f"from {day(first)} to {day(last)}"
     rows = {key: row for key, row in table.iterrows() if np.isfinite(list(row[_LEVELS])).all()}
     if (total := rows.get((BASELINE, "total"))) is not None:
-        value, interval = estimate(total[_LEVELS])
+        value, interval = estimate(total[_LEVELS], unit_of_total(unit))
         yield Answer(f"{what} would add up to", value, f"{interval} {span}, with no change.")
     if (peak := rows.get((BASELINE, "peak"))) is not None:
         value, interval = estimate(peak[_LEVELS], unit)
@@ -59,14 +59,18 @@ def _course(projection: Projection, name: str, table: pd.DataFrame) -> Iterator[
         yield Answer(f"With no change, the highest value of {name} {span} is", value, after)
     for scenario in list(projection.scenarios)[1 : _MOST_SCENARIOS + 1]:
         if (row := rows.get((scenario, "averted"))) is not None:
-            value, interval = estimate(row[_LEVELS])
+            verb, sign = ("raises", -1) if row["q50"] < 0 else ("lowers", 1)
+            value, interval = _difference(sign * row[_LEVELS][::sign], unit_of_total(unit))
             sure = f"It lowers it in {percent(row['p_above_zero'])} of the draws."
-            if row["q50"] < 0:
-                value, interval = estimate(-row[_LEVELS][::-1])
-            verb = "raises" if row["q50"] < 0 else "lowers"
             before = f"The scenario {scenario!r} {verb} the total of {name} by"
             yield Answer(before, value, f"{interval}. {sure}")
         elif (row := rows.get((scenario, "peak_change"))) is not None:
-            value, interval = estimate(row[_LEVELS], "" if unit == "share" else unit)
+            value, interval = _difference(row[_LEVELS], unit)
             before = f"The scenario {scenario!r} changes the highest value of {name} by"
-            yield Answer(before, value, f"{interval}{', as a share of 1' * (unit == 'share')}.")
+            yield Answer(before, value, f"{interval}.")
+
+
+def _difference(figures: pd.Series, unit: str) -> tuple[str, str]:
+    return (
+        estimate(100 * figures, "percentage points") if unit == "share" else estimate(figures, unit)
+    )

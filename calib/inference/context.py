@@ -138,7 +138,8 @@ class Context:
         }
         where: dict[str, Any] = {"cores": self.executor.cores, "dask": config.scheduler is not None}
         where |= {"why": config.why_sampler} if config.why_sampler else {}
-        note_concerns(trace.record, (Concern(text, "sampler") for text in warnings))
+        kind = "study" if noiseless else "sampler"  # An exact sampler's grave faults are problems.
+        note_concerns(trace.record, (Concern(text, kind) for text in warnings))
         trace.record.update(
             seed=config.seed,
             sampler={"name": config.sampler.name, **sampler, **where},

@@ -1,6 +1,7 @@
 """A fit's headline figures as sentences, and what each of its warnings means for them."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,51 +39,73 @@ def peak_dates(dates: Sequence[Any]) -> str:
     return f"on {day(median)}" + f" ({day(low)} to {day(high)})" * (low != high)
 
 
+def unit_of_total(unit: str) -> str:
+    """Daily shares add up to a share. Any other unit is one of a day's value."""
+    return unit if unit == "share" else ""
+
+
 def _answer(trace: Trace, headline: Headline) -> Answer:
     request, first, last = headline.request, headline.first, headline.last
     name, unit = subject(trace, request.name)
     if not np.isfinite(headline.figures).all():
         return Answer(f"{request} is", "not defined", "in any draw.")
-    value, interval = estimate(headline.figures, "" if request.measure == "total" else unit)
+    value, interval = estimate(
+        headline.figures, unit_of_total(unit) if request.measure == "total" else unit
+    )
     if first is None or last is None:
         return Answer(f"{name} is", value, f"{interval}.")
-    end, remarks = trace.last_day_of_data, []
-    until = day(last) + ", the last day of data" * (last == end)
+    end, remarks = trace.last_day_informed, []
+    is_last = "of data" if end == trace.last_day_of_data else "that the data inform"
+    until = day(last) + f", the last day {is_last}" * (last == end)
+    span, typical, latest = f"from {day(first)} to {until}", last, last
     if request.measure == "total":
-        verb, when = ("added up to", "would add up to"), f"from {day(first)} to {until}"
+        verbs, when = ("added up to", "would add up to"), span
     elif headline.days is not None:
-        verb, when = ("peaked at", "would peak at"), peak_dates(headline.dates)
-        edges = {f"{until}, so it may rise further": (last - first).days}
-        edges[f"{day(first)}, so it may have been higher before"] = 0
-        for edge, offset in edges.items():
-            if (share := np.mean(headline.days == offset)) >= _NOTABLE:
-                remarks.append(f"In {percent(share)} of the draws it is highest on {edge}.")
-                verb = ("reached", "would reach") if share > 0.5 else verb
+        remarks, has_no_peak = _about_the_peak(headline, until)
+        verbs = ("reached", "would reach") if has_no_peak else ("peaked at", "would peak at")
+        when = span
+        if pd.notna((dates := headline.dates)[1]):
+            when, typical, latest = peak_dates(dates), dates[1], dates[2]
     else:
-        verb, when = ("was", "would be"), f"on {until}"
-        if is_reproduction_number(request.name, name):
+        verbs, when = ("was", "would be"), f"on {until}"
+        if is_reproduction_number(trace, request.name):
             above = np.mean(headline.draws[np.isfinite(headline.draws)] > 1)
             side = "above" if above > 0.5 else "below"
             remarks.append(f"It is {side} 1 in {percent(max(above, 1 - above))} of the draws.")
     if any(request.name.partition("[")[0] == t["output"] for t in trace.record["targets"].values()):
         remarks.append("This is the model's value, and not the data's.")
-    is_ahead = (headline.dates[1] if headline.days is not None else last) > end
-    if (headline.dates[2] if headline.days is not None else last) > end:
+    if latest > end:
         remarks.append(f"After {day(end)} this is a projection.")
     if (missing := np.mean(~np.isfinite(headline.draws))) > 0:
         remarks.append(f"It is not defined in {percent(missing)} of the draws, which are left out.")
-    return Answer(
-        f"{name} {verb[int(is_ahead)]}", value, " ".join([f"{interval} {when}.", *remarks])
-    )
+    after = " ".join([f"{interval} {when}.", *remarks])
+    return Answer(f"{name} {verbs[int(typical > end)]}", value, after)
+
+
+def _about_the_peak(headline: Headline, until: str) -> tuple[list[str], bool]:
+    """Remarks on the draws that have no peak within the dates, and whether those are most."""
+    assert headline.days is not None and headline.first and headline.last
+    days = headline.days[np.isfinite(headline.draws)]
+    found = {
+        f"it is highest on {until}, so it may rise further": days
+        == (headline.last - headline.first).days,
+        f"it is highest on {day(headline.first)}, so it may have been higher before": days == 0,
+        "it never changes, so they give no date": np.isnan(days),
+    }
+    shares = {text: is_so.mean() for text, is_so in found.items()}
+    remarks = [
+        f"In {percent(s)} of the draws {text}." for text, s in shares.items() if s >= _NOTABLE
+    ]
+    return remarks, sum(shares.values()) > 0.5
 
 
 def _explained(figure: np.ndarray, parameters: np.ndarray) -> float:
-    """The share of a figure's variance that goes with the parameters, by ranks."""
-    ranks = pd.DataFrame(np.column_stack([figure, parameters])).dropna().rank()
-    centred = (ranks - ranks.mean()).to_numpy()
-    y, x = centred[:, 0], centred[:, 1:]
-    if len(y) <= x.shape[1] + 1 or not y.any():
+    """The share of a figure's variance that a quartic in each parameter explains, by ranks."""
+    ranks = pd.DataFrame(np.column_stack([figure, parameters])).dropna().rank(pct=True).to_numpy()
+    curves = np.hstack([(2 * ranks[:, 1:] - 1) ** power for power in range(1, 5)])
+    if len(ranks) <= curves.shape[1] + 1 or not np.ptp(ranks[:, 0]):
         return 0.0
+    y, x = ranks[:, 0] - ranks[:, 0].mean(), curves - curves.mean(axis=0)
     left = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
     return float(1 - (left @ left) / (y @ y) * (len(y) - 1) / (len(y) - x.shape[1] - 1))
 
@@ -98,13 +121,20 @@ def _meaning(
     # Those that trade off would explain any figure together, through what the data do fix.
     groups = [[name] for name in names] if kind == "traded" else [names]
     tables = [np.column_stack([sampled[name] for name in group]) for group in groups]
-    shares = [max(_explained(figure.draws, table) for table in tables) for figure in figures]
+    parts = [[part for part in (one.draws, one.days) if part is not None] for one in figures]
+    shares = [max(_explained(part, table) for part in own for table in tables) for own in parts]
     touched = [i for i, share in enumerate(shares) if share > _DEPENDS]
     if not touched:
         return "None of the figures above varies much with those parameters.", []
     which = listing(str(figures[i].request) for i in touched)
     so = "check them under other priors" if kind == "traded" else "they rest partly on the priors"
     return f"These figures vary with those parameters, so {so}: {which}.", touched
+
+
+def marked(answers: list[Answer], trace: Trace) -> list[Answer]:
+    """So that no sentence from an unconverged fit can be quoted without saying so."""
+    mark = " NOT CONVERGED." * (not trace.record["converged"])
+    return [replace(answer, after=answer.after + mark) for answer in answers]
 
 
 def cautions_in_general(trace: Trace) -> list[Caution]:
@@ -131,7 +161,7 @@ def answers_and_cautions(trace: Trace) -> tuple[list[Answer], list[Caution]]:
         cautions.append(Caution(text, meaning, concern["kind"] in _OF_ALL))
         for i in touched:
             answers[i].warnings.append(number)
-    return answers, cautions
+    return marked(answers, trace), cautions
 
 
 def caveats(trace: Trace) -> Iterator[str]:

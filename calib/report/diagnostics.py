@@ -44,7 +44,9 @@ def _by_chain(
     chosen = style.choose("parameter", worst_mixing(trace) if names is None else names, draws)
     figure, grid = style.panels(len(chosen), 2 if len(chosen) in (2, 4) else 3, 1.6)
     table = np.stack([draws[name] for name in chosen], axis=-1)
-    is_drawn = np.isfinite(table).all(axis=(0, 1)) & (np.ptp(table, axis=(0, 1)) > 0)
+    if plot == "rank" and len(table) == 1:  # As for R-hat, its halves are set against each other.
+        table = table[0, : table.shape[1] // 2 * 2].reshape(2, -1, len(chosen))
+    is_drawn = np.isfinite(table).all(axis=(0, 1)) & (table != table[:1, :1]).any(axis=(0, 1))
     is_drawn &= table.shape[1] >= (2 if plot == "trace" else _FEWEST_DRAWS)
     if is_drawn.any():
         drawn = list(itertools.compress(grid, is_drawn))
@@ -79,7 +81,11 @@ def rank(trace: Trace, names: Sequence[str] | None) -> Figure:
     figure, _ = _by_chain(trace, names, "rank")
     figure.supxlabel(painter().RANK_LABELS[0], fontsize=9)
     figure.supylabel(painter().RANK_LABELS[1], fontsize=9)
-    style.shared_legend(figure, _chains(trace))
+    keys = _chains(trace)
+    if len(keys) == 1:
+        halves = zip(("First half", "Second half"), style.COLOURS, strict=False)
+        keys = {half: Line2D([], [], color=colour) for half, colour in halves}
+    style.shared_legend(figure, keys)
     return figure
 
 

@@ -15,7 +15,7 @@ from calib.parallel.executor import Broadcast, Executor
 from calib.report import diagnostics, inputs, live, panels, parameters, series
 from calib.report.summary import opening, parameter_table
 from calib.results.sensitivity import power_scaling
-from calib.results.store import write_draws, write_record
+from calib.results.store import forget_checkpoint, write_draws, write_record
 from calib.results.trace import Trace
 from calib.support.files import remove, together, write_text
 
@@ -36,10 +36,19 @@ def methods_text(trace: Trace, form: str) -> str:
     return methods.written(trace.title, trace.record, trace.draws("prior", derived=False), form)
 
 
-def write_run_folder(trace: Trace, folder: Path, cores: int = 1, scheduler: Any = None) -> None:
+def write_run_folder(
+    trace: Trace,
+    folder: Path,
+    cores: int = 1,
+    scheduler: Any = None,
+    *,
+    own_checkpoint: bool = True,
+) -> None:
     """``run.json`` comes last, so a folder that has it is whole."""
 
     def write_results() -> None:
+        if not own_checkpoint:
+            forget_checkpoint(folder)
         write_draws(trace, folder)
         for form, name in (("markdown", "methods.md"), ("latex", "methods.tex")):
             if "methods" in trace.record:

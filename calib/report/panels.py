@@ -31,10 +31,7 @@ class Panel:
     tested: np.ndarray | None = None
     is_sparse: bool = False
     is_per_day: bool = False  # Totals are divided by their days.
-
-    @property
-    def is_reproduction_number(self) -> bool:
-        return is_reproduction_number(self.name, self.title)
+    is_reproduction_number: bool = False
 
 
 def titled(name: str, variable: xr.DataArray) -> str:
@@ -59,6 +56,7 @@ def of_outputs(trace: Trace, names: Sequence[str] | None) -> list[Panel]:
         variable = trace.outputs[name.partition("[")[0]]
         unit = variable.attrs.get("units", "")
         panel = Panel(name, titled(name, variable), unit, trace.outputs["date"].values, draws)
+        panel.is_reproduction_number = is_reproduction_number(trace, name)
         for target in targets:
             _add_data(panel, target, trace)
         found.append(panel)

@@ -44,7 +44,7 @@ def _data(axes: Axes, panel: Panel) -> None:
 
 
 def _beyond_the_data(axes: Axes, trace: Trace) -> None:
-    last, end = trace.last_day_of_data, trace.outputs.indexes["date"][-1]
+    last, end = trace.last_day_informed, trace.outputs.indexes["date"][-1]
     if last < end:
         axes.axvspan(
             last, end, color=style.GREY, alpha=0.15, lw=0, label="After the data", zorder=0

@@ -13,9 +13,6 @@ from calib.results.trace import Trace
 
 def opening(trace: Trace, sections: Sequence[Section] = ()) -> Summary:
     record, (answers, meanings) = trace.record, answers_and_cautions(trace)
-    if not record["converged"]:
-        for answer in answers:
-            answer.after += " NOT CONVERGED."
     return Summary(
         trace.title,
         sections,

@@ -13,13 +13,13 @@ from calib.posterior.problem import Problem
 MOST_HEADLINES = 8
 _FORM = re.compile(
     r"(?:(?P<measure>peak|total) of )?(?P<name>.+?)"
-    r"(?: on (?P<on>\d\S*))?(?: from (?P<first>\d\S*))?(?: to (?P<last>\d\S*))?",
+    r"(?: on (?P<on>\d[\d./-]*))?(?: from (?P<first>\d[\d./-]*))?(?: to (?P<last>\d[\d./-]*))?",
     re.DOTALL,
 )
 
 
 class HeadlineRequest(NamedTuple):
-    """Dates are ISO text. Left out, they are the model's first day and the last day of data."""
+    """Dates are ISO text. Left out, they are the model's first day and the last one informed."""
 
     measure: str  # "value", on the last day if it has dates; "peak"; or "total".
     name: str  # With its stratum, as in ``cases[0-4]``.
@@ -74,7 +74,9 @@ def _request(text: str, problem: Problem) -> HeadlineRequest:
     if on if measure != "value" else first or last:
         raise ModelError("A value is 'on' a date. A peak or a total runs 'from' one 'to' another.")
     first, last = (_day(date, problem) for date in (first, on or last))
-    ends = [int(term.last_days.max()) for term in problem.terms if not term.is_constraint]
+    observed = [term for term in problem.terms if not term.is_constraint] or problem.terms
+    weighted = [term for term in observed if term.weight] or observed
+    ends = [int(term.readings["model"].where[0].max()) for term in weighted]
     until = last or f"{problem.calendar.dates[max(ends, default=-1)]:%Y-%m-%d}"
     if first and first > until:
         raise ModelError(f"It would begin after its end, {until}. Give a later end, with 'to'.")

@@ -1,5 +1,6 @@
 """The few figures that a reader came for, worked out draw by draw."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,10 @@ from calib.results.trace import Trace, by_element
 
 _MAIN_PARAMETERS = 3
 _INFECTIONS = ("infections", "incidence", "new_infections")
+_RT = ("rt", "reff", "reproduction_number")
+_REPRODUCTION_NUMBER = re.compile(
+    r"(the )?((effective|basic|instantaneous|net|time-varying) )?reproducti(on|ve) number\b", re.I
+)
 _LEVELS = (0.025, 0.5, 0.975)
 
 
@@ -20,7 +25,7 @@ class Headline:
     """``draws`` go with the run's samples, and are NaN where a solve failed.
 
     ``figures`` are the 2.5%, 50% and 97.5% quantiles. A peak also has the ``days`` after ``first``
-    on which it falls.
+    on which it falls, which are NaN for a curve that is flat.
     """
 
     request: HeadlineRequest
@@ -33,15 +38,23 @@ class Headline:
     @property
     def dates(self) -> list[Any]:
         """The quantiles of a peak's date."""
-        if self.days is None or not self.days.size:
+        if self.days is None or np.isnan(self.days).all():
             return [pd.NaT] * 3
-        days = np.quantile(self.days, _LEVELS, method="inverted_cdf")
+        days = np.nanquantile(self.days, _LEVELS, method="inverted_cdf")
         return list(self.first + pd.to_timedelta(days, unit="D"))
 
 
-def is_reproduction_number(name: str, description: str) -> bool:
-    named = name.partition("[")[0].lower() in ("rt", "reff", "reproduction_number")
-    return named or "reproduction number" in description.lower()
+def is_reproduction_number(trace: Trace, element: str) -> bool:
+    """Whether an output is one, by its formula, its name or how its description begins."""
+    name = element.partition("[")[0]
+    (description, unit), outputs = (
+        trace.meaning(name),
+        trace.record.get("methods", {}).get("outputs", []),
+    )
+    if any(o["name"] == name and o["formula"] == ["text", "Rt"] for o in outputs):
+        return True
+    is_named = name.lower() in _RT or _REPRODUCTION_NUMBER.match(description)
+    return bool(is_named and not unit and name not in trace.record.get("counts", []))
 
 
 def requests_of(trace: Trace) -> list[HeadlineRequest]:
@@ -79,7 +92,7 @@ def _worked_out(trace: Trace, request: HeadlineRequest) -> Headline:
         if "date" in variable.dims and (name == key or name.startswith(f"{key}["))
     ]
     dates = trace.outputs.indexes["date"]
-    last = pd.Timestamp(request.last or min(trace.last_day_of_data, dates[-1]))
+    last = pd.Timestamp(request.last or trace.last_day_informed)
     first = last if request.measure == "value" else pd.Timestamp(request.first or dates[0])
     within = trace.outputs[owners].sel(date=slice(first, last))
     values = by_element(within, "sample", "date")[name].astype(float)
@@ -90,15 +103,16 @@ def _worked_out(trace: Trace, request: HeadlineRequest) -> Headline:
     draws = np.where(np.isnan(values).all(axis=1), np.nan, known.max(axis=1))
     # A curve that is level at its top up to the end has not been seen to fall.
     days = np.where(known[:, -1] == draws, known.shape[1] - 1, known.argmax(axis=1))
-    return Headline(request, draws, _quantiles(draws), first, last, days[np.isfinite(draws)])
+    varies = np.isfinite(draws) & (values < draws[:, None]).any(axis=1)
+    return Headline(request, draws, _quantiles(draws), first, last, np.where(varies, days, np.nan))
 
 
 def _usual(trace: Trace) -> list[HeadlineRequest]:
     """Rt now; the peak and total of infections, or else of a fitted count; the main parameters."""
     outputs = trace.outputs.data_vars
     plain = [str(name) for name, v in outputs.items() if set(v.dims) == {"sample", "date"}]
-    rt = [name for name in plain if is_reproduction_number(name, trace.meaning(name)[0])]
-    rt.sort(key=lambda name: name.lower() not in ("rt", "reff"))
+    rt = [name for name in plain if is_reproduction_number(trace, name)]
+    rt.sort(key=lambda n: (n.lower() not in _RT, "basic" in trace.meaning(n)[0].lower()))
     fitted = [t["output"] for t in trace.record["targets"].values() if not t["constraint"]]
     counts = trace.record.get("counts", [])
     wanted = [name for name in (*_INFECTIONS, *fitted, *counts) if name in plain]

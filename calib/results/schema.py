@@ -1,5 +1,8 @@
 """A trace's groups as ArviZ's schema has them, and back."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -27,6 +30,10 @@ def for_arviz(trace: Trace) -> dict[str, xr.Dataset]:
     return {name: group.assign_attrs(made_by) for name, group in groups.items() if group.data_vars}
 
 
-def from_arviz(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """Within calib, all observations are floating-point numbers."""
-    return groups | {name: groups[name].astype(float) for name in _WITH_COUNTS}
+def from_file(group: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
+    """Within calib, all observations are floating-point numbers. NetCDF forgets that a stratum's
+    labels are a coordinate if their name has a space."""
+    targets = record["targets"]
+    labels = [f"{name}_{dim}" for name, about in targets.items() for dim in about["strata"]]
+    group = group.set_coords([name for name in labels if name in group and name not in targets])
+    return group.assign({n: group[n].astype(float) for n in targets if n in group.data_vars})

@@ -12,7 +12,7 @@ import xarray as xr
 
 from calib.errors import DataError
 from calib.results.consistency import model_fits, require_keys
-from calib.results.schema import for_arviz, from_arviz
+from calib.results.schema import for_arviz, from_file
 from calib.results.trace import Trace, quantiles_by_date
 from calib.support.files import (
     label_synthetic,
@@ -131,14 +131,16 @@ def _record_and_digest(folder: Path) -> tuple[dict[str, Any], str | None]:
 def read_trace(folder: Path) -> Trace:
     record, digest = _record_and_digest(folder)
     with _reading(folder / "posterior.nc") as path:
-        groups = from_arviz(_read_groups(path))
+        groups = _read_groups(path)
         require_keys(groups, "posterior", "prior", "sample_stats", "constant_data")
         require_keys(groups["posterior"], *record["parameters"])
         for group in ("log_likelihood", "posterior_predictive", "observed_data"):
             require_keys(groups[group], *record["targets"])
+            groups[group] = from_file(groups[group], record)
+        groups["constant_data"] = from_file(groups["constant_data"], record)
     with _reading(folder / "outputs.nc") as path:
         more = _read_groups(path)
-        trace = Trace(groups, more["outputs"], more["expected"], record)
+        trace = Trace(groups, more["outputs"], from_file(more["expected"], record), record)
         trace.inputs = more.get("inputs", trace.inputs)
     with _reading(folder / "model.json") as path:
         if path.exists():

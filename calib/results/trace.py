@@ -97,6 +97,17 @@ class Trace:
         ]
         return pd.Timestamp(np.concatenate(ends).max())
 
+    @property
+    def last_day_informed(self) -> pd.Timestamp:
+        """The model's last day that data with any weight were compared with, after their lag."""
+        known, targets = self.groups["constant_data"], self.record["targets"]
+        observed = [name for name, about in targets.items() if not about["constraint"]] or targets
+        described, ends = self.record.get("methods", {}).get("targets", {}), []
+        for name in [n for n in observed if targets[n]["pointwise_weight"]] or observed:
+            days = known[f"{name}_days"].values - 1 - described.get(name, {}).get("lag", 0)
+            ends.append((known[f"{name}_first_day"].values + days * np.timedelta64(1, "D")).max())
+        return min(pd.Timestamp(max(ends)), self.outputs.indexes["date"][-1])
+
     def draws(self, group: str = "posterior", *, derived: bool = True) -> dict[str, np.ndarray]:
         """Each parameter's draws, by chain and draw."""
         dataset = self.groups[group]

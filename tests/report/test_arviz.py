@@ -199,3 +199,29 @@ def test_plots_that_a_fit_cannot_have_say_why():
     with pytest.raises(calib.DataError, match="come from ABC"):
         study.fit("abc", draws=500, **QUIET).plot_loo_pit()
     assert "Too few distinct draws" in texts(study.fit(draws=3, **QUIET).plot_rank())
+
+
+def test_loo_pit_rises_above_even_where_the_data_are_low():
+    m = decay(40)
+    seen = pd.Series(np.random.default_rng(2).normal(7, 1, 40), m.dates)
+    study = calib.Study(m, {"a": pm.Normal.dist(8, 0.01)}, [Normal("level", seen, 1)])
+    lines = study.fit(draws=100, **QUIET).plot_loo_pit().axes[0].lines
+    heights = np.concatenate([np.ravel(line.get_ydata()) for line in lines])
+    assert heights.max() > stats.ksone.isf(0.025, 40) > -heights.min()
+
+
+@pytest.mark.filterwarnings("ignore:coordinate .* has a space")
+def test_one_chain_and_a_spaced_name_with_strata_save_and_open(tmp_path, monkeypatch):
+    m = model(6, age=["young", "old"])
+    m.output("level", m.compartment("X", "age", initial=m.parameter("a") * m.array([1, 2], "age")))
+    seen = pd.DataFrame({"young": 8, "old": 17}, m.dates)
+    target = Poisson("level", seen, name="in hospital")
+    fit = calib.Study(m, {"a": pm.Gamma.dist(8, 1)}, [target]).fit(chains=1, draws=60, **QUIET)
+    opened = calib.open_run(fit.save(tmp_path / "run"))
+    assert "Second half" in texts(opened.plot_rank())
+    assert "in hospital[old]" in texts(opened.plot_fit())
+
+    monkeypatch.setattr("calib.report.diagnostics.rank", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        fit.save(tmp_path / "broken")
+    assert calib.open_run(tmp_path / "broken").summary().equals(fit.summary())

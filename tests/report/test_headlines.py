@@ -140,3 +140,38 @@ def test_a_warning_names_the_figures_that_it_touches():
 )
 def test_figures_are_rounded_but_kept_apart(quantiles, unit, text):
     assert " ".join(estimate(quantiles, unit)) == text
+
+
+def test_a_lag_and_a_target_without_weight_do_not_move_the_end_of_what_is_known():
+    study = epidemic(28, headlines=["rt", "rt on 2020-02-10"])
+    seen = study._problem.terms[0]
+    late = pd.Series(seen.observed, seen.dates + pd.Timedelta(days=21))
+    held_out = Poisson("cases", {"2020-04-01": 5}, name="held out", weight=0)
+    study.targets = [Poisson("cases", late, lag=21), held_out]
+    now, later = sentences(study.fit(draws=100, **QUIET))
+    assert "rt was" in now and "on 28 Jan 2020, the last day that the data inform" in now
+    assert "rt would be" in later and "After 28 Jan 2020 this is a projection" in later
+
+
+def bump(headlines):
+    """A pulse whose height the data fix, and whose day they do not."""
+    m = model(40, band=["0 to 14"])
+    X = m.compartment("X", initial=m.parameter("height"))
+    m.output("seen", X)
+    m.output("pulse", X * np.exp(-(((m.time - m.parameter("day")) / 8) ** 2)))
+    m.output("never", 0 * X * m.array([1], "band"))
+    m.output("saved", X / 100, "Reduction in the reproduction number", unit="share")
+    m.output("Re", X / 6, "Effective reproduction number")
+    priors = {"height": pm.Normal.dist(8, 1), "day": pm.Uniform.dist(12, 28)}
+    target = Normal("seen", {"2020-02-09": 8}, 0.05)
+    return calib.Study(m, priors, [target], headlines=headlines).fit(**QUIET)
+
+
+def test_a_peaks_date_and_a_curved_dependence_count_and_a_flat_curve_has_no_date():
+    fit = bump(["peak of pulse", "pulse on 2020-01-21", "peak of never[0 to 14]"])
+    peak, middle, flat = opening(fit._trace).answers
+    assert peak.warnings == middle.warnings != flat.warnings == []
+    assert "In all of the draws it never changes" in flat.after and "rise" not in flat.after
+    assert pd.isna(fit.headlines().date_q50.iloc[2])
+    fit._trace.record["headlines"] = []
+    assert fit.headlines().index[0] == "Re"

@@ -112,6 +112,12 @@ def loo_pit(axes: Axes, observed: np.ndarray, predicted: np.ndarray, weights: np
     given = {"y": values[:, 0], "y_hat": values[:, 1:], "log_weights": weights}
     look = {"ecdf": True, "hdi_prob": 0.95, "color": style.BLUE, "legend": False}
     az.plot_loo_pit(**given, **look, ax=axes, **_HERE)
+    # It draws the even distribution less the found one, and ArviZ 1 the reverse.
+    for line in axes.lines:
+        line.set_ydata(-np.asarray(line.get_ydata()))
+    for path in (path for band in axes.collections for path in band.get_paths()):
+        path.vertices = np.multiply(path.vertices, [1, -1])
+    axes.set_ylim(-axes.get_ylim()[1], -axes.get_ylim()[0])
 
 
 def comparison(figure: Figure, differences: np.ndarray, errors: np.ndarray) -> list[float]:
