@@ -7,7 +7,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape, Shape_i
 
 from calib.compiler.translate import shape_of
 from calib.errors import ModelError
@@ -15,6 +18,11 @@ from calib.io.observations import Observations
 from calib.model.language.quantity import Quantity, scope_of, tensor_of
 from calib.model.model import Model
 from calib.model.symbols.scope import days_ahead
+from calib.ode.equations import substitute
+
+
+def _is_draw(node: Apply | None) -> bool:
+    return node is not None and any(isinstance(v.type, RandomType) for v in node.inputs)
 
 
 @runtime_checkable
@@ -129,8 +137,32 @@ class Term:
     def pointwise(self, observed: Any, modelled: Mapping[str, Variable]) -> Variable:
         """Unweighted log densities. A value that the likelihood cannot take is impossible."""
         known = {key: pt.constant(np.array(values)) for key, values in self.known.items()}
-        terms = pt.as_tensor_variable(self.target.logp(pt.as_tensor(observed), **modelled, **known))
+        observed = pt.as_tensor(observed)
+        terms = pt.as_tensor_variable(self.target.logp(observed, **modelled, **known))
+        terms = self._without_draws(terms, [observed, *modelled.values()])
         return pt.switch(pt.isnan(terms), -np.inf, terms)
+
+    def _without_draws(self, terms: Variable, given: list[Variable]) -> Variable:
+        """PyMC's mixtures and truncations ask for the shape of a draw, though not for its value."""
+        shapes = {
+            node.outputs[0]: node.inputs[0]
+            for node in toposort([terms], blockers=given)
+            if isinstance(node.op, Shape | Shape_i) and _is_draw(node.inputs[0].owner)
+        }
+        if shapes:
+            from pymc.pytensorf import constant_fold
+
+            for asked, draw in shapes.items():
+                (shape,) = constant_fold([draw.shape], raise_not_constant=False)
+                shapes[asked] = pt.as_tensor(shape)[getattr(asked.owner.op, "i", slice(None))]
+            (terms,) = substitute([terms], shapes)
+        if any(map(_is_draw, toposort([terms], blockers=given))):
+            raise ModelError(
+                f"The logp of target {self.name!r} uses a random draw, so it is not a density. "
+                "Write pymc.logp(distribution, observed), and give any uncertain argument of the "
+                "distribution as a parameter with a prior."
+            )
+        return terms
 
     def weighted(self, pointwise: Any) -> Any:
         """Terms as they count in the fit. A weight of zero silences even an impossible one."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import special, stats
@@ -10,6 +11,8 @@ from small_models import decay, model
 
 import calib
 from calib import likelihoods as lk
+from calib.compiler.function import Function
+from calib.study import problem_of
 
 DATES = pd.date_range("2020-01-01", periods=4)
 LEVEL, SHARE = 20 + 3.0 * np.arange(4), 0.2 + 0.03 * np.arange(4)
@@ -246,3 +249,51 @@ def test_log_errors_are_reported_as_mean_squares():
 def test_doubtful_data_is_refused_by_name(make, message):
     with pytest.raises(calib.CalibError, match=message):
         make()
+
+
+# On PyMC 5, the density of each of these refers to a random draw, for its shape.
+COMPOUND = {
+    "zero-inflated": (
+        lambda mu: pm.ZeroInflatedPoisson.dist(0.7, mu),
+        lambda y, mu: 0.3 * (y == 0) + 0.7 * stats.poisson.pmf(y, mu),
+    ),
+    "hurdle": (
+        lambda mu: pm.HurdlePoisson.dist(0.7, mu),
+        lambda y, mu: np.where(y == 0, 0.3, 0.7 * stats.poisson.pmf(y, mu) / -np.expm1(-mu)),
+    ),
+    "mixture": (
+        lambda mu: pm.Mixture.dist([0.4, 0.6], [pm.Normal.dist(mu, 2), pm.Laplace.dist(mu, 9)]),
+        lambda y, mu: 0.4 * stats.norm.pdf(y, mu, 2) + 0.6 * stats.laplace.pdf(y, mu, 9),
+    ),
+    "truncated": (
+        lambda mu: pm.Truncated.dist(pm.Logistic.dist(mu, 8), lower=-1),
+        lambda y, mu: stats.logistic.pdf(y, mu, 8) / stats.logistic.sf(-1, mu, 8),
+    ),
+}
+
+
+def level_study(logp):
+    m = model(4)
+    m.output("level", m.compartment("X", initial=m.parameter("a")))
+    return calib.Study(m, {"a": pm.Normal.dist(20, 5)}, [lk.Custom("level", COUNTS, logp)])
+
+
+@pytest.mark.parametrize("name", COMPOUND)
+def test_a_custom_likelihood_may_be_one_of_pymcs_compound_distributions(name):
+    distribution, density = COMPOUND[name]
+    study = level_study(lambda y, mu: pm.logp(distribution(mu), y))
+
+    def exact(a):
+        return np.log(density(COUNTS.to_numpy(), a)).sum()
+
+    assert study.log_likelihood({"a": 21.5})["level"] == pytest.approx(exact(21.5))
+    (term,) = problem_of(study).terms
+    a = pt.dscalar()
+    total = term.pointwise(term.observed, {"model": a * pt.ones(4)}).sum()
+    slope = (exact(21.5 + 1e-5) - exact(21.5 - 1e-5)) / 2e-5
+    assert Function([a], [pt.grad(total, a)])(21.5)[0] == pytest.approx(slope, rel=1e-6)
+
+
+def test_a_custom_likelihood_that_draws_at_random_is_refused():
+    with pytest.raises(calib.ModelError, match="uses a random draw"):
+        level_study(lambda y, mu: -((y - mu - pm.Normal.dist()) ** 2)).log_likelihood({"a": 20})
