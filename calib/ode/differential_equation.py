@@ -1,12 +1,14 @@
 """A drop-in for ``pymc.ode.DifferentialEquation``."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.exceptions import ShapeError
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
 
 from calib.compiler.function import Function
 from calib.compiler.numpy_op import allow_in_numba
@@ -19,6 +21,16 @@ from calib.ode.options import FAILURES, Control, Solver
 _FEWEST_STEPS = 32  # So that a state at rest does not hide what happens between two times.
 
 
+# Code that was written for PyMC catches its types of error, and may match its words. So the
+# messages here begin with those.
+class _WrongLength(ShapeError, ModelError):
+    pass
+
+
+class _WrongType(ModelError, TypeError):
+    pass
+
+
 class DifferentialEquation:
     """Solves dy/dt = func(y, t, theta) from y(t0) = y0, in any PyMC model.
 
@@ -27,6 +39,9 @@ class DifferentialEquation:
     written as comparisons of ``t``. A solve that fails returns NaN, which a sampler rejects; the
     first one warns, and ``failures`` counts those in this process.
 
+    As in PyMC, it has ``func``, ``times``, ``t0``, ``n_times``, ``n_states``, ``n_theta`` and
+    ``n_p``, and equals another that was made from the same arguments.
+
     Parameters
     ----------
     func
@@ -34,6 +49,7 @@ class DifferentialEquation:
         derivatives as a list or a tensor.
     times
         When the states are wanted, in order, moving away from ``t0``. Gaps may be uneven.
+        A list, or an array with one column.
     tolerance
         The error allowed in one step, relative to each state's size.
     max_steps
@@ -52,15 +68,19 @@ class DifferentialEquation:
         max_steps: int = 1_000_000,
     ) -> None:
         if not callable(func):
-            raise ModelError("func must be a function of (y, t, theta).")
-        if n_states < 1 or n_theta < 1:
+            raise ModelError("Argument func must be callable. Give a function of (y, t, theta).")
+        if n_states < 1:
+            raise ModelError(f"Argument n_states must be at least 1. It is {n_states}.")
+        if n_theta < 1:
             raise ModelError(
-                f"n_states is {n_states} and n_theta {n_theta}. Both must be 1 or more."
+                f"Argument n_theta must be positive. It is {n_theta}. If func has no parameters, "
+                "give 1 and pass any number."
             )
         Solver(tolerance=tolerance, max_steps=max_steps)
-        if np.ndim(times) == 0 or np.size(times) != len(times):
-            raise ModelError(f"times has shape {np.shape(times)}. Give a list, or one column.")
-        self.func, self.t0, self.times = func, t0, tuple(np.ravel(times))
+        if np.size(t0) != 1:
+            raise ModelError(f"t0 has {np.size(t0)} values. Give one time.")
+        t0 = np.ravel(t0)[0] if np.ndim(t0) else t0
+        self.func, self.t0, self.times = func, t0, _flat(times)
         self._identity = (func, self.times, n_states, n_theta, t0, tolerance, max_steps)
         self.n_times, self.n_states, self.n_theta = len(self.times), n_states, n_theta
         self.n_p = n_states + n_theta
@@ -93,6 +113,7 @@ class DifferentialEquation:
             for symbol in (self._y0, self._theta)
             if y in reasons or symbol in reasons
         }
+        self._simulator: Function | None = None
         allow_in_numba()
 
     def __eq__(self, other: object) -> bool:
@@ -103,7 +124,16 @@ class DifferentialEquation:
 
     def _simulate(self, y0: Any, theta: Any) -> tuple[np.ndarray, ...]:
         """States and sensitivities as arrays. Private in PyMC too, but scripts often call it."""
-        return tuple(Function([], list(self(y0, theta, return_sens=True)))())
+        _vector("y0", y0, self._y0), _vector("theta", theta, self._theta)
+        function = self._simulator
+        if function is None:
+            inputs = [self._y0.type(), self._theta.type()]
+            results = self(inputs[0], inputs[1], return_sens=True)
+            function = Function(inputs, results)
+            # A function keeps the values that shared variables had when it was made.
+            if not any(hasattr(root, "get_value") for root in graph_inputs(results)):
+                self._simulator = function
+        return tuple(function(y0, theta))
 
     @property
     def failures(self) -> int:
@@ -113,9 +143,19 @@ class DifferentialEquation:
     def _rates(self, y: Variable, t: Variable) -> Variable:
         rates = self.func(y, t, self._theta)
         if isinstance(rates, list | tuple | np.ndarray):
-            rates = pt.stack([pt.as_tensor_variable(rate) for rate in rates])
+            parts = [pt.as_tensor_variable(rate) for rate in rates]
+            if len({part.ndim for part in parts}) != 1:
+                raise _WrongType("func returned an empty or uneven list. Return a number a state.")
+            rates = pt.stack(parts)
         if not isinstance(rates, pt.TensorVariable):
-            raise TypeError(f"func returned a {type(rates).__name__}. Return a list or a tensor.")
+            raise _WrongType(
+                f"Unexpected type, {type(rates)}, returned by ode_func. Return a list or a tensor."
+            )
+        if rates.ndim > 1:
+            raise ModelError(
+                f"func returned a {rates.ndim}-dimensional tensor. Return one number for each "
+                "state, in a flat list or a vector."
+            )
         rates = pt.atleast_1d(rates)
         if shape_of(rates) != (self.n_states,):
             raise ModelError(
@@ -147,16 +187,30 @@ class DifferentialEquation:
         return tuple(results) if return_sens else results[0]
 
 
-def _vector(name: str, value: Any, like: Variable) -> Variable:
-    from pymc.exceptions import ShapeError
+def _flat(times: Any) -> tuple[Any, ...]:
+    is_array = hasattr(times, "__array__") or not isinstance(times, Iterable)
+    try:
+        array = np.asarray(times if is_array else list(times))
+        is_column = array.ndim > 0 and array.size == len(array) and array.dtype.kind not in "mM"
+        array.astype(float)
+    except (TypeError, ValueError):
+        is_column = False
+    if not is_column:
+        raise ModelError("times must be numbers, in a list or in one column of an array.")
+    return tuple(array.ravel().tolist())
 
+
+def _vector(name: str, value: Any, like: Variable) -> Variable:
+    def require_length(length: int | None) -> None:
+        if length not in (None, *like.type.shape):
+            raise _WrongLength(f"Length of {name} is wrong.", (length,), like.type.shape)
+
+    if isinstance(value, list | tuple):
+        require_length(len(value))
     tensor = pt.as_tensor_variable(value).astype("float64")
     if tensor.ndim != 1:
         raise ModelError(f"{name} has {tensor.ndim} dimensions. Give a list or a vector.")
-    if tensor.type.shape[0] not in (None, like.type.shape[0]):
-        raise ShapeError(
-            f"Length of {name} is wrong.", actual=tensor.type.shape, expected=like.type.shape
-        )
+    require_length(tensor.type.shape[0])
     return pt.specify_shape(tensor, like.type.shape)
 
 

@@ -2,6 +2,7 @@
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -119,3 +120,97 @@ def test_mistakes_are_named():
         calib.DifferentialEquation(sir, [1], n_states=3, n_theta=2)
     with pytest.raises(ShapeError, match="theta"):
         calib.DifferentialEquation(sir, [1], n_states=2, n_theta=2)([1, 2], [1])
+
+
+def fading(y, t, p):
+    return -p[0] * y[0]
+
+
+def one_state(func=fading, times=(1, 2), **changes):
+    return calib.DifferentialEquation(func, times, **{"n_states": 1, "n_theta": 1} | changes)
+
+
+@pytest.mark.parametrize(
+    ("times", "t0"),
+    [
+        (np.array([[2], [3], [4]]), 1),
+        ([[2.0], [3.0], [4.0]], np.array([1.0])),
+        (pd.DataFrame({"day": [2, 3, 4]}), np.float32(1)),
+        (pd.Series([2, 3, 4], [7, 8, 9]), [1]),
+        (range(2, 5), np.array(1)),
+        (dict.fromkeys([2, 3, 4]).keys(), 1),
+    ],
+    ids=["column", "nested", "frame", "series", "range", "keys"],
+)
+def test_times_may_come_in_any_container(times, t0):
+    equation = one_state(times=times, t0=t0, n_states=np.int64(1))
+    (states,) = Function([], [equation(np.array([5]), pd.Series([0.3]))])()
+    np.testing.assert_allclose(states, 5 * np.exp(-0.3 * np.c_[1:4]), rtol=1e-7)
+    assert equation.times == (2, 3, 4)
+
+
+@pytest.mark.parametrize("times", [3, [[1, 2], [3, 4]], [[1], [2, 3]], ["soon"], None])
+def test_other_times_are_refused(times):
+    with pytest.raises(calib.ModelError, match="one column"):
+        one_state(times=times)
+
+
+@pytest.mark.thorough
+def test_it_has_every_public_attribute_that_pymcs_class_sets():
+    ours, theirs = (
+        kind(sir, [1, 2, 4], n_states=2, n_theta=2, t0=0.5)
+        for kind in (calib.DifferentialEquation, pm.ode.DifferentialEquation)
+    )
+    public = {name: value for name, value in vars(theirs).items() if name[0] != "_"}
+    assert "n_p" in public
+    assert {name: getattr(ours, name) for name in public} == public
+    for found, expected in zip(
+        *(e._simulate([700, 5], [1, 0.4]) for e in (ours, theirs)), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.thorough
+def test_simulating_again_follows_the_arguments_and_shared_variables():
+    scale = pytensor.shared(1.0)
+    plain, scaled = one_state(), one_state(lambda y, t, p: -scale * p * y)
+    for rate in (0.2, 0.7):
+        scale.set_value(rate)
+        for states, _ in (plain._simulate([1], [rate]), scaled._simulate([1], [1])):
+            np.testing.assert_allclose(states, np.exp(-rate * np.c_[1:3]), rtol=1e-7)
+
+
+def test_equations_from_the_same_arguments_are_equal():
+    first, same = one_state(), one_state(times=np.array([1.0, 2.0]))
+    others = [one_state(times=[1, 3]), one_state(t0=1), one_state(lambda y, t, p: p * y)]
+    assert first == same and first not in others
+    assert len({first, same, *others}) == 4
+
+
+@pytest.mark.parametrize(
+    ("mistake", "kind", "words"),
+    [
+        (lambda kind: kind("f", [1], n_states=1, n_theta=1), ValueError, "func must be callable"),
+        (lambda kind: kind(sir, [1], n_states=0, n_theta=2), ValueError, "must be at least 1"),
+        (lambda kind: kind(sir, [1], n_states=2, n_theta=0), ValueError, "must be positive"),
+        (
+            lambda kind: kind(lambda y, t, p: [y, p], [1], n_states=1, n_theta=1),
+            ValueError,
+            "returned a 2-dimensional tensor",
+        ),
+        (lambda kind: kind(lambda *_: None, [1], n_states=1, n_theta=1), TypeError, "Unexpected"),
+    ],
+)
+def test_a_mistake_raises_what_pymc_would_and_a_model_error(mistake, kind, words):
+    with pytest.raises(kind, match=words):
+        mistake(pm.ode.DifferentialEquation)
+    with pytest.raises(kind, match=words) as raised:
+        mistake(calib.DifferentialEquation)
+    assert isinstance(raised.value, calib.ModelError)
+
+
+@pytest.mark.parametrize("y0", [[], [1, 2], np.ones(2), [[1], [2]]])
+def test_a_wrong_length_is_a_shape_error_and_a_model_error(y0):
+    with pytest.raises(ShapeError, match=rf"y0 is wrong. \(actual \({len(y0)},\)") as raised:
+        one_state()(y0, [1])
+    assert isinstance(raised.value, calib.ModelError)
