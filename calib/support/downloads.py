@@ -1,13 +1,12 @@
 """Download files whose address and content are pinned."""
 
 import hashlib
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
 from calib.errors import DataError
 from calib.support.cache import cache_folder
-from calib.support.files import replacing
+from calib.support.files import give_usual_permissions
 
 PATIENCE_SECONDS = 30.0
 """How long a server may stay silent before the download is given up."""
@@ -70,9 +69,6 @@ def download(file: PinnedFile, folder: Path) -> Path:
             path=folder,
             downloader=pooch.HTTPDownloader(timeout=PATIENCE_SECONDS, chunk_size=2**16),
         )
-        # Pooch leaves a file that only its owner may read. A copy gets the usual permissions.
-        with replacing(path) as draft:
-            shutil.copyfile(path, draft)
     # The order matters: the errors of requests are OSErrors, and some are ValueErrors too.
     except requests.RequestException as error:
         raise DataError(
@@ -91,6 +87,7 @@ def download(file: PinnedFile, folder: Path) -> Path:
             "was discarded. A proxy or a login page may have answered in the server's place. "
             f"Try another network, or {by_hand}."
         ) from error
+    give_usual_permissions(path)  # Pooch leaves a file that only its owner may read.
     return path
 
 

@@ -55,13 +55,24 @@ class FileInUse(DataError):
 def _in_use(path: Path) -> FileInUse:
     return FileInUse(
         f"Cannot replace {path}, so no result was changed. If it is open in another program, such "
-        "as Excel, close it."
+        "as Excel, close it. If it is read-only, allow writing."
     )
 
 
 def _draft_of(path: Path) -> Path:
     """Short, since Windows limits a path to 260 characters."""
     return path.with_name(f".{uuid.uuid4().hex[:8]}.calib-draft")
+
+
+def give_usual_permissions(path: Path) -> None:
+    """Those of any new file in its folder. Some file systems have none."""
+    example = _draft_of(path)
+    with suppress(OSError):
+        example.touch()
+        try:
+            shutil.copymode(example, path)
+        finally:
+            example.unlink()
 
 
 def check_own_folder(folder: Path, files: Iterable[str], overwrite: bool) -> None:
@@ -142,22 +153,40 @@ def _change(pending: dict[Path, Path | None]) -> None:
                 except OSError:
                     _patiently(path, shutil.copyfile, path, copies[path])
         for path, draft in steps:
-            if draft:
-                _patiently(path, draft.replace, path)
-            else:
-                _patiently(path, path.unlink, True)
-            changed.append(path)
+            changed.append(path)  # First, since Ctrl-C may come just after the change.
+            try:
+                if draft:
+                    _patiently(path, draft.replace, path)
+                else:
+                    _patiently(path, path.unlink, True)
+            except Exception:
+                changed.pop()
+                raise
     except BaseException:
-        for path in reversed(dict.fromkeys(changed)):
-            if path in copies:
-                copies[path].replace(path)
-            else:
-                path.unlink(missing_ok=True)
+        if len(steps) > 1 and changed:
+            _undo(changed, copies)
         raise
     finally:
         for copy in copies.values():
             with suppress(OSError):
                 copy.unlink()
+
+
+def _undo(changed: list[Path], copies: dict[Path, Path]) -> None:
+    """The file that shows the folder to be whole goes first, and returns only if the others do."""
+    try:
+        if changed[1:]:
+            _patiently(changed[0], changed[0].unlink, True)
+        for path in reversed(dict.fromkeys(changed)):
+            if path in copies:
+                _patiently(path, copies[path].replace, path)
+            else:
+                _patiently(path, path.unlink, True)
+    except FileInUse:
+        raise FileInUse(
+            f"Another program opened files in {changed[0].parent} while they were being replaced, "
+            "so the folder is incomplete. Close that program, and write the results again."
+        ) from None
 
 
 def _patiently(path: Path, change: Callable[..., Any], *arguments: Any) -> None:

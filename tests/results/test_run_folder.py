@@ -3,6 +3,7 @@
 import json
 import shutil
 from html.parser import HTMLParser
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -142,3 +143,24 @@ def test_a_damaged_or_newer_folder_gets_a_message(folder, tmp_path, name, conten
     (copy / name).write_bytes(content)
     with pytest.raises(calib.DataError, match=message):
         calib.open_run(copy)
+
+
+@pytest.mark.thorough
+def test_a_run_stays_whole_if_one_of_its_files_cannot_be_replaced(
+    fit, folder, tmp_path, monkeypatch
+):
+    """As on Windows, while Excel has the file open."""
+    run, replace = shutil.copytree(folder, tmp_path / "run"), Path.replace
+    (run / "summary.csv").write_text("from the earlier fit")
+    before = {path.name: path.read_bytes() for path in run.iterdir()}
+
+    def refusing(source, target):
+        if target.name == "outputs.csv":
+            raise PermissionError(13, "Access is denied")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", refusing)
+    with pytest.raises(calib.DataError, match=r"outputs\.csv.*close it"):
+        fit.save(run, overwrite=True)
+    assert {path.name: path.read_bytes() for path in run.iterdir()} == before
+    xr.testing.assert_allclose(calib.open_run(run).outputs, fit.outputs)

@@ -1,6 +1,7 @@
 """Downloads, against a server that the tests start on the loopback interface."""
 
 import hashlib
+import os
 import re
 import socket
 import subprocess
@@ -221,3 +222,15 @@ def test_importing_calib_data_is_light():
     heavy = {"numpy", "pandas", "pooch", "pymc", "requests"}
     code = f"import sys, calib.data; sys.exit(', '.join({heavy} & set(sys.modules)) or 0)"
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no umask")
+@pytest.mark.parametrize(("umask", "mode"), [(0o022, 0o644), (0o002, 0o664), (0o077, 0o600)])
+def test_a_download_has_the_permissions_of_any_new_file(cache, umask, mode):
+    usual = os.umask(umask)
+    try:
+        fetch("toy")
+    finally:
+        os.umask(usual)
+    modes = {path.name: path.stat().st_mode & 0o777 for path in cache.iterdir()}
+    assert modes == dict.fromkeys(CONTENT, mode)
