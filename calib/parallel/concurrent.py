@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 MOST_AT_ONCE = 8  # Each worker holds the compiled density of every fit that is under way.
+_SECONDS_PER_WAIT = 0.5  # On Windows, Ctrl-C does not end a wait.
 
 
 class SharedWorkers(NamedTuple):
@@ -62,7 +63,9 @@ def run_concurrently(
     # Without the outer limit, the first job to end would lift the others' too.
     with threadpool_limits(1), ThreadPoolExecutor(at_once) as threads:
         try:
-            wait([threads.submit(run, name) for name in jobs])
+            running = [threads.submit(run, name) for name in jobs]
+            while wait(running, _SECONDS_PER_WAIT).not_done:
+                pass
         finally:
             stopped.set()
     if errors:
@@ -74,11 +77,13 @@ def first_done(futures: Collection["Future[T]"]) -> set["Future[T]"]:
     """Waits until one or more are done. Any other fits have their turns meanwhile."""
     shared = SHARED_WORKERS.get()
     if shared is None:
-        return wait(futures, return_when=FIRST_COMPLETED).done
+        while not (done := wait(futures, _SECONDS_PER_WAIT, FIRST_COMPLETED).done) and futures:
+            pass
+        return done
     shared.turn.release()
     try:
         while not shared.stopped.is_set():
-            if done := wait(futures, timeout=0.5, return_when=FIRST_COMPLETED).done:
+            if done := wait(futures, _SECONDS_PER_WAIT, FIRST_COMPLETED).done:
                 return done
     finally:
         shared.turn.acquire()

@@ -57,7 +57,8 @@ class DaskPool:
 
     def _checked_workers(self) -> int:
         """How many there are, once there is one. Those present must run what we do."""
-        # A cluster that scales on demand starts no worker until it has a task.
+        # A cluster that scales on demand starts no worker until it has a task, and keeps one for
+        # as long as the result is held.
         self._demand = self._client.submit(int, pure=False)
         try:
             self._client.wait_for_workers(1, timeout=_WORKER_SECONDS)
@@ -93,5 +94,7 @@ class DaskPool:
     def close(self) -> None:
         if hasattr(self, "_pool"):
             self._pool.shutdown(wait=False)
+        if hasattr(self, "_demand"):
+            self._demand.release()
         if self._own:
             self._client.close()

@@ -15,19 +15,26 @@ import psutil
 
 from calib.support.cache import collect_garbage_seldom
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 # Without this, loky takes a long solve's tape for a leak, and restarts the worker.
 _ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _LONGEST_WAIT = 3  # Seconds. A worker that was killed never gives its turn back.
 
 
+def _wait_for_end_of(parent: int) -> None:
+    if psutil.WINDOWS:  # There, an orphan's `os.getppid` does not change.
+        with suppress(psutil.NoSuchProcess):
+            psutil.Process(parent).wait()
+    else:
+        while os.getppid() == parent:
+            time.sleep(1)
+
+
 def _start(parent: int, turns: Any) -> None:
     def follow_parent() -> None:
-        # On Windows, an orphan's `os.getppid` does not change.
-        with suppress(psutil.NoSuchProcess):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(1)
+        _wait_for_end_of(parent)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then ends us.

@@ -1,5 +1,6 @@
 """Jobs side by side, with futures that the tests finish by hand."""
 
+import _thread
 import signal
 import threading
 import time
@@ -54,7 +55,7 @@ def test_an_error_or_ctrl_c_stops_the_other_jobs(cause):
         first_done([started])
         if cause is ZeroDivisionError:
             raise cause
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        _thread.interrupt_main()  # As on Windows, this does not wake a thread that waits.
         first_done([Future()])
 
     jobs = {"a": waits_for_ever, "b": goes_wrong, "c": lambda: events.append("begun")}

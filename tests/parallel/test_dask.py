@@ -13,6 +13,7 @@ import xarray as xr
 from small_models import sir_study
 
 import calib
+from calib.parallel.executor import Executor
 
 distributed = pytest.importorskip("distributed")
 SETTINGS = {"seed": 3, "progress": False}
@@ -89,3 +90,18 @@ def test_a_scheduler_that_is_not_there_gets_a_message(monkeypatch):
         ours.bind(("127.0.0.1", 0))
         with pytest.raises(calib.CalibError, match="Cannot reach a Dask scheduler"):
             sir_study().fit(scheduler=f"tcp://127.0.0.1:{ours.getsockname()[1]}", **SETTINGS)
+
+
+@pytest.mark.thorough
+def test_a_cluster_that_scales_from_zero_is_asked_for_a_worker_and_may_drop_it_again(monkeypatch):
+    place = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=0, **place) as own, own.get_client() as client:
+        own.adapt(minimum=0, maximum=1, interval="50ms")
+        wait = client.wait_for_workers
+        monkeypatch.setattr(client, "wait_for_workers", lambda n, timeout=30: wait(n, timeout))
+        with Executor(None, 4, client) as executor:
+            assert executor.map(abs, [-1, -2]) == [1, 2]
+        deadline = time.monotonic() + 60
+        while own.scheduler.workers:
+            assert time.monotonic() < deadline, "calib still holds a worker"
+            time.sleep(0.05)
