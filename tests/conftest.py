@@ -35,6 +35,7 @@ def command_line(monkeypatch, capsys, tmp_path):
     monkeypatch.chdir(tmp_path)
 
     def call(command):
+        command = command.replace(os.sep, "/")  # shlex drops a Windows path's backslashes.
         monkeypatch.setattr(sys, "argv", ["calib", *shlex.split(command)])
         with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
             main()

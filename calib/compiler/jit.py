@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import sys
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -13,7 +14,7 @@ import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
-from calib.compiler.arithmetic import SCIPY
+from calib.compiler.arithmetic import LIBM, SCIPY
 from calib.compiler.schedule import ALIGNMENT, Schedule
 from calib.support.cache import cache_folder
 
@@ -55,21 +56,31 @@ def _register_special_functions() -> None:
             raise ImportError(f"This version of SciPy does not export {name} for doubles.")
 
 
+def _register_c_functions(library: ctypes.CDLL) -> None:
+    for name in LIBM.values():
+        llvm.add_symbol(name, ctypes.cast(library[name], ctypes.c_void_p).value)
+
+
 @cache
-def _processor() -> tuple[str, str]:
+def _processor() -> tuple[str, str, str]:
+    """All that the code is made for. Windows and its Linux subsystem may share one cache."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     _register_special_functions()
+    if sys.platform == "win32":
+        # A process has several C libraries there. Left to search, LLVM might give a worker another
+        # than its parent's, and so other last digits.
+        _register_c_functions(ctypes.CDLL("ucrtbase"))
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list them on some ARM systems. The name implies enough.
         features = ""
-    return llvm.get_host_cpu_name(), features
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
 def _machine() -> Any:
-    name, features = _processor()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
+    triple, name, features = _processor()
+    target = llvm.Target.from_triple(triple)
     return target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
 
 
@@ -96,12 +107,14 @@ def _object_code(key: str, source: Callable[[], str], folders: Sequence[Path]) -
                 return stored[_DIGEST:]
     code = _compile(source())
     for folder in folders:
+        draft = folder / uuid.uuid4().hex
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            draft = folder / f"{name}.{uuid.uuid4().hex}"
             draft.write_bytes(hashlib.sha256(code).digest() + code)
             draft.replace(folder / name)
             break
+        with suppress(OSError):  # Windows does not replace a file that another worker is reading.
+            draft.unlink()
     return code
 
 

@@ -88,6 +88,8 @@ def assert_same(one, other):
 
 
 def started(folder, *arguments):
+    if sys.platform == "win32":
+        pytest.skip("Windows lacks these signals")
     (folder / "study.py").write_text(STUDY)
     paths = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
     return subprocess.Popen(

@@ -1,5 +1,6 @@
 """``calib data``"""
 
+import io
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -44,6 +45,8 @@ def show(
         _check_destination(out, Path(file).expanduser(), overwrite)
     series = read_series(file, **selection.keywords)
     if out is None:
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8")  # These are data, so no letter may be lost.
         sys.stdout.write(_as_csv(series, days))
     else:
         files.write_text(_as_csv(series, days), out)

@@ -52,7 +52,7 @@ def command(
 ) -> None:
     """Write a commented study.toml, with defaults picked from your data, that fits as it stands."""
     from calib.studyfile.drafting import COUNTS, StarterRequest, draft, example
-    from calib.support.files import check_folder, replacing, write_table, write_text
+    from calib.support.files import check_folder, replacing, together, write_table, write_text
 
     selection = flags.keywords
     if model.lower() not in _STARTERS:
@@ -74,7 +74,7 @@ def command(
     else:
         series, name = calib.read_series(data, **selection), data.name
         if data.resolve().is_relative_to(folder.resolve()) or data.stat().st_size > _MOST_COPIED:
-            name = Path(os.path.relpath(data.resolve(), folder.resolve())).as_posix()
+            name = _path_from(folder.resolve(), data.resolve())
         elif not ((folder / name).is_file() and filecmp.cmp(data, folder / name, shallow=False)):
             written.append(name)
     check_folder(folder, written, overwrite)
@@ -91,15 +91,18 @@ def command(
         data is None,
     )
     text = draft(request)
-    if data is None:
-        write_table(example(), folder / name)
-    elif name in written:
-        with replacing(folder / name) as copy:
-            shutil.copyfile(data, copy)
-    if python:
-        source = (files(import_module("calib.models")) / "starter.py").read_text(encoding="utf-8")
-        write_text(source.replace("def starter(", "def model("), folder / "model.py")
-    write_text(text, folder / "study.toml")
+    with together():
+        if data is None:
+            write_table(example(), folder / name)
+        elif name in written:
+            with replacing(folder / name) as copy:
+                shutil.copyfile(data, copy)
+        if python:
+            source = (files(import_module("calib.models")) / "starter.py").read_text(
+                encoding="utf-8"
+            )
+            write_text(source.replace("def starter(", "def model("), folder / "model.py")
+        write_text(text, folder / "study.toml")
     print_notes(series.notes)
     print_warnings(series.warnings)
     if "total" in selection:
@@ -107,6 +110,13 @@ def command(
     print(series if data else "The data are invented. Give --data FILE to use your own.")
     print(f"Wrote {', '.join(str(folder / name) for name in written)}")
     print(f"Read the values marked ASSUMED, then: calib check {folder}, and calib fit {folder}")
+
+
+def _path_from(folder: Path, file: Path) -> str:
+    try:
+        return Path(os.path.relpath(file, folder)).as_posix()
+    except ValueError:  # On Windows, no relative path leads to another drive.
+        return file.as_posix()
 
 
 def _people(text: str | None, country: str | None, year: int) -> float:
