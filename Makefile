@@ -68,3 +68,12 @@ $(VENV)/ready: requirements.txt pyproject.toml
 build/release:
 	mkdir -p $@
 	git archive 9737d8a | tar -x -C $@
+
+.PHONY: test-lower-bounds test-arm
+
+# These two build environments of their own, for PYTHON's version. TESTS is passed to pytest.
+test-lower-bounds:
+	tests/platforms/lower_bounds.sh $(PYTHON) build/lower-bounds $(TESTS)
+
+test-arm:
+	tests/platforms/on_arm.sh $(PYTHON) build/arm $(TESTS)
