@@ -149,6 +149,11 @@ def test_times_may_come_in_any_container(times, t0):
     assert equation.times == (2, 3, 4)
 
 
+def test_whole_times_do_not_round_the_start():
+    (states,) = Function([], [one_state(times=np.array([1, 2]), t0=0.5)([1], [1])])()
+    np.testing.assert_allclose(states[:, 0], np.exp([-0.5, -1.5]), rtol=1e-7)
+
+
 @pytest.mark.parametrize("times", [3, [[1, 2], [3, 4]], [[1], [2, 3]], ["soon"], None])
 def test_other_times_are_refused(times):
     with pytest.raises(calib.ModelError, match="one column"):
@@ -158,7 +163,7 @@ def test_other_times_are_refused(times):
 @pytest.mark.thorough
 def test_it_has_every_public_attribute_that_pymcs_class_sets():
     ours, theirs = (
-        kind(sir, [1, 2, 4], n_states=2, n_theta=2, t0=0.5)
+        kind(sir, [1.0, 2.0, 4.0], n_states=2, n_theta=2, t0=0.5)
         for kind in (calib.DifferentialEquation, pm.ode.DifferentialEquation)
     )
     public = {name: value for name, value in vars(theirs).items() if name[0] != "_"}
