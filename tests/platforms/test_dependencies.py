@@ -51,6 +51,9 @@ def test_each_dependency_has_a_lower_bound_and_a_pin_within_its_bounds(python):
     [
         ("xarray", "2025.7.1"),  # It cannot write groups to memory.
         ("arviz-plots", "1.1.0"),  # Its pair plot has no contours.
+        ("arviz-stats", "1.3.0"),  # Its LOO-PIT test raises for a fit that is very even.
+        ("pyarrow", "16.0.0"),  # It takes no NumPy array as a mask.
+        ("python-calamine", "0.3.0"),  # It hides merged cells, so rows would be lost.
     ],
 )
 def test_a_version_that_is_known_to_fail_is_excluded(name, version):

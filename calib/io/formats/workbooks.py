@@ -46,7 +46,7 @@ class Workbook:
             grid = from_rows(sheet.to_python(skip_empty_area=False), name)
         # A label merged down several rows belongs to each. A number does not: it would be
         # counted again. Years are the exception, as they label weeks.
-        for (top, left), (bottom, _) in getattr(sheet, "merged_cell_ranges", None) or []:
+        for (top, left), (bottom, _) in sheet.merged_cell_ranges or []:
             if top < grid.codes.shape[0] and left < grid.codes.shape[1]:
                 cell = grid.cells[grid.codes[top, left]]
                 if not isinstance(cell, float) or (left == 0 and 1900 <= cell <= 2100):
