@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path, PureWindowsPath
+from types import SimpleNamespace
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -106,7 +107,8 @@ def test_data_on_another_drive_are_named_in_full(monkeypatch):
 def test_a_worker_on_windows_ends_with_its_parent_and_not_before(monkeypatch):
     command = [sys.executable, "-c", "input()"]
     with subprocess.Popen(command, stdin=subprocess.PIPE) as parent:
-        monkeypatch.setattr(psutil, "WINDOWS", True)
+        # psutil reads its own flag, so only the worker's view of it changes.
+        monkeypatch.setattr(workers, "psutil", SimpleNamespace(**vars(psutil) | {"WINDOWS": True}))
         monkeypatch.setattr(os, "getppid", lambda: parent.pid)
         follower = threading.Thread(target=workers._wait_for_end_of, args=[parent.pid], daemon=True)
         follower.start()
