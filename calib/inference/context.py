@@ -43,6 +43,7 @@ class Context:
         self.timings: dict[str, float] = {}
         self.record = record_of(problem)
         self.journal = Journal()
+        self.is_cheap = problem.is_cheap  # A detached problem no longer knows.
         self.prepared: Any = None  # The sampler's own.
         if config.why_sampler:
             progress.note(config.why_sampler)

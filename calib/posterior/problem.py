@@ -185,9 +185,7 @@ class Problem:
         priors.parameters, priors.distributions, priors.implied, priors.free = {}, {}, {}, []
         heavy = ("model", "given_priors", "targets", "outputs", "system", "used", "metadata")
         dropped: dict[str, Any] = dict.fromkeys(heavy)
-        light = replace(self, priors=priors, terms=terms, compiled={}, **dropped)
-        vars(light)["is_cheap"] = self.is_cheap
-        return light
+        return replace(self, priors=priors, terms=terms, compiled={}, **dropped)
 
     @property
     def structure(self) -> Structure:

@@ -48,7 +48,7 @@ class Chains:
         self.density, self.executor = context.density, context.executor
         self.progress, self.journal, self.rng = context.progress, context.journal, context.for_draws
         self.points, self.coordinates, self.deadline = points, coordinates, deadline
-        self.size, self.is_cheap = context.density.value.size, context.problem.is_cheap
+        self.size, self.is_cheap = context.density.value.size, context.is_cheap
         self.step_sizes: list[float | None] = [None] * len(points)
         self.visited: list[tuple[int, np.ndarray, np.ndarray]] = []  # Chain, point, gradient.
         self.solves = self.warmed = 0  # In all; and each chain's iterations of warm-up.
