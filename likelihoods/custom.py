@@ -4,9 +4,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from calib.likelihoods.target import Options, Target
+from calib.likelihoods.target import Options, Target, positive_mean
+
+_ROUNDING = -1e-6
 
 
 class Custom(Target):
@@ -45,7 +48,12 @@ class Custom(Target):
         return super().editable(), self._logp, self._draw
 
     def logp(self, observed: Variable, model: Variable, **arguments: Variable) -> Variable:
-        return self._logp(observed, model, **arguments)
+        # The density may be one for signed values, so only what it refuses is taken for rounding.
+        first = pt.as_tensor(self._logp(observed, model, **arguments))
+        is_rounding = (pt.isnan(first) | pt.isinf(first)) & (model < 0) & (model > _ROUNDING)
+        return self._logp(
+            observed, pt.switch(is_rounding, positive_mean(model), model), **arguments
+        )
 
     def draw(self, rng: np.random.Generator, model: np.ndarray, **arguments: np.ndarray) -> Any:
         return self._draw(rng, model, **arguments) if self._draw else np.full(model.shape, np.nan)

@@ -9,6 +9,7 @@ import inspect
 import itertools
 import json
 import re
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -175,7 +176,9 @@ _LONGEST_NAME = 80  # Windows limits a whole path to 260 characters.
 
 def safe(name: str) -> str:
     """A user's text as the name of one folder, on any system."""
-    name = re.sub(r"[^\w.-]+|^\.+|\.+$", "_", name[:_LONGEST_NAME])
+    if len(name) > _LONGEST_NAME:  # Names that differ only at their ends must stay apart.
+        name = f"{name[: _LONGEST_NAME - 9]}-{zlib.crc32(ascii(name).encode()):08x}"
+    name = re.sub(r"[^\w.-]+|^\.+|\.+$", "_", name)
     is_device = re.fullmatch(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?", name)  # On Windows.
     return "_" * bool(is_device) + name
 

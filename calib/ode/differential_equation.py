@@ -15,6 +15,7 @@ from calib.compiler.numpy_op import allow_in_numba
 from calib.compiler.translate import shape_of
 from calib.errors import CalibWarning, ModelError, NoGradient
 from calib.ode.equations import Equations, solve, substitute
+from calib.ode.events import find_events
 from calib.ode.jumps import WithoutGradient, explained, unlocated
 from calib.ode.options import FAILURES, Control, Solver
 
@@ -36,7 +37,8 @@ class DifferentialEquation:
 
     Call it with ``y0`` and ``theta`` to get the states, of shape (len(times), n_states), with
     gradients for both. The step size adapts at every solve, and steps land on jumps and kinks
-    written as comparisons of ``t``. A solve that fails returns NaN, which a sampler rejects; the
+    written as comparisons of ``t`` itself. Other jumps in time bring a warning.
+    A solve that fails returns NaN, which a sampler rejects; the
     first one warns, and ``failures`` counts those in this process.
 
     As in PyMC, it has ``func``, ``times``, ``t0``, ``n_times``, ``n_states``, ``n_theta`` and
@@ -107,6 +109,13 @@ class DifferentialEquation:
             self._failures,
         )
         self._states = solution.closing[0]
+        if not find_events([rates], t, [y]).continuous:
+            warnings.warn(
+                "func jumps at times that calib cannot locate, as with t % 7 or floor(t), so a "
+                "step may pass over a short change. Include the time of every jump in times.",
+                CalibWarning,
+                stacklevel=2,
+            )
         reasons = unlocated([rates], t, [y], [])
         self._no_gradient = {
             symbol: WithoutGradient(explained({symbol.name: reasons.get(y) or reasons[symbol]}))

@@ -124,3 +124,11 @@ def test_every_variant_is_fitted_and_compared_alike_in_turn_and_side_by_side(cal
     assert list(pd.read_csv("again/comparison.csv").run) == ["slow", "slow", "fast", "fast"]
     assert calib("compare both/slow both/fast --out both/slow --overwrite")[0] == 2
     assert calib("compare both/slow")[0] == 2
+
+
+def test_a_simulation_never_replaces_a_fits_outputs(command_line):
+    Path("run").mkdir()
+    for name in ("run.json", "outputs.csv"):
+        Path("run", name).write_text("kept")
+    assert command_line("simulate nz_ba5 --option inputs=synthetic --out run --overwrite")[0] == 2
+    assert Path("run/outputs.csv").read_text() == "kept"

@@ -146,14 +146,16 @@ def test_a_mode_with_none_of_its_draws_is_noticed_however_near():
 @pytest.mark.parametrize(
     ("prior", "density"),
     [
-        (lambda: pm.HalfNormal.dist(0.5), stats.halfnorm(scale=0.5)),
+        pytest.param(
+            lambda: pm.HalfNormal.dist(0.5), stats.halfnorm(scale=0.5), marks=pytest.mark.thorough
+        ),
         pytest.param(
             lambda: pm.LogNormal.dist(-2, 1),
             stats.lognorm(1, scale=np.exp(-2)),
-            marks=pytest.mark.thorough,
+            marks=pytest.mark.slow,
         ),
         pytest.param(
-            lambda: pm.HalfNormal.dist(100), stats.halfnorm(scale=100), marks=pytest.mark.thorough
+            lambda: pm.HalfNormal.dist(100), stats.halfnorm(scale=100), marks=pytest.mark.slow
         ),
     ],
     ids=["half-normal", "log-normal", "vague"],

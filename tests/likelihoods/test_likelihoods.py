@@ -297,3 +297,23 @@ def test_a_custom_likelihood_may_be_one_of_pymcs_compound_distributions(name):
 def test_a_custom_likelihood_that_draws_at_random_is_refused():
     with pytest.raises(calib.ModelError, match="uses a random draw"):
         level_study(lambda y, mu: -((y - mu - pm.Normal.dist()) ** 2)).log_likelihood({"a": 20})
+
+
+def test_a_custom_likelihood_forgives_rounding_but_keeps_signed_values():
+    m = calib.Model("2020-01-01", "2020-01-01")
+    m.compartment("X")
+    m.output("mean", m.parameter("a") + 0 * m.time)
+    families = {
+        "count": lambda mean: pm.Poisson.dist(mean),
+        "signed": lambda x: pm.Normal.dist(x, 1e-8),
+    }
+    targets = [
+        calib.likelihoods.Custom(
+            "mean", {"2020-01-01": 0}, lambda y, x, make=make: pm.logp(make(x), y), name=name
+        )
+        for name, make in families.items()
+    ]
+    found = calib.Study(m, {"a": -2e-8}, targets).log_likelihood()
+    assert found == pytest.approx(
+        {"count": 0, "signed": stats.norm(0, 1e-8).logpdf(2e-8)}, abs=1e-5
+    )

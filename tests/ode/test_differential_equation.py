@@ -219,3 +219,12 @@ def test_a_wrong_length_is_a_shape_error_and_a_model_error(y0):
     with pytest.raises(ShapeError, match=rf"y0 is wrong. \(actual \({len(y0)},\)") as raised:
         one_state()(y0, [1])
     assert isinstance(raised.value, calib.ModelError)
+
+
+def test_a_weekly_schedule_warns_and_is_right_with_its_jumps_among_the_times():
+    def one_day_a_week(y, t, p):
+        return p[0] * ((t % 7 >= 1) & (t % 7 < 2))
+
+    with pytest.warns(calib.CalibWarning, match="Include the time of every jump"):
+        equation = calib.DifferentialEquation(one_day_a_week, range(365), n_states=1, n_theta=1)
+    assert compiled(equation)([0.0], [1000.0])[0][-1, 0] == pytest.approx(52_000, rel=1e-4)

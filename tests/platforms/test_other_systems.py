@@ -157,3 +157,9 @@ def test_code_is_right_where_llvm_cannot_list_the_processors_features(monkeypatc
     x, values = pt.tensor(shape=(19,)), np.linspace(0.1, 7, 19)
     (found,) = Function([x], [(pt.floor(x) * pt.sqrt(x) + pt.exp(-x)).sum()])(values)
     assert found == pytest.approx((np.floor(values) * np.sqrt(values) + np.exp(-values)).sum())
+
+
+def test_long_names_that_differ_only_at_their_ends_get_folders_of_their_own():
+    from calib.cli.options import safe
+
+    assert safe("x" * 90 + "-low") != safe("x" * 90 + "-high")

@@ -107,10 +107,10 @@ def test_the_report_is_self_contained_and_users_text_stays_text(folder, fit):
     parser.handle_data = text.append
     parser.feed((folder / "report.html").read_text())
     assert not {"b", "i", "u"} & {tag for tag, _ in tags}
-    assert [tag for tag, _ in tags].count("script") == 3  # The charts' data, Plotly and ours.
+    assert [tag for tag, _ in tags].count("script") == 4  # The charts' data, Plotly and our two.
     sources = [attributes["src"] for _, attributes in tags if "src" in attributes]
-    assert len(sources) == 8 and all(source.startswith("data:image/png") for source in sources)
-    assert {ODD, "<img src=x>", "<i>a day", fit.verdict} <= set(text)
+    assert len(sources) == 10 and all(source.startswith("data:image/png") for source in sources)
+    assert {ODD, "<img src=x>", "<i>a day", fit.verdict} <= set(map(str.strip, text))
 
 
 def test_plots_take_names_and_refuse_unknown_ones(fit):

@@ -35,18 +35,9 @@ def command(
     """Run a study once at given parameter values."""
     from calib.definition import with_defaults
     from calib.results.trace import quantiles_by_date
-    from calib.support.files import (
-        alone_in,
-        check_folder,
-        label_synthetic,
-        remove,
-        together,
-        write_json,
-        write_table,
-    )
+    from calib.support.files import label_synthetic, remove, write_json, write_table, writing_to
 
-    with alone_in(out), together():
-        check_folder(out, _FILES, overwrite)
+    with writing_to(out, _FILES, overwrite):
         values, loaded = given.read(), choice.load()
         outputs = loaded.simulate(values, seed=seed, runs=runs, cores=cores, scheduler=scheduler)
         seed = outputs.attrs.get("seed")
