@@ -2,7 +2,6 @@
 
 import base64
 import io
-from concurrent.futures import Future
 from typing import Any
 
 import jinja2
@@ -14,10 +13,10 @@ from PIL import Image
 from calib.display.tables import number
 
 
-def embedded(figure: "Figure | Future[str]") -> str:
-    """As a PNG with a palette, which is a third of the size. A future is this, begun earlier."""
+def embedded(figure: Figure | str) -> str:
+    """As a PNG with a palette, which is a third of the size. Text is this, made earlier."""
     if not isinstance(figure, Figure):
-        return figure.result()
+        return figure
     figure.set_dpi(130)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()

@@ -1,17 +1,16 @@
 """A fit's ``report.html``, which needs no network, and the run folder that holds it."""
 
-from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-from matplotlib.figure import Figure
 
 from calib.display import diagram, methods
 from calib.display.document import as_html
 from calib.display.html import embedded, fill
 from calib.errors import DataError
-from calib.parallel.executor import Broadcast, Executor
+from calib.parallel.concurrent import first_done
+from calib.parallel.executor import Executor
 from calib.report import diagnostics, inputs, live, panels, parameters, series
 from calib.report.summary import opening, parameter_table
 from calib.results.sensitivity import power_scaling
@@ -19,7 +18,7 @@ from calib.results.store import forget_checkpoint, write_draws, write_record
 from calib.results.trace import Trace
 from calib.support.files import remove, together, write_text
 
-_MOST_TRACES, _MOST_PAIRS = 6, 6
+_MOST_TRACES, _MOST_PAIRS = 6, 3
 
 
 def described(trace: Trace) -> dict[str, Any]:
@@ -60,9 +59,9 @@ def write_run_folder(
     with together():
         try:
             with Executor(cores, cores, scheduler) as executor:
-                figures = _figures(trace, executor)
-                write_results()  # While the workers draw.
-                is_written, page = True, render(trace, figures)
+                curves = executor.submit(_curves, _for_plots(trace))
+                write_results()  # While a worker draws.
+                is_written, page = True, render(trace, curves)
         except BaseException as error:  # A fault in a plot must not cost the run.
             fault = error
             if not is_written:
@@ -75,40 +74,46 @@ def write_run_folder(
         raise fault
 
 
-def _drawn(plot: Callable[..., Figure], trace: Broadcast[Trace], *arguments: Any) -> str:
-    return embedded(plot(trace.value, *arguments))
+def _drawn(plots: dict[str, tuple[Any, ...]], trace: Trace) -> dict[str, str]:
+    """Each plot is whether the fit has it, its function, and that function's other arguments."""
+    return {
+        name: embedded(plot(trace, *arguments)) if is_shown else ""
+        for name, (is_shown, plot, *arguments) in plots.items()
+    }
 
 
 def _has_dates(trace: Trace) -> bool:
     return any("date" in variable.dims for variable in trace.outputs.data_vars.values())
 
 
-def _figures(trace: Trace, executor: Executor) -> dict[str, Any]:
-    """By name, a future picture, or None for one that this fit lacks."""
+def _curves(trace: Trace) -> dict[str, str]:
+    """calib's own plots. One worker draws them all, since it must first import Matplotlib."""
     has_data = not all(about["constraint"] for about in trace.record["targets"].values())
-    watched = not trace.approximate and diagnostics.worst_mixing(trace, _MOST_TRACES)
-    # Whether each is shown, and how it is drawn.
     plots: dict[str, tuple[Any, ...]] = {
-        "rank": (watched, diagnostics.rank, watched),
-        "trace": (watched, diagnostics.traces, watched),
-        "pairs": (len(trace.draws(derived=False)) > 1, parameters.pairs, None, _MOST_PAIRS),
-        "prior": (True, parameters.prior_and_posterior, None),
-        "energy": (diagnostics.has_energy(trace), diagnostics.energy),
         "outputs": (_has_dates(trace), series.outputs, None),
         "inputs": (trace.inputs.data_vars, inputs.inputs, None),
         "fit": (has_data, series.against_data, None),
         "residuals": (has_data, series.residuals, None),
         "glance": (has_data, series.at_a_glance),
     }
-    shared = Broadcast(_for_plots(trace))
-    return {
-        name: executor.submit(_drawn, plot, shared, *arguments) if is_shown else None
-        for name, (is_shown, plot, *arguments) in plots.items()
+    return _drawn(plots, trace)
+
+
+def _diagnostics(trace: Trace) -> dict[str, str]:
+    watched = not trace.approximate and diagnostics.worst_mixing(trace, _MOST_TRACES)
+    plots: dict[str, tuple[Any, ...]] = {
+        "rank": (watched, diagnostics.rank, watched),
+        "trace": (watched, diagnostics.traces, watched),
+        "pairs": (len(trace.draws(derived=False)) > 1, parameters.pairs, None, _MOST_PAIRS),
+        "prior": (True, parameters.prior_and_posterior, None),
+        "energy": (diagnostics.has_energy(trace), diagnostics.energy),
     }
+    return _drawn(plots, trace)
 
 
-def render(trace: Trace, figures: dict[str, Any] | None = None) -> str:
-    figures = figures or _figures(trace, Executor(1, 1))
+def render(trace: Trace, curves: "Future[dict[str, str]] | None" = None) -> str:
+    figures: dict[str, Any] = _diagnostics(trace)
+    figures |= first_done([curves]).pop().result() if curves else _curves(trace)
     record, about = trace.record, trace.record.get("methods")
     groups = {
         "fit": panels.of_targets(trace, None),
