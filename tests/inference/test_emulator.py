@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 from small_models import decay, model, run, sir, sir_study
 from test_fitting import Opaque
-from test_posteriors import ONE, assert_follows
+from test_posteriors import ONE, assert_follows, banana
 
 import calib
 from calib import likelihoods
@@ -135,6 +135,16 @@ def test_a_model_too_rough_to_learn_is_noticed_from_fresh_solves():
         fit = study.fit("emulated-nuts", draws=50, **QUIET)
     assert fit.info["sampler"]["name"] == "nuts"
     assert any("emulator was given up" in str(warning.message) for warning in said)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*emulator was given up")
+@pytest.mark.parametrize("seed", [2, 20, 24])
+def test_an_emulator_that_misplaces_a_thin_tail_does_not_hide_it(seed):
+    """The ridge bends away from the training points, so that moves along it are all rejected."""
+    fit = banana(0.05).fit("emulated-nuts", **QUIET | {"seed": seed})
+    assert_follows(fit.idata["posterior"]["x"], stats.norm())
+    assert fit.info["sampler"].get("emulator", {"astray": 0})["astray"] <= 0.01
 
 
 def test_the_model_needs_no_gradient():

@@ -26,6 +26,8 @@ _POWERS = (0.3, 0.5, 0.7, 0.8)
 # The spread of the error in the log density: with the first, about 80% of moves are accepted.
 _GOOD_ERROR, _WORST_ERROR = 0.35, 1.2
 _TOO_LOW = 2.0  # By how much the emulator may fall short at all but 2% of fresh solves.
+# The share of its draws that may be far from the true density: in a round, and in the kept chains.
+_ASTRAY_IN_ROUND, _MOST_ASTRAY = 0.02, 0.01
 _LEAST_ACCEPTANCE = 0.3
 _LONGEST_HOLD = (30, 0.04)  # In iterations, or as a share of a chain if that is more.
 _MOST_VALUES = 2e7  # That the kept solves may hold.
@@ -41,6 +43,19 @@ def error_spread(errors: np.ndarray) -> float:
     """Their standard deviation if they were normal, which a few wild ones do not move."""
     errors = errors[np.isfinite(errors)]
     return float(median_abs_deviation(errors, scale="normal")) if errors.size else np.inf
+
+
+def share_astray(errors: np.ndarray) -> float:
+    """Of errors far beyond the usual, in either direction.
+
+    An emulator that puts a tail in the wrong place never proposes the right one, so it is not seen
+    to be too low there. All that shows is that it is too high where it has put the tail.
+    """
+    finite = errors[np.isfinite(errors)]
+    if not finite.size:
+        return 0.0
+    far = np.abs(finite - np.median(finite)) > _TOO_LOW + 4 * error_spread(finite)
+    return float(far.sum() / errors.size)
 
 
 def holds(sample: ChainDraws) -> np.ndarray:
@@ -142,7 +157,8 @@ class EmulatedChains(Chains):
         )
         is_stalled = number >= 4 and min(self.errors[-2:]) > 0.8 * min(self.errors[:-2])
         is_hopeless = number >= 3 and self.errors[-1] > 8 * _WORST_ERROR
-        return settings, (is_good and number >= 1) or is_stalled or is_hopeless
+        is_done = (is_good and number >= 1) or is_stalled
+        return settings, (is_done and share_astray(errors) <= _ASTRAY_IN_ROUND) or is_hopeless
 
     def _solve(self, points: np.ndarray, settings: DensityOptions) -> Solves:
         """From the journal, if they are there."""
@@ -206,6 +222,9 @@ class EmulatedChains(Chains):
             return f"the true model accepted only {rate:.0%} of the emulator's moves"
         if held.max() > max(_LONGEST_HOLD[0], _LONGEST_HOLD[1] * held.shape[1]):
             return f"a chain stuck for {held.max()} moves, where the emulator was too low"
+        astray = share_astray(sample.columns["emulator_error"].ravel())
+        if astray > _MOST_ASTRAY and held.size >= 100:
+            return f"{astray:.1%} of the emulator's moves went far astray, which can hide a tail"
         return None
 
     def learn_near(self, sample: ChainDraws, count: int) -> None:

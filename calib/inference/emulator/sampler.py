@@ -8,7 +8,13 @@ from calib.inference.config import Config
 from calib.inference.context import Context
 from calib.inference.emulator.delayed_acceptance import FREE_EVERY
 from calib.inference.emulator.emulator import Emulator
-from calib.inference.emulator.rounds import EmulatedChains, EmulatorFailed, error_spread, holds
+from calib.inference.emulator.rounds import (
+    EmulatedChains,
+    EmulatorFailed,
+    error_spread,
+    holds,
+    share_astray,
+)
 from calib.inference.mcmc.chains import ChainDraws
 from calib.inference.mcmc.sampler import Attempts, MCMCSampler, announce
 from calib.inference.mcmc.step_methods import DEMetropolisZ
@@ -92,6 +98,7 @@ class _EmulatedAttempts(Attempts):
             "training_solves": chains.training_solves,
             "errors_by_round": [float(f"{min(error, 1e300):.3g}") for error in chains.errors],
             "error": min(error_spread(columns["emulator_error"]), 1e300),
+            "astray": share_astray(columns["emulator_error"].ravel()),
             "acceptance": float(columns["accepted"].mean()),
             "longest_hold": int(holds(sample).max()),
             "trajectories": chains.trajectories,
