@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from calib.allocation.allocation import Allocation, allocate
     from calib.fit import Fit, open_run
     from calib.forecasting.forecast import Forecast
+    from calib.forecasting.quantiles import QuantileForecast, open_forecast
     from calib.forecasting.scenarios import Change
     from calib.inference.abc.settings import ABC, ABCSMC
     from calib.inference.emulator.settings import EmulatedNUTS
@@ -44,6 +45,9 @@ if TYPE_CHECKING:
     from calib.workflow.backtest.backtest import Backtest
     from calib.workflow.check.check import Check
     from calib.workflow.compare.comparison import Comparison, compare
+    from calib.workflow.ensemble import ensemble
+    from calib.workflow.learning.marginals import priors_from
+    from calib.workflow.locations.fits import LocationFits, open_locations
     from calib.workflow.sbc.validation import Validation
 
 __all__ = [
@@ -65,11 +69,13 @@ __all__ = [
     "Forecast",
     "GammaDelay",
     "Interrupted",
+    "LocationFits",
     "LogNormalDelay",
     "Model",
     "ModelError",
     "Observations",
     "PyMCNUTS",
+    "QuantileForecast",
     "Quantity",
     "Solver",
     "SolverError",
@@ -77,8 +83,12 @@ __all__ = [
     "Validation",
     "allocate",
     "compare",
+    "ensemble",
     "load",
+    "open_forecast",
+    "open_locations",
     "open_run",
+    "priors_from",
     "read_matrix",
     "read_population",
     "read_series",
@@ -100,19 +110,25 @@ _HOMES = {
     "EmulatedNUTS": "inference.emulator.settings",
     "Fit": "fit",
     "GammaDelay": "model.language.delays",
+    "LocationFits": "workflow.locations.fits",
     "LogNormalDelay": "model.language.delays",
     "Model": "model.model",
     "NUTS": "inference.mcmc.step_methods",
     "Observations": "io.observations",
     "PyMCNUTS": "inference.mcmc.step_methods",
+    "QuantileForecast": "forecasting.quantiles",
     "Quantity": "model.language.quantity",
     "Solver": "ode.options",
     "Study": "study",
     "Validation": "workflow.sbc.validation",
     "allocate": "allocation.allocation",
     "compare": "workflow.compare.comparison",
+    "ensemble": "workflow.ensemble",
     "load": "loading",
+    "open_forecast": "forecasting.quantiles",
+    "open_locations": "workflow.locations.fits",
     "open_run": "fit",
+    "priors_from": "workflow.learning.marginals",
     "read_matrix": "io.arrays",
     "read_population": "io.arrays",
     "read_series": "io.series",

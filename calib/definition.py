@@ -1,8 +1,10 @@
 """What a user has written of a study, and may still edit; and the frozen problem that it makes."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 from calib.errors import ModelError, unknown
 from calib.inference.choice import choose
@@ -15,6 +17,55 @@ from calib.posterior.problem import Metadata, Problem
 from calib.posterior.terms import Likelihood
 from calib.results.headline_requests import read_requests
 from calib.support.fingerprint import fingerprint
+
+
+class View(NamedTuple):
+    """Which of a study file's data to read. By default the latest version, the total of all
+    locations and the last season. A ``season`` is the year in which it begins."""
+
+    as_of: pd.Timestamp | None = None
+    location: str | None = None
+    season: int | None = None
+    is_earlier: bool = False  # The season is fitted only to inform a later one.
+
+    @classmethod
+    def stored(cls, plain: Mapping[str, Any]) -> "View":
+        """From a run's record."""
+        return cls(**{k: pd.Timestamp(x) if k == "as_of" else x for k, x in plain.items()})
+
+
+@dataclass(frozen=True)
+class Sharing:
+    """What a fit takes from others: parameters, with the SD ``between`` fits; and the random walks
+    that it is to ``follow``, with their weights."""
+
+    between: Mapping[str, float] = field(default_factory=dict)
+    follow: Mapping[str, float] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.between or self.follow)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A study's file, which can ``build`` it again for other data. ``locations`` has each code's
+    name. ``total`` is the code of one that holds all the others."""
+
+    build: "Callable[[View], StudyDefinition] | None" = None
+    name: str = ""
+    view: View = field(default_factory=View)
+    vintages: Sequence[pd.Timestamp] = ()
+    locations: Mapping[str, str] = field(default_factory=dict)
+    total: str | None = None
+    across_locations: Sharing = field(default_factory=Sharing)
+    season_begins: pd.Timestamp | None = None
+    earlier_seasons: Sequence[pd.Timestamp] = ()
+    across_seasons: Sharing = field(default_factory=Sharing)
+
+    @property
+    def learns(self) -> bool:
+        """Whether other fits must come first."""
+        return bool(self.across_seasons or (self.view.location and self.across_locations))
 
 
 class StudyDefinition:
@@ -53,7 +104,7 @@ class StudyDefinition:
         self.options: dict[str, Any] = {}
         self._warnings: list[str] = []
         self._input_hashes: dict[str, str] = {}
-        self._built_from = ""
+        self._built_from, self._origin = "", Origin()
         if self._problem.terms or priors is not None:
             self._problem.priors.require_complete()
         self.sources, self.defaults = dict(sources or {}), dict(defaults or {})
@@ -105,8 +156,38 @@ def problem_of(study: StudyDefinition) -> Problem:
         **{key: getattr(study, key) for key in public},
         warnings=study._warnings,
         input_hashes=study._input_hashes,
+        view={k: v for k, v in _plain(study._origin).items() if v},
     )
     return replace(study._problem, metadata=metadata)
+
+
+def _plain(origin: Origin) -> dict[str, Any]:
+    view = origin.view
+    as_of = view.as_of and f"{view.as_of:%Y-%m-%d}"
+    return view._asdict() | {"as_of": as_of, "location": view.location or origin.total}
+
+
+def origin_of(study: StudyDefinition) -> Origin:
+    return study._origin
+
+
+def viewed(study: StudyDefinition, **changes: Any) -> Any:
+    """The study for another `View` of its file's data."""
+    origin = study._origin
+    if origin.build is None:
+        raise ModelError(
+            "Only a study file can be read again for another day or location. In Python, give "
+            "as_of= or where= to read_series."
+        )
+    if study._content()[0] != study._as_written[0]:
+        raise ModelError(
+            "This needs the study to be read again from its file, for another day, season or "
+            "location, which would lose your edits. Make them in the file, or as a variant."
+        )
+    other = origin.build(origin.view._replace(**changes))
+    other.sampler, other.stop_at_data = study.sampler, study.stop_at_data
+    other.synthetic, other.scenarios = study.synthetic, dict(study.scenarios)
+    return other
 
 
 def problem_to_fit(study: StudyDefinition, sampler: SamplerSettings) -> Problem:
@@ -154,8 +235,12 @@ def with_defaults(study: StudyDefinition, params: Mapping[str, Any] | None) -> d
 
 
 def note_origin(
-    study: StudyDefinition, hashes: Mapping[str, str], warnings: Sequence[str] = ()
+    study: StudyDefinition,
+    hashes: Mapping[str, str],
+    warnings: Sequence[str] = (),
+    origin: Origin | None = None,
 ) -> None:
     """The files that a study was loaded from, and any warnings about them. Fits record both."""
     study._input_hashes |= hashes
     study._warnings += warnings
+    study._origin = origin or study._origin

@@ -13,8 +13,10 @@ from calib.definition import (
     StudyDefinition,
     chosen_sampler,
     config_for,
+    origin_of,
     problem_of,
     problem_to_fit,
+    viewed,
     with_defaults,
 )
 from calib.errors import ModelError, warn
@@ -22,6 +24,7 @@ from calib.fit import Fit
 from calib.inference.config import Config, SamplerSettings
 from calib.inference.resume import checkpointing, resumed_config
 from calib.inference.runner import calibrate
+from calib.model.symbols.calendar import as_date
 from calib.posterior.forward_model import SolveResult, as_dataset, simulate
 from calib.posterior.problem import Metadata, Problem
 from calib.posterior.pymc_model import to_pymc
@@ -29,12 +32,19 @@ from calib.results.record import record_of
 from calib.results.stochastic_runs import simulate_runs
 from calib.results.trace import Trace
 from calib.support.seeds import chosen_seed
+from calib.workflow.backtest.backtest import FILES as BACKTEST_FILES
 from calib.workflow.backtest.backtest import Backtest
 from calib.workflow.backtest.refitting import run_backtest
 from calib.workflow.check.check import Check
 from calib.workflow.check.preview import preview
+from calib.workflow.learning.batch import batch_in, earlier_settings
+from calib.workflow.learning.stages import problem_with_lessons
+from calib.workflow.locations.fits import FILES as LOCATION_FILES
+from calib.workflow.locations.fits import LocationFits, chosen_codes, fit_locations, warnings_of
 from calib.workflow.sbc.replicates import validate
 from calib.workflow.sbc.validation import Validation
+
+_EARLIER = "earlier"  # In a run folder, the fits that gave it priors.
 
 
 class Study(StudyDefinition):
@@ -94,6 +104,21 @@ class Study(StudyDefinition):
         from calib.display.methods import written
 
         return written(*self._described(), {}, form)
+
+    @property
+    def locations(self) -> dict[str, str]:
+        """The names of those in the study file's ``[locations]``, by code."""
+        return dict(origin_of(self).locations)
+
+    def at(self, location: str) -> "Study":
+        """The study of one of its `locations`. A study with locations is first of their total."""
+        other: Study = viewed(self, location=location)
+        return other
+
+    def as_of(self, date: Any) -> "Study":
+        """The study file with its data as they were known on a day, and nothing dated later."""
+        other: Study = viewed(self, as_of=as_date(date, "as_of"), season=None)
+        return other
 
     def _solve(self, params: Mapping[str, Any] | None, seed: int | None = None) -> SolveResult:
         return simulate(self._problem, with_defaults(self, params), chosen_seed(seed))
@@ -163,10 +188,18 @@ class Study(StudyDefinition):
         self._problem.priors.require_complete()
         if self._problem.system.is_stochastic:
             raise ModelError("A stochastic simulator has no density for PyMC. Fit it by 'abc-smc'.")
-        warn(self._problem.warnings)
+        warn([*self._problem.warnings, *self._unlearnt()])
         return to_pymc(self._problem)
 
+    def _unlearnt(self) -> list[str]:
+        text = (
+            "This uses the priors as written. A fit replaces some of them by what it learns from "
+            "earlier seasons or from the total of all locations."
+        )
+        return [text] * origin_of(self).learns
+
     def _prepared(self, sampler: Any, seed: int | None, **settings: Any) -> tuple[Problem, Config]:
+        warn(self._unlearnt())
         config = config_for(self, sampler, seed, **settings)
         return problem_to_fit(self, config.sampler), config
 
@@ -233,7 +266,8 @@ class Study(StudyDefinition):
         elif resume:
             raise ModelError("Say which fit to resume: give its run folder as out=.")
         else:
-            trace = calibrate(*self._prepared(sampler, seed, **settings))
+            config = config_for(self, sampler, seed, **settings)
+            trace = calibrate(problem_with_lessons(self, config), config)
         fit = Fit(trace)
         warn([fit.verdict] * (not fit.converged) + trace.record["warnings"])
         return fit
@@ -255,10 +289,35 @@ class Study(StudyDefinition):
                 given = None if is_same else chosen_sampler(self, sampler)
                 config = resumed_config(checkpoint, given, seed, settings)
             else:
-                config = config_for(self, sampler, seed, **settings)
-            trace = calibrate(problem_to_fit(self, config.sampler), config, checkpoint)
+                given_now = {"sampler": sampler, "seed": seed, **settings}
+                stored = earlier_settings(folder / _EARLIER, given_now) if resume else {}
+                config = config_for(self, **given_now | stored)
+            problem = problem_with_lessons(self, config, folder / _EARLIER, resume)
+            trace = calibrate(problem, config, checkpoint)
             write_run_folder(trace, folder, trace.record["sampler"]["cores"], config.scheduler)
         return trace
+
+    def fit_locations(
+        self,
+        locations: Sequence[str] | None = None,
+        *,
+        sampler: str | SamplerSettings | None = None,
+        seed: int | None = None,
+        out: str | PathLike[str] | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+        **settings: Any,
+    ) -> LocationFits:
+        """Fit each of the `locations` with these codes, or all. A failure does not stop the rest.
+
+        The keywords are those of `fit`. With ``resume``, a location is fitted again only if it
+        has no fit in ``out``, or if anything that its fit depends on has changed.
+        """
+        codes, given = chosen_codes(self, locations), {"sampler": sampler, "seed": seed, **settings}
+        with batch_in(out, LOCATION_FILES, self, given, resume, overwrite) as batch:
+            fits = fit_locations(self, codes, batch)
+        warn(warnings_of(fits))
+        return fits
 
     def backtest(
         self,
@@ -267,15 +326,28 @@ class Study(StudyDefinition):
         *,
         sampler: str | SamplerSettings | None = None,
         seed: int | None = None,
+        locations: Sequence[str] | None = None,
+        out: str | PathLike[str] | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
         **settings: Any,
     ) -> Backtest:
         """Fit to the data up to each cut-off, forecast ``days`` on, and score the forecasts.
 
         ``days`` is by default 28, or two periods if an observation covers more than that.
         ``cutoffs`` are the last days of data that each fit sees; or how many to spread over the
-        second half of the data. Further keywords are those of `fit`, except for the folder's.
+        second half of the data. If a study file's data have versions, a cut-off is the day on
+        which the forecast is made. ``locations`` are codes, by default all that the study has.
+
+        Further keywords are those of `fit`. In ``out`` each fit is kept as it ends, so that
+        ``resume`` repeats none.
         """
-        result = run_backtest(*self._prepared(sampler, seed, **settings), cutoffs, days)
+        codes = chosen_codes(self, locations) if self.locations or locations is not None else []
+        given = {"sampler": sampler, "seed": seed, **settings}
+        with batch_in(out, BACKTEST_FILES, self, given, resume, overwrite) as batch:
+            result = run_backtest(self, batch, cutoffs, days, codes)
+            if batch.folder:
+                result.save(batch.folder, overwrite=True)
         warn(result.warnings)
         return result
 

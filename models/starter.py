@@ -13,7 +13,7 @@ import calib
 
 Date = str | datetime.date
 Structure = Literal["sir", "seir", "seirs"]
-Drift = Literal["smooth", "random_walk", "constant"]
+Drift = Literal["smooth", "random_walk", "reverting", "damped_trend", "constant"]
 Count = Literal["cases", "admissions", "deaths"]
 Share = Literal["detected", "admission_ratio", "fatality_ratio"]
 
@@ -45,6 +45,8 @@ def starter(
     weekday: Sequence[Count] = (),
     by_age: Sequence[Share] = (),
     age_profiles: Mapping[Share | Literal["susceptibility"], Sequence[float]] | None = None,
+    seasonal: bool = False,
+    fit_susceptible: bool = False,
 ) -> calib.Model:
     """A model for a first fit. It also has the outputs ``infections``, ``rt`` and ``infectious``.
 
@@ -59,8 +61,9 @@ def starter(
         Between the age bands. Without them everyone mixes evenly.
     transmission
         How it drifts from ``varies_from`` on, with a step every ``step_days``: as a spline, as a
-        random walk, or not at all. Change points and mobility multiply this. Their product is
-        the input ``transmission``, which starts at 1.
+        random walk, as a spline that reverts to its first level or has a damped trend, or not at
+        all. Change points and mobility multiply this. Their product is the input
+        ``transmission``, which starts at 1.
     change_points
         Dates from which transmission is multiplied by the parameter ``change``.
     mobility
@@ -72,6 +75,13 @@ def starter(
         The shares that have a value of their own in each age band.
     age_profiles
         Known relative risks by age band. The share's parameter is then its population's mean.
+    seasonal
+        Transmission is also multiplied by the input ``season``, a yearly cycle around 1 with the
+        parameters ``seasonality`` and ``seasonal_peak``. ``r0`` is then for a day when it is 1.
+    fit_susceptible
+        For a disease to which an unknown share is immune. The parameters ``susceptible``,
+        ``r_start`` and ``initial_prevalence`` replace ``initial_immune``, ``r0`` and
+        ``initial_infected``. Data can tell these apart, and their priors suit any population.
     """
     profiles = dict(age_profiles or {})
     ages = ["age"] if isinstance(population, pd.Series) else []
@@ -94,10 +104,15 @@ def starter(
     m = calib.Model(start, end, **dimensions)
 
     people = m.array(population, *ages, name="population")
-    seeds = m.parameter("initial_infected", description="Infected at the start", unit="people")
-    immune = m.parameter("initial_immune", description="Immune at the start", unit="share")
+    if fit_susceptible:
+        seeds = m.parameter("initial_prevalence", description="Infected at the start", unit="share")
+        immune = 1 - m.parameter("susceptible", description="Not immune at the start", unit="share")
+    else:
+        seeds = m.parameter("initial_infected", description="Infected at the start", unit="people")
+        seeds = seeds / people.sum()
+        immune = m.parameter("initial_immune", description="Immune at the start", unit="share")
     infectious = m.parameter("infectious_days", description="Infectious period", unit="days")
-    infected = (seeds / people.sum()).clip(0, 1 - immune) * people
+    infected = seeds.clip(0, 1 - immune) * people
     S = m.compartment("S", *ages, initial=(1 - immune) * people - infected)
     if structure == "sir":
         I = entered = m.compartment("I", *ages, initial=infected, stages=stages)
@@ -108,13 +123,24 @@ def starter(
         I = m.compartment("I", *ages, initial=infected * (1 - waiting), stages=stages)
     R = m.compartment("R", *ages, initial=immune * people)
 
-    r0 = m.parameter("r0", description="R at the start, if nobody were immune")
-    relative: Any = 1
-    if transmission != "constant":
-        walk = m.random_walk(
-            "transmission", every=step_days, start=varies_from, smooth=transmission == "smooth"
+    at_start = "R at the start" + ", apart from the season" * seasonal
+    if fit_susceptible:
+        r0 = m.parameter("r_start", description=at_start) / (1 - immune).at_start
+    else:
+        r0 = m.parameter("r0", description=f"{at_start}, if nobody were immune")
+    if seasonal:
+        amplitude = m.parameter("seasonality", description="Log of the season's highest factor")
+        peak = m.parameter(
+            "seasonal_peak", description="The season's peak, in days after 1 January"
         )
-        relative = np.exp(walk)
+        r0 = r0 * m.seasonal(amplitude, peak, name="season")
+    relative: Any = 1
+    steps: dict[str, Any] = {"every": step_days, "start": varies_from}
+    if transmission in ("smooth", "random_walk"):
+        relative = np.exp(m.random_walk("transmission", smooth=transmission == "smooth", **steps))
+    elif transmission != "constant":
+        has_trend = transmission == "damped_trend"
+        relative = np.exp(m.autoregression("transmission", trend=has_trend, **steps))
     for date in change_points:
         change = m.parameter("change", "change_on", description="Multiplier of transmission")
         relative *= m.step(date, 1, change.sel(change_on=str(date)), name=f"change_{date}")

@@ -15,19 +15,19 @@ import typer
 import calib
 from calib.cli.commands import (
     allocate,
-    backtest,
     check,
     compare,
     data,
     fit,
-    forecast,
     init,
     listing,
+    priors,
     report,
     reproduce,
     simulate,
     validate,
 )
+from calib.cli.commands.forecasting import backtest, ensemble, forecast, submission
 from calib.cli.options import with_groups
 from calib.support.cache import collect_garbage_seldom
 
@@ -46,6 +46,9 @@ for _module in (
     compare,
     forecast,
     backtest,
+    ensemble,
+    submission,
+    priors,
     validate,
     report,
     allocate,

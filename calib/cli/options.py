@@ -8,8 +8,6 @@ import functools
 import inspect
 import itertools
 import json
-import re
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +17,7 @@ import typer
 
 import calib
 from calib.inference.config import Config
+from calib.support.files import check_own_folder, safe
 from calib.support.stored_names import STORED
 
 
@@ -80,16 +79,58 @@ class StudyChoice(Group):
     option: StudyOption = None
 
     def load(self, variant: str | None = None) -> "calib.Study":
+        return self._load(variant, None, None)
+
+    def _load(self, variant: str | None, as_of: str | None, location: str | None) -> "calib.Study":
+        from calib.definition import View
+        from calib.loading import load_view
+        from calib.model.symbols.calendar import as_date
+
         given = pairs(self.option, "--option")
         if "variant" in given:
             raise calib.CalibError("The variant is not an option. Use --variant NAME.")
-        return calib.load(self.study, self.variant if variant is None else variant, **given)
+        view = View(None if as_of is None else as_date(as_of, "--as-of"), location)
+        return load_view(self.study, self.variant if variant is None else variant, given, view)
 
     def names(self) -> list[Any]:
         """The variants that are asked for, where --variant may be "all"."""
         from calib.loading import variants
 
-        return variants(self.study) if self.variant == "all" else [self.variant]
+        if self.variant != "all":
+            return [self.variant]
+        names = variants(self.study)
+        for one, other in itertools.combinations(names, 2):
+            if safe(one).casefold() == safe(other).casefold():  # As Windows and macOS see them.
+                raise calib.ModelError(
+                    f"The variants {one!r} and {other!r} would share a folder. Rename one."
+                )
+        return names
+
+
+_AS_OF = flag("Use a study file's data as they were known on this day.", "DATE")
+
+
+@dataclass
+class StudyOfOnePlace(StudyChoice):
+    as_of: Annotated[str | None, _AS_OF] = None
+    location: Annotated[
+        str | None, flag("One of the study's [locations]. By default their total.", "CODE")
+    ] = None
+
+    def load(self, variant: str | None = None) -> "calib.Study":
+        return self._load(variant, self.as_of, self.location)
+
+
+@dataclass
+class StudyOfAllPlaces(StudyChoice):
+    as_of: Annotated[str | None, _AS_OF] = None
+    location: Annotated[
+        list[str] | None,
+        flag("One of the study's [locations]. Repeatable. By default all.", "CODE"),
+    ] = None
+
+    def load(self, variant: str | None = None) -> "calib.Study":
+        return self._load(variant, self.as_of, None)
 
 
 @dataclass
@@ -147,13 +188,20 @@ class Destination(Group):
 
     def check(self, files: Iterable[str]) -> None:
         """Refuse a folder before the work is done."""
-        from calib.support.files import check_own_folder
-
         check_own_folder(self.out or Path("runs"), files if self.out else (), self.overwrite)
 
     def folder(self, *words: str | None) -> Path:
         """The one that was named, or else one under runs/ that does not exist yet."""
         return self.out or next(folder for folder in folders(*words) if not folder.exists())
+
+    def resumed(self, *words: str | None) -> Path:
+        """The one that was named, or else the last that `folder` has given for these words."""
+        made = [self.out] if self.out else list(itertools.takewhile(Path.exists, folders(*words)))
+        if not made:
+            raise calib.DataError(
+                "There is no fit of this study under runs/. Name its folder with --out."
+            )
+        return made[-1]
 
     def save(self, result: Any, *words: str | None, **more: Any) -> Path:
         return result.save(self.folder(*words), overwrite=self.overwrite, **more)
@@ -171,16 +219,13 @@ def pairs(texts: list[str] | None, flag: str) -> dict[str, str]:
     return found
 
 
-_LONGEST_NAME = 80  # Windows limits a whole path to 260 characters.
-
-
-def safe(name: str) -> str:
-    """A user's text as the name of one folder, on any system."""
-    if len(name) > _LONGEST_NAME:  # Names that differ only at their ends must stay apart.
-        name = f"{name[: _LONGEST_NAME - 9]}-{zlib.crc32(ascii(name).encode()):08x}"
-    name = re.sub(r"[^\w.-]+|^\.+|\.+$", "_", name)
-    is_device = re.fullmatch(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?", name)  # On Windows.
-    return "_" * bool(is_device) + name
+def named_folders(paths: list[Path], kind: str) -> dict[str, Path]:
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise calib.DataError(f"A {kind} is named twice. Name each once.")
+    names = [path.resolve().name for path in paths]
+    if len(set(names)) < len(names):
+        names = [path.as_posix() for path in paths]
+    return dict(zip(names, paths, strict=True))
 
 
 def folders(*words: str | None) -> Iterator[Path]:

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import typer
+
 from calib.errors import CalibWarning
 
 if TYPE_CHECKING:
@@ -33,6 +35,16 @@ def print_summary(summary: "Summary", page: Path, label: str = "Report") -> None
     print_notes(summary.notes)
     print_warnings(summary.warnings)
     print(f"{summary.text()}\n{label}: {page}")
+
+
+@contextmanager
+def resumable(out: Path) -> Iterator[None]:
+    """Says how to go on after Ctrl-C."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(f"\nStopped. To continue, add: --out {out} --resume", file=sys.stderr)
+        raise typer.Exit(130) from None
 
 
 @contextmanager

@@ -36,6 +36,8 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "date_format": (str, "FORMAT", "How dates are written, such as %d/%m/%Y."),
     "since": (str, "DATE", "The first day to keep."),
     "until": (str, "DATE", "The last day to keep."),
+    "as_of": (str, "DATE", "Read revised data as they were known on this day."),
+    "vintage": (str, "COLUMN", "When each row was published. By default, a column called as_of."),
     "period": (
         str,
         "PERIOD",

@@ -161,14 +161,25 @@ def _input(about: Record) -> Text:
         how = "held from each date" if given["between"][1] == "hold" else "joined by straight lines"
         fitted = f", which depend on {', '.join(about['depends_on'])}" * bool(about["depends_on"])
         return f"Values on {count:,} dates from {first} to {last}{fitted}; {how}"
-    if kind == "random_walk":
+    if kind in ("random_walk", "autoregression", "damped_trend"):
         shape = "a quadratic spline" if given["smooth"][1] else "straight lines"
+        steps, kept = (
+            _name(f"{about['name'].removesuffix('_walk')}_{end}")
+            for end in ("steps", "persistence")
+        )
+        how: dict[str, Text] = {
+            "random_walk": ("The sum of ", steps),
+            "autoregression": ("From zero, each value is ", kept, " times the last, plus ", steps),
+            "damped_trend": ("From zero, each move is ", kept, " times the last, plus ", steps),
+        }
+        return (how[kind], ", one every ", given["every"], f" days, joined by {shape}")
+    if kind == "seasonal":
         return (
-            "The sum of ",
-            _name(f"{about['name'].removesuffix('_walk')}_steps"),
-            ", one every ",
-            given["every"],
-            f" days, joined by {shape}",
+            "A yearly factor whose logarithm is a cosine, with the amplitude ",
+            given["amplitude"],
+            " and its peak at ",
+            given["peak"],
+            " (a date, or days after 1 January)",
         )
     if "value" in given:
         return given["value"]

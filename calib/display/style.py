@@ -84,6 +84,21 @@ def panels(
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
+def multiples(count: int, most: int) -> tuple[Picture, list[Axes]]:
+    """Small panels of one kind, for up to ``most`` of ``count`` things."""
+    figure, grid = panels(min(count, most), 2 if count <= 4 else 4, 2.6 if count <= 4 else 1.7)
+    if count > most:
+        figure.supxlabel(f"The first {most} of {count}", size=8, color="#555")
+    return figure, grid
+
+
+def small_panel(axes: Axes, title: str) -> None:
+    date_axes(axes, 4)
+    axes.xaxis.get_offset_text().set_size(7)
+    axes.tick_params(labelsize=7)
+    axes.set_title(wrapped(title, 32), size=9)
+
+
 def relabel(axes: Axes, title: str) -> None:
     """Puts a title in place of whatever ArviZ has written around the axes."""
     axes.set_title("", loc="center")

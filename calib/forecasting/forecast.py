@@ -14,6 +14,7 @@ from calib.display.tables import number
 from calib.errors import ModelError, unknown
 from calib.forecasting import contrasts
 from calib.forecasting.projection import Projection
+from calib.forecasting.quantiles import STORED, QuantileForecast, Quantiles
 from calib.model.symbols.calendar import as_date
 from calib.support.files import (
     label_synthetic,
@@ -27,7 +28,7 @@ from calib.support.files import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FILES = ("forecast.csv", "contrasts.csv", "hubverse.csv", "forecast.json", "report.html")
+FILES = ("forecast.csv", "contrasts.csv", "hubverse.csv", "forecast.json", STORED, "report.html")
 _MOST_UNFOLDED = 12  # Rows.
 
 
@@ -82,6 +83,10 @@ class Forecast:
         chosen = chosen_outputs(self.outputs, outputs, "scenario", "sample")
         return contrasts.contrasts(self._projection, chosen)
 
+    def observations(self) -> QuantileForecast:
+        """The quantiles of the `predictions`, from which a hub's file is written."""
+        return QuantileForecast(Quantiles.of(self._projection))
+
     def to_hubverse(self, location: str | None = None, scenario: str | None = None) -> pd.DataFrame:
         """The 23 quantiles of each future observation, as a hub's model output."""
         if scenario is not None and scenario not in self._projection.scenarios:
@@ -108,6 +113,8 @@ class Forecast:
                 write_table(self.to_hubverse(location), folder / "hubverse.csv")
             else:
                 remove(folder / "hubverse.csv")
+            Quantiles.of(projection).write(folder / STORED)
+            remove(folder / "predictions.csv")  # It would be of another forecast.
             first, last = contrasts.window(projection)
             record = {
                 "run": projection.trace.title,

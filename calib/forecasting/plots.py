@@ -14,6 +14,8 @@ from calib.forecasting.projection import Projection
 from calib.report import panels
 from calib.support.periods import lengths, middles
 
+_MOST_SERIES = 120
+
 
 def history(days: int) -> pd.Timedelta:
     """How much of the past to show, for observations of so many days."""
@@ -91,4 +93,42 @@ def forecast(
         )
     style.shared_legend(figure)
     figure.supxlabel("Medians, with 50% and 95% bands", size=8, color="#555")
+    return figure
+
+
+@style.styled
+def small_multiples(quantiles: Any, locations: Sequence[str] | None) -> Figure:
+    """Of a forecast's `Quantiles`, with a panel for each series."""
+    keys, table = ["location", "target", "stratum"], quantiles.table
+    codes = style.choose("location", locations, table["location"].unique())
+    groups = list(table[table["location"].isin(codes)].groupby(keys, sort=False))
+    observed = quantiles.observed.groupby(keys)
+    figure, grid = style.multiples(len(groups), _MOST_SERIES)
+    for axes, (key, rows) in zip(grid, groups, strict=False):
+        tops = []
+        for i, (scenario, own) in enumerate(rows.groupby("scenario", sort=False)):
+            look, ends = style.line_look(i), own["last_day"]
+            for low, high, alpha in (("q2.5", "q97.5", 0.15), ("q25", "q75", 0.3)):
+                axes.fill_between(ends, own[low], own[high], color=look["color"], alpha=alpha, lw=0)
+            axes.plot(ends, own["q50"], marker=".", ms=3, label=style.entry(scenario), **look)
+            tops.append(own["q75"].max())
+        data = observed.get_group(key)
+        since = rows["date"].min() - 2 * history(lengths(rows["date"], rows["last_day"]).max())
+        data = data[data["last_day"] >= since]
+        axes.plot(data["last_day"], data["observed"], "o", color=style.INK, ms=2, label="Data")
+        top = 2.5 * max([*tops, *data["observed"]])
+        is_cut = 0 < top < axes.get_ylim()[1]
+        axes.set_ylim((0, top) if is_cut else axes.get_ylim())
+        what = (
+            key[1] + f"[{key[2]}]" * bool(key[2]) if len(groups) > len(codes) or not key[0] else ""
+        )
+        title = ": ".join(filter(None, [quantiles.names.get(key[0], key[0]), what]))
+        title += " (NOT CONVERGED)" * (key[0] in quantiles.unconverged) + " (band cut)" * bool(
+            is_cut
+        )
+        style.small_panel(axes, title)
+    style.shared_legend(figure)
+    more = f". The first {len(grid)} of {len(groups)} series" * (len(grid) < len(groups))
+    text = f"Medians, with 50% and 95% bands, by each period's last day{more}"
+    figure.supxlabel(text, size=8, color="#555")
     return figure

@@ -323,6 +323,7 @@ def _assumptions(system: System, dates: pd.DatetimeIndex, has_walk: bool) -> lis
 
 def _doubts(trace: Trace, outputs: xr.Dataset) -> list[str]:
     found = [] if trace.record["converged"] else [trace.verdict()]
+    found += trace.record.get("inherited", [])
     for i, scenario in enumerate(outputs["scenario"].values[1:].tolist(), start=1):
         moved, negative = False, []
         for name, variable in outputs.data_vars.items():

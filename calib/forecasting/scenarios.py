@@ -15,7 +15,7 @@ from calib.errors import ModelError, unknown
 from calib.io.observations import Observations
 from calib.model.symbols.calendar import as_date, as_dates
 from calib.model.symbols.dimensions import Dimensions, Dims, twin
-from calib.model.symbols.inputs import Walk
+from calib.model.symbols.inputs import Autoregression, Walk
 from calib.model.symbols.scope import Parameter
 from calib.model.system.changes import with_changing
 from calib.model.system.system import System
@@ -139,6 +139,13 @@ def require_changeable(system: System, change: Change) -> None:
         raise ModelError(
             f"{name!r} is the size of a random walk's steps, which all scenarios share. Change the "
             "rate that the walk scales instead."
+        )
+    if system.parameters.get(name) in [
+        w.persistence for w in walks if isinstance(w, Autoregression)
+    ]:
+        raise ModelError(
+            f"{name!r} shapes a fitted curve over its whole past, so it cannot change from a date. "
+            "Change the rate that the curve scales instead."
         )
     if name not in known:
         raise ModelError(unknown("parameter or input", name, known))

@@ -89,7 +89,11 @@ class Context:
             found = density.terms(
                 density.unconstrain(self.prior_draws[:1])[0], self.settings.control
             )
-            probe = np.array([found.log_prior, *(terms.sum() for terms in found.pointwise)])
+            # Stored probes have no Jacobian for these.
+            drawn = self.problem.priors.unflatten(self.prior_draws[0])
+            shares = [drawn[name] for name in self.problem.priors.logit_normals]
+            log_prior = found.log_prior - sum(np.log(x * (1 - x)).sum() for x in shares)
+            probe = np.array([log_prior, *(terms.sum() for terms in found.pointwise)])
             checkpoint.require_same(self.identity, probe)
             self.journal = checkpoint.journal(self.config, self.identity, probe, thinning)
         return thinning

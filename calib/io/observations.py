@@ -55,6 +55,7 @@ class Observations:
     _reordered: bool = False  # The rows of ``values`` are not in the source's order.
     _added: bool = False  # Some values are sums of several of the source's.
     _periods: pd.DataFrame | None = None  # Unless each value covers `days` from its date.
+    _vintages: tuple[pd.Timestamp, ...] = ()
 
     @property
     def periods(self) -> pd.DataFrame | None:
@@ -248,6 +249,7 @@ def observations_of(
         pd.DataFrame({"first_day": first, "last_day": last}, index)
         if is_known and not is_plain
         else None,
+        records.vintages,
     )
 
 
@@ -263,6 +265,11 @@ def covered_days(data: Observations) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex
 
 def is_reordered(data: object) -> bool:
     return isinstance(data, Observations) and data._reordered
+
+
+def vintages_of(data: Observations) -> tuple[pd.Timestamp, ...]:
+    """The dates on which versions of the series were published, if its file says."""
+    return data._vintages
 
 
 def has_sums(data: Observations) -> bool:

@@ -101,11 +101,20 @@ class Query:
     season: str | None
     missing: list[str]
     zero: list[str]
+    as_of: np.datetime64 | None = None
+    vintage: str | None = None
 
     def __post_init__(self) -> None:
         for word in ("cumulative", "sum", "count", "wide"):
             if getattr(self, word) not in (True, False, None):
                 raise DataError(f"{word} is {getattr(self, word)!r}. Give true or false.")
+        if (self.vintage or self.as_of is not None) and (self.count or self.wide):
+            raise DataError(
+                "--as-of and --vintage need a row for each date and version, so they do not go "
+                "with --count or --wide. Choose one version with --where."
+            )
+        if self.since is not None and self.as_of is not None and self.since > self.as_of:
+            raise DataError(f"--since {self.since} is after --as-of {self.as_of}. Check both.")
         for (one, other), reason in _CONFLICTS.items():
             if getattr(self, one) and getattr(self, other):
                 raise DataError(f"--{one} and --{other} do not go together: {reason}.")
@@ -134,12 +143,14 @@ class Query:
         return bool(self.sum) and len(self.value) > 1 and COLUMNS_LEVEL not in self.by
 
     def holds(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """Which periods lie wholly between ``since`` and ``until``."""
+        """Which periods lie wholly between ``since`` and ``until``, and end by ``as_of``."""
         inside = np.ones(len(first), bool)
         if self.since is not None:
             inside &= first >= self.since
         if self.until is not None:
             inside &= last <= self.until
+        if self.as_of is not None:
+            inside &= last <= self.as_of
         return inside
 
     @property

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -21,7 +22,7 @@ from calib.io.cleaning import (
 from calib.io.cleaning.periods import Periods
 from calib.io.columns import SECTION
 from calib.io.formats.sources import open_grid
-from calib.io.grid import as_cell, text_of
+from calib.io.grid import Grid, as_cell, text_of
 from calib.io.messages import Messages, fold
 from calib.io.observations import Observations, observations_of
 from calib.io.query import BETWEEN_REPORTS, Query, choice, day_of, filters_of, period_of, year_of
@@ -31,6 +32,25 @@ from calib.io.tables.records import Records
 from calib.io.tables.sections import with_sections
 from calib.io.tables.selecting import several
 from calib.io.tables.wide import wide_records
+
+
+class OpenedOnce:
+    """A source for `read_series`, from which many series are to be read."""
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+        self._opened: dict[str, tuple[tuple[Grid, str, str | None], Messages]] = {}
+
+    def open(self, messages: Messages, **how: Any) -> tuple[Grid, str, str | None]:
+        # Labels serve only to choose among code pages, which agree on ASCII.
+        key = repr(how | {"labels": [label for label in how["labels"] if not label.isascii()]})
+        if key not in self._opened:
+            said = Messages()
+            self._opened[key] = open_grid(self._source, said, **how), said
+        opened, said = self._opened[key]
+        for kind, texts in vars(said).items():
+            getattr(messages, kind).extend(texts)
+        return opened
 
 
 def read_series(
@@ -63,6 +83,8 @@ def read_series(
     season: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     zero: str | float | Sequence[str | float] | None = None,
+    as_of: str | dt.date | None = None,
+    vintage: str | None = None,
 ) -> Observations:
     """Read dated values. Whatever is ambiguous raises a `DataError` that says how to settle it.
 
@@ -104,6 +126,9 @@ def read_series(
         As for `strptime`, such as "%d/%m/%Y".
     since, until
         The first and last day to keep, after differencing. A week that they cut is left out.
+    as_of, vintage
+        For data that are revised: read them as they were known on this day, going by this column
+        of publication dates. By default, the latest version, going by any column called "as_of".
     period
         What a value covers: "day", "week" (from its date), "week_ending", a number of days, a
         calendar "month", "quarter" or "year", or the days "since_previous" or "until_next" report.
@@ -144,11 +169,13 @@ def read_series(
         season=choice("season", season),
         missing=[text_of(as_cell(code)) for code in several(missing)],
         zero=[text_of(as_cell(code)) for code in several(zero)],
+        as_of=day_of("as_of", as_of),
+        vintage=None if vintage is None else str(vintage),
     )
     messages, table = Messages(), None if table is None else str(table)
     labels = [str(label) for given in query.where.values() for label in several(given)]
-    grid, name, digest = open_grid(
-        source,
+    opener = source.open if isinstance(source, OpenedOnce) else partial(open_grid, source)
+    grid, name, digest = opener(
         messages,
         sheet=sheet,
         member=member,

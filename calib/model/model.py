@@ -226,13 +226,61 @@ class Model:
             Each step is spread over two intervals, which makes the curve a quadratic spline.
             Otherwise it is a straight line through each interval.
         """
+        return self._walk("random_walk", name, dims, every, start, smooth)
+
+    def autoregression(
+        self,
+        name: str,
+        *dims: str,
+        every: int = 7,
+        start: DateLike | None = None,
+        smooth: bool = True,
+        trend: bool = False,
+    ) -> Quantity:
+        """A `random_walk` that is drawn back to zero, so that its forecast stays within limits.
+
+        In each interval the curve keeps a share of its value, and takes a step. That share is the
+        parameter ``<name>_persistence``: give it a prior or a value from 0 to 1.
+
+        Parameters
+        ----------
+        trend
+            The curve keeps that share of its last move instead, and does not return to zero. A
+            rise then goes on for a while and levels off: a damped trend.
+        """
+
+        def memory() -> dict[str, Any]:
+            about = (
+                f"Share of the {'trend' if trend else 'level'} of {name} that lasts {every} days"
+            )
+            kept = self.parameter(f"{name}_persistence", description=about, unit="share")
+            if kept.dims:
+                raise ModelError(f"'{name}_persistence' must be one number. Give it no dimensions.")
+            return {"persistence": tensor_of(kept), "trend": bool(trend)}
+
+        kind = "damped_trend" if trend else "autoregression"
+        return self._walk(kind, name, dims, every, start, smooth, memory)
+
+    def _walk(
+        self, kind: str, name: str, dims: Any, every: int, start: Any, smooth: bool, *memory: Any
+    ) -> Quantity:
         self._new_name("random walk", name, self._parameters)
         self._new_name("parameter", f"{name}_steps", [*self._parameters, *self._outputs])
-        dims = self._scope.dimensions.check(dims, f"The random walk {name!r}")
-        walk, steps = time_functions.random_walk(self._scope, name, dims, every, start, smooth)
+        scope = self._scope
+        dims = scope.dimensions.check(dims, f"The random walk {name!r}")
+        walk, steps = time_functions.random_walk(scope, name, dims, every, start, smooth, *memory)
         self.parameter(f"{name}_sd", description=f"SD of each {every}-day step of {name}")
         self._parameters[steps.name] = steps
-        return self._input(walk, "random_walk", f"{name}_walk", every=every, smooth=smooth)
+        return self._input(walk, kind, f"{name}_walk", every=every, smooth=smooth)
+
+    def seasonal(self, amplitude: Any, peak: Any, *, name: str | None = None) -> Quantity:
+        """A yearly factor, from ``exp(amplitude)`` at its peak down to ``exp(-amplitude)``.
+
+        Its logarithm is a cosine. ``peak`` is a date in any year, or days after 1 January, which
+        may be negative. Both may be fitted.
+        """
+        factor = time_functions.seasonal(self._scope, amplitude, peak)
+        return self._input(factor, "seasonal", name, amplitude=amplitude, peak=peak)
 
     def step(
         self, at: Any, before: Any = 0, after: Any = 1, *, name: str | None = None

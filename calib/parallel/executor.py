@@ -64,15 +64,20 @@ class Executor:
 
     Workers are started afresh, not forked, and do not import the user's script, so neither a
     ``__main__`` guard nor an importable model is needed. They stay a while, for the next fit.
-    Unless ``cores`` is given, this process does the tasks until they have started. With a
-    ``scheduler``, its workers take the tasks instead.
+    Unless ``cores`` is given, this process does the tasks until they have started, which long
+    tasks avoid by being ``patient``. With a ``scheduler``, its workers take the tasks instead.
     """
 
-    def __init__(self, cores: int | None, most_useful: int, scheduler: Any = None) -> None:
+    def __init__(
+        self, cores: int | None, most_useful: int, scheduler: Any = None, *, patient: bool = False
+    ) -> None:
         self.cores = min(available(cores), most_useful)
         self._most_useful, self._scheduler = most_useful, scheduler
         self._pool: Any = None
-        self._is_impatient, self._started = cores is None, cast("Future[int] | None", None)
+        self._is_impatient, self._started = (
+            cores is None and not patient,
+            cast("Future[int] | None", None),
+        )
 
     def __enter__(self) -> "Executor":
         shared = SHARED_WORKERS.get()

@@ -89,7 +89,7 @@ def _unconstrained(
     """The vector, the parameters and log prior in terms of it, functions of numbers (to it, from
     it, and from it to each stated prior's log density), and whose each entry is."""
     with pm.Model(model=None) as model, without_compilers():
-        variables = priors.register()
+        variables = priors.register(for_sampler=True)
         random = list(variables.values())
         row = pt.tensor(dtype="float64", shape=(len(priors.names),))
         natural = dict(zip(random, priors.unflatten(row).values(), strict=True))

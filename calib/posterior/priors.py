@@ -176,8 +176,9 @@ class Priors:
         """Each density may hold no randomness but that of other priors."""
         named = list(variables.values())
         for name, variable in variables.items():
-            density = pm.logp(variable, variable.type(), warn_rvs=False)
-            if any(is_distribution(v) and v not in named for v in ancestors([density], named)):
+            (alone,) = substitute([variable], {v: v.type() for v in named if v is not variable})
+            density = pm.logp(alone, variable.type(), warn_rvs=False)
+            if any(is_distribution(v) for v in ancestors([density])):
                 raise ModelError(
                     f"The prior for {name!r} is built on a distribution that is not among the "
                     "priors. Add that one to them, under a name of its own."
@@ -191,6 +192,11 @@ class Priors:
             )
         return read_value(value, self.parameters[name], self.dimensions)
 
+    @property
+    def logit_normals(self) -> list[str]:
+        kinds = {name: type(d.owner.op).__name__ for name, d in self.distributions.items()}
+        return [name for name, kind in kinds.items() if kind == "LogitNormal"]
+
     def require_complete(self) -> None:
         if self.missing:
             raise ModelError(
@@ -203,8 +209,12 @@ class Priors:
         strata = {prior: self.parameters[key].dims for key, prior in self.distributions.items()}
         return aligned(self.distributions[name], self.parameters[name], self.dimensions, strata)
 
-    def register(self) -> dict[str, Variable]:
-        """Add a fresh copy of each distribution to the PyMC model in context."""
+    def register(self, *, for_sampler: bool = False) -> dict[str, Variable]:
+        """Add a fresh copy of each distribution to the PyMC model in context.
+
+        PyMC gives a logit-normal no transform, which leaves a sampler on a skewed scale between
+        two walls.
+        """
         model, copies = pm.modelcontext(None), {}
         replaced: dict[Variable, Variable] = {}
         known = set(self.distributions.values())
@@ -219,7 +229,10 @@ class Priors:
             (copy,) = substitute([copy], changes)
             for dim in dims:
                 model.add_coord(dim, list(self.dimensions.labels[dim]))
-            copies[name] = replaced[original] = model.register_rv(copy, name, dims=dims or None)
+            is_bare = for_sampler and name in self.logit_normals
+            own = {"default_transform": pm.distributions.transforms.logodds} if is_bare else {}
+            copy = model.register_rv(copy, name, dims=dims or None, **own)
+            copies[name] = replaced[original] = copy
         return {name: copies[name] for name in self.distributions}
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:

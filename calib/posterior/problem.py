@@ -57,6 +57,8 @@ class Metadata:
     sources: Mapping[str, str] = field(default_factory=dict)
     headlines: Sequence[Sequence[str | None]] = ()
     input_hashes: Mapping[str, str] = field(default_factory=dict)
+    view: Mapping[str, Any] = field(default_factory=dict)  # Which part of a study file's data.
+    inherited: Sequence[str] = ()  # Doubts about the fits that gave it priors.
 
     @property
     def title(self) -> str:
@@ -166,6 +168,13 @@ class Problem:
     def until(self, end: pd.Timestamp, *, blind: bool = False) -> "Problem":
         parts = (self.model, self.given_priors, self.targets, self.solver)
         return replace(Problem.of(*parts, end, blind=blind), metadata=self.metadata)
+
+    def with_priors(self, priors: Mapping[str, Any]) -> "Problem":
+        """With these in place of its own."""
+        is_cut = self.blind or self.calendar.end != self.structure.scope.calendar.end
+        parts = (self.model, {**self.given_priors, **priors}, self.targets, self.solver)
+        other = Problem.of(*parts, self.calendar.end if is_cut else None, blind=self.blind)
+        return replace(other, metadata=self.metadata)
 
     def until_last_observation(self) -> "Problem":
         if not self.terms:

@@ -13,6 +13,7 @@ from calib.compiler.function import Function
 from calib.compiler.translate import shape_of
 from calib.model.system.serialise_graph import NotStorable, Writer, read_nodes
 from calib.ode.equations import substitute
+from calib.posterior import guided_steps
 from calib.posterior.priors import Priors
 from calib.support.compat import without_compilers
 
@@ -22,6 +23,10 @@ FAMILIES = {name: getattr(continuous, name) for name in continuous.__all__}
 def to_data(priors: Priors, name: str) -> dict[str, Any] | None:
     """None unless the steps are independent, with one of PyMC's families and the same arguments."""
     node, dims = priors.distributions[name].owner, priors.parameters[name].dims
+    if isinstance(node.op, guided_steps.GuidedStepsRV):
+        return guided_steps.to_data(
+            priors.distributions[name], str(priors.parameters[name].step_sd)
+        )
     family = [key for key, kind in FAMILIES.items() if type(node.op) is getattr(kind, "rv_type", 0)]
     if not family:
         return None
@@ -59,6 +64,8 @@ def drawn(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """New steps by step, draw and strata, each given its draw's values of the prior's parents."""
+    if "family" not in data:
+        return guided_steps.drawn(data, posterior, shape, rng)
     nodes, (_, count, *strata) = read_nodes(data["nodes"]), shape
     symbols = [nodes[place] for place in data["parents"].values()]
     function = Function(symbols, [nodes[place] for place in data["arguments"]])

@@ -159,7 +159,10 @@ class SavedModel:
             agrees += [0 <= position < len(values) for position in schedule.readings.values()]
             agrees += [{*schedule.summed, *schedule.weighted} <= set(schedule.readings)]
         for prior in (self.step_priors or {}).values():
-            if prior is not None:
+            if prior is not None and "family" not in prior:
+                agrees += [np.isfinite([*prior["means"], prior["shared_sd"]]).all()]
+                agrees += [prior["own_sd"] in self.axes]
+            elif prior is not None:
                 nodes = read_nodes(prior["nodes"])
                 agrees += [prior["family"] in step_priors.FAMILIES]
                 for position in (*prior["parents"].values(), *prior["arguments"]):

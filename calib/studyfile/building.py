@@ -2,15 +2,19 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from calib.definition import note_origin, problem_of
-from calib.errors import ModelError, listing, unknown
+from calib.definition import Origin, Sharing, View, note_origin, problem_of
+from calib.errors import CalibError, ModelError, listing, unknown
 from calib.forecasting.scenarios import as_scenarios, require_changeable
+from calib.io.observations import vintages_of
+from calib.io.series import OpenedOnce
 from calib.model.model import Model, structure_of
 from calib.model.symbols.units import impossible
 from calib.ode.options import Solver
@@ -27,6 +31,8 @@ from calib.studyfile.document import (
     raise_all,
     typed,
 )
+from calib.studyfile.extent import Locations, Seasons, sharing
+from calib.studyfile.files import LOCATION, Files, is_by_location
 from calib.studyfile.models import MODEL_SOURCES, written_model
 from calib.studyfile.priors import read_prior
 from calib.studyfile.targets import WrittenTarget
@@ -34,7 +40,7 @@ from calib.studyfile.targets import WrittenTarget
 BASE = "base"  # The variant that changes nothing.
 _SECTIONS = dict.fromkeys(
     ("model", "priors", "fixed", "sources", "targets", "solver", "scenarios"), dict
-)
+) | {"locations": dict, "seasons": dict}
 _ABOUT = {"format": int, "name": str, "notes": Sequence[str], "synthetic": bool, "variants": dict}
 _HEADLINES = {"headlines": Sequence[str]}  # A variant may have its own.
 
@@ -58,16 +64,35 @@ class StudyFile:
                 "all", "'all' is reserved, since --variant all fits every variant. Rename this one."
             )
         self.variants = list(dict.fromkeys([BASE, *listed])) if listed else []
+        self._opened: dict[Path, OpenedOnce] = {}
+        self._totals: dict[Any, tuple[Origin, Any]] = {}  # With the first and last day of the run.
 
-    def study(self, variant: str | None, options: Mapping[str, Any]) -> Study:
+    def study(
+        self, variant: str | None, options: Mapping[str, Any], view: View | None = None
+    ) -> Study:
+        view = view or View()
         if variant is not None and variant not in (self.variants or [BASE]):
             raise ModelError(f"{self.name}: {unknown('variant', variant, self.variants)}")
         changes = self.top.table("variants").table(variant or BASE)
         raise_all(changes.mistakes(_SECTIONS | _HEADLINES))
         model_table, solver = self._model_table(changes, options), self._merged(changes, "solver")
         targets = self._targets(changes)
+        places, years = self._merged(changes, "locations"), self._merged(changes, "seasons")
+        locations = Locations.of(places) if places.entries else None
+        seasons = Seasons.of(years) if years.entries else None
+        view, total, span = _located(view, locations), None, None
+        if view.location:
+            key = (variant, repr(options), view._replace(location=None))
+            if key not in self._totals:
+                self.study(variant, options, key[2])
+            total, span = self._totals[key]
         with written_model(model_table) as written:
             model_table.respell(written.settings)
+            if locations:
+                _require_free(model_table, ["population"], "[locations] gives each its own")
+                if "population" not in written.kinds:
+                    places.refuse(None, "The model takes no population. Give it that keyword.")
+                model_table.entries["population"] = 1  # Until it is known whose data there are.
             for key in options:
                 if key not in (*written.settings, "starter"):
                     raise ModelError(f"{self.name}: {unknown('option', key, written.settings)}")
@@ -81,22 +106,39 @@ class StudyFile:
                 target.respell_output(written.outputs)
                 if fault := written.lacking(target.output):
                     target.table.refuse("output", fault)
-            data = [target.read() for target in targets]
-            model = written.build(data, [target.output for target in targets])
+            files, left_out = self._files(view, targets, locations)
+            if locations:
+                model_table.entries["population"] = locations.population(files.locations)
+            origin = total or Origin(partial(self.study, variant, options), self.name)
+            if seasons:
+                files, origin = _in_season(seasons, view, files, origin, targets, model_table)
+            data = [target.read(files) for target in targets]
+            model = written.build(data, [target.output for target in targets], files, span)
         defaults: dict[str, Any] = {}
         built = [t.build(model, d, defaults) for t, d in zip(targets, data, strict=True)]
         with solver.blamed():
             settings = Solver(**solver.entries)
         altered = bool(changes.entries or options)
-        priors, left = self._priors(model, built, changes, defaults, altered)
+        local = places.table("priors") if view.location else None
+        priors, left = self._priors(model, built, changes, defaults, altered, local)
         notes = [*self.top.entries.get("notes", []), *written.notes]
+        notes += (
+            [f"The data are as they were known on {view.as_of:%Y-%m-%d}."] if view.as_of else []
+        )
+        notes += [note for target in targets for note in target.notes]
+        name = self.name
+        if locations:
+            code = view.location or locations.total
+            name += f", {locations.names[code] if code else 'all locations'}"
+        if view.is_earlier:
+            name += f", season from {view.season}"
         notes += [f"This model has no use for {listing(left)}."] if left and options else []
         with sources.blamed():
             study = Study(
                 model,
                 priors if priors or built else None,
                 built,
-                name=self.name,
+                name=name,
                 notes=notes,
                 synthetic=self.top.entries.get("synthetic", False),
                 solver=settings,
@@ -111,9 +153,59 @@ class StudyFile:
         document = self.top.document
         study.variant = (variant or BASE) if self.variants else None
         study.options = {key: model_table.entries[key] for key in options}
+        problem = problem_of(study)
+        origin = replace(
+            origin, view=view, vintages=sorted({day for each in data for day in vintages_of(each)})
+        )
+        if not total:
+            origin = replace(
+                origin,
+                locations=locations.names if locations else {},
+                total=locations.total if locations else None,
+                across_locations=sharing(places, problem),
+                across_seasons=sharing(years, problem),
+            )
+            if locations:
+                self._priors(model, built, changes, defaults, altered, places.table("priors"))
+                _require_own_steps(places, origin.across_locations)
+            span = problem.calendar.start, problem.calendar.end
+            self._totals[variant, repr(options), view] = origin, span
         hashes = {document.path.name: hashlib.sha256(document.bytes).hexdigest()} | written.hashes
-        note_origin(study, hashes, _short_run_ins(problem_of(study)))
+        doubts = [*left_out, *(text for target in targets for text in target.warnings)]
+        hashes |= locations.hashes if locations else {}
+        note_origin(study, hashes, _short_run_ins(problem) + doubts, origin)
         return study
+
+    def _files(
+        self, view: View, targets: list[WrittenTarget], locations: Locations | None
+    ) -> tuple[Files, list[str]]:
+        """With a warning, if the total has to leave locations out."""
+        files = Files(self._opened, as_of=view.as_of)
+        if locations is None:
+            return files, []
+        for target in targets:
+            if not is_by_location(target.table.entries):
+                target.table.refuse(
+                    None,
+                    "Every location would be fitted to these same data. Say which rows are its "
+                    f'own, as in where = {{ location = "{LOCATION}" }}.',
+                )
+        if code := view.location or locations.total:
+            return replace(files, locations=[code]), []
+        codes, errors = [], []
+        for code in locations.names:
+            try:
+                locations.population([code])
+                for target in targets:
+                    target.series(replace(files, locations=[code]))
+                codes.append(code)
+            except CalibError as error:
+                errors.append(error)
+        if not codes:
+            raise errors[0]
+        lacking = listing(code for code in locations.names if code not in codes)
+        doubt = f"The total leaves out {lacking}, whose data or population cannot be read."
+        return replace(files, locations=codes), [doubt] * bool(errors)
 
     def _merged(self, changes: TomlTable, section: str) -> TomlTable:
         return self.top.table(section).updated(changes.table(section))
@@ -148,6 +240,7 @@ class StudyFile:
         changes: TomlTable,
         defaults: dict[str, Any],
         altered: bool,
+        local: TomlTable | None,
     ) -> tuple[dict[str, Any], list[str]]:
         """A prior or value for each parameter; and those written that an altered model lacks."""
         with self.top.blamed("model"):
@@ -157,6 +250,10 @@ class StudyFile:
             table.respell(dict.fromkeys(used))
         own = [name for table in tables[1] for name in table.entries]
         priors, fixed = (base.without(*own).updated(new) for base, new in zip(*tables, strict=True))
+        if local:
+            local.respell(dict.fromkeys(used))
+            own += [name for name in local.entries if not altered]
+            priors, fixed = priors.updated(local), fixed.without(*local.entries)
         found, left, mistakes, dimensions = {}, [], [], structure_of(model).scope.dimensions
         for table in (priors, fixed):
             for name, written in table.entries.items():
@@ -190,6 +287,58 @@ class StudyFile:
                 )
         raise_all(mistakes)
         return found | {n: prior for n, prior in defaults.items() if n not in found}, left
+
+
+def _located(view: View, locations: Locations | None) -> View:
+    """The location that is the total is no location of its own."""
+    if view.location is None:
+        return view
+    if locations is None:
+        raise ModelError("The study has no [locations] table. Add one, or name no location.")
+    if view.location not in locations.names:
+        raise ModelError(unknown("location", view.location, locations.names))
+    return view._replace(location=None) if view.location == locations.total else view
+
+
+def _require_free(table: TomlTable, keys: Sequence[str], reason: str) -> None:
+    for key in keys:
+        if key in table.entries:
+            table.refuse(key, f"{reason}. Leave this out.")
+
+
+def _require_own_steps(table: TomlTable, shared: Sharing) -> None:
+    for walk in shared.follow:
+        if f"{walk}_sd" in shared.between:
+            table.refuse(
+                "share",
+                f"In a location, {walk}_sd is the size of its departures from the total. Give it "
+                "a prior under [locations.priors] instead.",
+            )
+
+
+def _in_season(
+    seasons: Seasons,
+    view: View,
+    files: Files,
+    origin: Origin,
+    targets: list[WrittenTarget],
+    model: TomlTable,
+) -> tuple[Files, Origin]:
+    """A location is in the season that the total is in."""
+    dated = ["start", "end", "varies_from", "change_points"]
+    _require_free(model, dated, "[seasons] gives each season its own dates")
+    if not targets:
+        seasons.table.refuse(None, "Seasons need data. Add a target.")
+    for target in targets:
+        _require_free(target.table, ["since", "until"], "[seasons] says which dates are fitted")
+    if origin.season_begins is None:
+        data = [target.series(files) for target in targets]
+        year = view.season or seasons.latest(data)
+        first, earlier = seasons.first_day(year), seasons.before(year, data)
+        origin = replace(origin, season_begins=first, earlier_seasons=earlier)
+    assert origin.season_begins
+    window = seasons.window(origin.season_begins.year, view.is_earlier)
+    return replace(files, window=window), origin
 
 
 def _check_scenarios(table: TomlTable, problem: Problem) -> None:

@@ -17,6 +17,7 @@ from calib.io.observations import Observations, covered_days
 from calib.io.series import read_series
 from calib.model.model import Model
 from calib.studyfile.document import TomlTable, keywords_of, raise_all, toml_value
+from calib.studyfile.files import Files, is_by_location
 from calib.support.usercode import defined_in
 
 _RUN_IN_DAYS = 21  # Before the first observation, for delays to fill and the epidemic to settle.
@@ -75,12 +76,15 @@ class WrittenModel:
         is_known = not self.outputs or output.partition("_by_")[0] in self.outputs
         return None if is_known else unknown("output", output, self.outputs)
 
-    def build(self, data: Sequence[Observations], outputs: Sequence[str]) -> Model:
+    def build(
+        self, data: Sequence[Observations], outputs: Sequence[str], files: Files, span: Any = None
+    ) -> Model:
+        """``span`` has the first and last day of a run that this one is to keep step with."""
         given = {k: v for k, v in self.table.entries.items() if k in self.kinds}
-        given = self._implied(data, outputs) | given
+        given = self._implied(data, outputs, span) | given
         labels = self._labels()
         for key in [key for key, value in given.items() if _names_a_file(value)]:
-            given[key] = self._read(key, labels)
+            given[key] = self._read(key, labels, files)
         if "population" in self.kinds:
             given |= self._demography(given, labels)
         with self.table.blamed():
@@ -89,13 +93,17 @@ class WrittenModel:
             self.table.refuse("file", f"`model` gives {model!r}. It must give a calib.Model.")
         return model
 
-    def _implied(self, data: Sequence[Observations], outputs: Sequence[str]) -> dict[str, Any]:
+    def _implied(
+        self, data: Sequence[Observations], outputs: Sequence[str], span: Any
+    ) -> dict[str, Any]:
         """Keywords that follow from the targets, unless they are written."""
         implied: dict[str, Any] = {}
         if data:
             firsts, lasts = zip(*map(covered_days, data), strict=True)
             start = min(days.min() for days in firsts).date() - datetime.timedelta(_RUN_IN_DAYS)
             implied = {"start": start, "end": max(days.max() for days in lasts).date()}
+            if span:
+                implied = {"start": span[0].date(), "end": max(implied["end"], span[1].date())}
             implied["outputs"] = list(dict.fromkeys(name.partition("_by_")[0] for name in outputs))
         return {key: value for key, value in implied.items() if key in self.kinds}
 
@@ -105,17 +113,23 @@ class WrittenModel:
         with self.table.blamed("ages"):
             return age_labels(self.table.entries["ages"])
 
-    def _read(self, key: str, labels: list[str] | None) -> Any:
+    def _read(self, key: str, labels: list[str] | None, files: Files) -> Any:
         table = self.table.table(key)
         reader = _READERS.get(key, read_series)
         table.respell(keywords_of(reader)[0])
+        if len(files.locations) > 1 and is_by_location(table.entries):
+            table.refuse(None, "It cannot be added up over locations. Name a total in [locations].")
+        table = files.located(table)
         keywords = table.without("file").entries
         if reader is read_series:
             keywords = {"cumulative": False, "negative": "keep"} | keywords
         elif reader is read_population and labels:
             keywords = {"labels": labels} | keywords
         with table.blamed("file"):
-            found = reader(table.path(), **keywords)
+            if reader is read_series:
+                found: Any = Files(files.opened, as_of=files.as_of).series(table.path(), keywords)
+            else:
+                found = reader(table.path(), **keywords)
         self.hashes[table.path().name] = hashlib.sha256(table.path().read_bytes()).hexdigest()
         is_series = isinstance(found, Observations)
         remarks = vars(found) if is_series else found.attrs

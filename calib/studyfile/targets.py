@@ -2,7 +2,8 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -11,13 +12,17 @@ import pandas as pd
 import pymc as pm
 
 from calib import likelihoods
-from calib.errors import DataError, ModelError, listing, unknown
-from calib.io.observations import Observations, covered_days
+from calib.errors import DataError, ModelError, counted, listing, unknown
+from calib.io.observations import Observations, covered_days, vintages_of
 from calib.io.series import read_series
+from calib.model.language.quantity import tensor_of
 from calib.model.model import Model, structure_of
 from calib.model.symbols.calendar import as_dates
+from calib.model.symbols.inputs import Knots
 from calib.posterior.priors import from_data
 from calib.studyfile.document import TomlTable, keywords_of
+from calib.studyfile.files import Files
+from calib.studyfile.revisions import completeness
 from calib.studyfile.spelling import respelt
 
 _TEST = ("ascertainment", "sensitivity", "specificity")
@@ -52,15 +57,18 @@ _OWN = {
     "labels": Mapping[str, str],
     "exclude": Sequence[str | datetime.date],
     "incomplete": int | Sequence[float],
+    "revised": int,
 }
 SELECTION = {key: kind for key, kind in keywords_of(read_series)[0].items() if key != "source"}
-_MOST_INCOMPLETE = 30
+_MOST_INCOMPLETE, _MOST_VINTAGES = 30, 40
 
 
 @dataclass
 class WrittenTarget:
     name: str
     table: TomlTable
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, name: str, own: TomlTable, changed: TomlTable) -> "WrittenTarget":
@@ -91,15 +99,38 @@ class WrittenTarget:
 
     def mistakes(self) -> list[str]:
         arguments = dict.fromkeys(self._arguments, float | str)
+        if {"incomplete", "revised"} <= {k.lower() for k, v in self.table.entries.items() if v}:
+            return [f"{self.table.place('revised')}: it does the work of incomplete. Keep one."]
         return self.table.mistakes(_OWN | SELECTION | arguments | _OPTIONS, ("file",))
 
-    def read(self) -> Observations:
-        given = {key: value for key, value in self.table.entries.items() if key in SELECTION}
-        with self.table.blamed("file"):
-            data = read_series(self.table.path(), **given)
-        self._whole = data
+    def series(self, files: Files) -> Observations:
+        table = files.located(self.table)
+        given = {key: value for key, value in table.entries.items() if key in SELECTION}
+        with table.blamed("file"):
+            return files.series(table.path(), given)
+
+    def read(self, files: Files) -> Observations:
+        entries, self._files = self.table.entries, files
+        self._whole = data = self.series(files)
+        if entries.get("revised") and not vintages_of(data):
+            self.table.refuse(
+                "revised",
+                "The file has no versions to learn from. Name their column as vintage, or use "
+                "incomplete.",
+            )
+        self._unsettled = written = entries.get("revised") or entries.get("incomplete")
+        is_cut = bool(files.window or (files.as_of and not vintages_of(data)))
+        if written and is_cut:  # Only the last dates of the file, or of a version, are unsettled.
+            whole = replace(files, window={}, as_of=files.as_of if vintages_of(data) else None)
+            dates = self.series(whole).values.index.unique(0)
+            later = int((dates > data.values.index.unique(0).max()).sum())
+            if later and isinstance(written, int):
+                self._unsettled = max(written - later, 0)
+            elif later:
+                self._unsettled = written[:-later]
         with self.table.blamed("exclude"):
-            return _without(data, self.table.entries.get("exclude", []))
+            is_part = bool(files.window or files.as_of or files.locations)
+            return _without(data, entries.get("exclude", []), is_part)
 
     def build(self, model: Model, data: Observations, defaults: dict[str, Any]) -> Any:
         """The target. Priors for the parameters that it brings are added to ``defaults``."""
@@ -121,7 +152,7 @@ class WrittenTarget:
                 prior_for = partial(_default_prior, family, fitted)
                 defaults[name] = from_data(self.name, data.values.to_numpy(), prior_for)
             since = None
-            if entries.get("incomplete"):
+            if self._unsettled:
                 quantity = (
                     structure_of(model).outputs[output].quantity
                     if isinstance(output, str)
@@ -171,7 +202,7 @@ class WrittenTarget:
     def _completeness(self, model: Model, data: Observations, defaults: dict[str, Any]) -> Any:
         """The first incomplete date, and the share of each day's count that has been reported yet,
         which is 1 before and after."""
-        written, kept = self.table.entries["incomplete"], data.values.index.unique(0)
+        written, kept = self._unsettled, data.values.index.unique(0)
         first_days, last_days = covered_days(self._whole)
         spans = pd.DataFrame(
             {"first": first_days, "last": last_days}, self._whole.values.index.get_level_values(0)
@@ -179,15 +210,23 @@ class WrittenTarget:
         spans = spans.drop_duplicates().loc[: kept[-1]]  # A date that is excluded keeps its place.
         dates = spans.index.unique()
         count = written if isinstance(written, int) else len(written)
-        if not (0 < count <= min(_MOST_INCOMPLETE, len(dates) - 2) and data.totals is None):
+        key = "revised" if self.table.entries.get("revised") else "incomplete"
+        room = len(dates) - 2
+        if key == "revised":  # Its shares have priors from the past, so a new season needs no more.
+            count, room = min(count, len(dates)), len(dates)
+        if not (0 < count <= min(_MOST_INCOMPLETE, room) and data.totals is None):
             raise DataError(
-                f"incomplete can cover the last 1 to {_MOST_INCOMPLETE} dates of counts, and "
+                f"{key} can cover the last 1 to {_MOST_INCOMPLETE} dates of counts, and "
                 f"needs 2 or more complete dates before them. Here it covers {count} of "
                 f"{len(dates)}."
             )
-        if isinstance(written, int):
+        shares: list[Any] = []
+        if key == "revised":
+            shares = self._from_revisions(
+                model, spans["first"].groupby(level=0).min()[-count:], defaults
+            )
+        elif isinstance(written, int):
             # Each older date lacks some fraction of what the next lacks.
-            shares: list[Any] = []
             lacking: Any = 1.0
             for age in range(count):
                 name = f"{self.name}_unreported_{age}"
@@ -209,16 +248,46 @@ class WrittenTarget:
             latest["last"].iloc[-1] + pd.Timedelta(days=1),
         )
         knots = {first: 1, **dict(zip(latest["first"], shares, strict=True)), after: 1}
-        return dates[-count], model.series(knots, outside="hold", name=f"{self.name}_completeness")
+        series = model.series(knots, outside="hold", name=f"{self.name}_completeness")
+        # Whoever sees the last value also knows that later ones will be complete.
+        scope, days = structure_of(model).scope, np.array([model.days_to(day) for day in knots])
+        for symbol, meaning in scope.roots([tensor_of(series)]):
+            if isinstance(meaning, Knots):
+                scope.known_on[symbol] = np.minimum(days, days[-2])
+        return dates[-count], series
+
+    def _from_revisions(self, model: Model, firsts: pd.Series, defaults: dict[str, Any]) -> Any:
+        """A parameter for the share of each of these periods that has been reported."""
+        *earlier, now = vintages_of(self._whole)[-_MOST_VINTAGES:]
+        versions = {now: self.series(replace(self._files, window={}))}
+        for day in earlier:
+            with suppress(DataError):  # A version that cannot be read teaches nothing.
+                versions[day] = self.series(replace(self._files, as_of=day, window={}))
+        shares, found = [], completeness(versions, pd.DatetimeIndex(firsts))
+        for i, (date, (mu, sigma, revisions)) in enumerate(zip(firsts.index, found, strict=True)):
+            name = f"{self.name}_reported_{len(found) - 1 - i}"
+            about = f"Reported so far for {date:%Y-%m-%d}, over its final value"
+            shares.append(model.parameter(name, description=about))
+            defaults[name] = pm.LogNormal.dist(mu, sigma)
+            low, median, high = np.exp(mu + sigma * np.array([-1.96, 0, 1.96]))
+            text = (
+                f"{self.name!r} of {date:%Y-%m-%d} is taken to show {median:.0%} of its final "
+                f"value (95% between {low:.0%} and {high:.0%}), from "
+                f"{counted(revisions, 'past revision')} at that age."
+            )
+            (self.notes if revisions else self.warnings).append(text)
+        return shares
 
 
-def _without(data: Observations, dates: Sequence[Any]) -> Observations:
-    """The data without the observations that cover these days."""
+def _without(data: Observations, dates: Sequence[Any], is_part: bool) -> Observations:
+    """The data without the observations that cover these days. A part may lack some of them."""
     if not dates:
         return data
     days, (first, last) = as_dates(dates, "exclude").values, covered_days(data)
     covers = (first.values[:, None] <= days) & (days <= last.values[:, None])
-    if not covers.any(axis=0).all() or covers.any(axis=1).all():
+    if is_part and not covers.any():
+        return data
+    if not (is_part or covers.any(axis=0).all()) or covers.any(axis=1).all():
         stray = dates[int(np.argmin(covers.any(axis=0)))]
         raise DataError(f"No observation covers {stray}, or none would be left. Check the dates.")
     kept, note = ~covers.any(axis=1), f"Left out on request: {', '.join(map(str, dates))}."

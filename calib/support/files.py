@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import shutil
 import time
 import uuid
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -17,9 +19,19 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_LONGEST_NAME = 80  # Windows limits a whole path to 260 characters.
 _WAITS = (0.05, 0.15, 0.4)  # Seconds. On Windows, a virus scanner may hold a new file briefly.
 # The changes that `together` has yet to make: each file's draft, or None to remove it.
 _PENDING: ContextVar[dict[Path, Path | None] | None] = ContextVar("pending", default=None)
+
+
+def safe(name: str) -> str:
+    """A user's text as the name of one folder, on any system."""
+    if len(name) > _LONGEST_NAME:  # Names that differ only at their ends must stay apart.
+        name = f"{name[: _LONGEST_NAME - 9]}-{zlib.crc32(ascii(name).encode()):08x}"
+    name = re.sub(r"[^\w.-]+|^\.+|\.+$", "_", name)
+    is_device = re.fullmatch(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?", name)  # On Windows.
+    return "_" * bool(is_device) + name
 
 
 def check_folder(folder: Path, files: Iterable[str], overwrite: bool) -> None:
@@ -77,7 +89,10 @@ def give_usual_permissions(path: Path) -> None:
 
 def check_own_folder(folder: Path, files: Iterable[str], overwrite: bool) -> None:
     """As `check_folder`, for results that must never take the place of a run's."""
-    if (folder / "run.json").exists():
+    files = list(files)
+    if any(
+        (folder / name).exists() for name in ("run.json", "locations.json") if name not in files
+    ):
         raise DataError(f"{folder} is a run folder, with a report of its own. Choose another.")
     check_folder(folder, files, overwrite)
 

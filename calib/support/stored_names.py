@@ -22,6 +22,7 @@ STORED: dict[str, dict[str, str]] = {
     },
     # What a symbol in model.json stands for.
     "meaning": {
+        "autoregression": "steps order first every smooth sd part persistence trend",
         "cumulative": "source",
         "day": "jumps",
         "day_end": "source",

@@ -1,10 +1,10 @@
 """``calib check``"""
 
-from calib.cli.options import Destination, Sampling, StudyChoice
+from calib.cli.options import Destination, Sampling, StudyOfOnePlace
 from calib.cli.printing import print_summary
 
 
-def command(choice: StudyChoice, sampling: Sampling, destination: Destination) -> None:
+def command(choice: StudyOfOnePlace, sampling: Sampling, destination: Destination) -> None:
     """Before fitting: the data as read, the priors' predictions, starts, accuracy and run time."""
     from calib.workflow.check.check import FILES, summary_of
 

@@ -7,9 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import calib
-from calib.cli.options import (
-    Destination,
-)
+from calib.cli.options import Destination, named_folders
 from calib.cli.printing import (
     print_summary,
     without_warnings,
@@ -26,12 +24,7 @@ def command(
 
     Given back-tests, rank them by their forecasts.
     """
-    if len({run.resolve() for run in runs}) < len(runs):
-        raise calib.DataError("A run is named twice. Name each once.")
-    names = [run.resolve().name for run in runs]
-    if len(set(names)) < len(names):
-        names = [run.as_posix() for run in runs]
-    write_and_print(dict(zip(names, runs, strict=True)), destination)
+    write_and_print(named_folders(runs, "run"), destination)
 
 
 def write_and_print(fits: Mapping[str, Any], destination: Destination) -> None:

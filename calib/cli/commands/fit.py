@@ -1,8 +1,6 @@
 """``calib fit``"""
 
 import dataclasses
-import itertools
-import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -16,21 +14,24 @@ from calib.cli.options import (
     Destination,
     Fitting,
     StudyChoice,
+    StudyOfAllPlaces,
     flag,
-    folders,
-    safe,
 )
 from calib.cli.printing import (
     print_notes,
+    print_summary,
     print_table,
+    resumable,
+    without_warnings,
 )
 from calib.inference.config import Config, configure
+from calib.support.files import check_folder, safe
 
 _MOST_ROWS = 30
 
 
 def command(
-    choice: StudyChoice,
+    choice: StudyOfAllPlaces,
     fitting: Fitting,
     destination: Destination,
     keep: Annotated[int | None, flag("For ABC, how many draws to keep.")] = None,
@@ -49,34 +50,46 @@ def command(
 ) -> None:
     """Calibrate a study, and write a run folder with a report.
 
-    With --variant all, fit every candidate into a folder of its own, and compare them.
+    With --variant all, fit every candidate into a folder of its own, and compare them. A study
+    with [locations] gets a run folder for each, and one report of them all.
     """
     _start_workers(choice, fitting)
     from calib.fit import trace_of
     from calib.parallel.concurrent import run_concurrently
     from calib.parallel.executor import available
     from calib.results import store
-    from calib.support.files import check_folder
     from calib.workflow.compare import comparison
+    from calib.workflow.locations.fits import chosen_codes
 
     names, overwrite = choice.names(), destination.overwrite
     several = len(names) > 1
-    _require_distinct(names)
     if several and destination.out and not resume:
         files = [f"{safe(name)}/{file}" for name in names for file in store.FILES]
         check_folder(destination.out, [*files, *comparison.FILES], overwrite)
     studies = [choice.load(name) for name in names]
     words = (studies[0].name, choice.variant if several else studies[0].variant)
-    out = _latest(*words) if resume and not destination.out else destination.folder(*words)
+    out = destination.resumed(*words) if resume else destination.folder(*words)
     settings: dict[str, Any] = vars(fitting) | {"max_draws": max_draws, "max_minutes": max_minutes}
+    settings |= {"resume": resume, "overwrite": overwrite}
+    places = [out / safe(name) if several else out for name in names]
+
+    def for_study(study: calib.Study) -> dict[str, Any]:
+        return settings | {"sampler": _sampler(study, fitting, keep=keep, threshold=threshold)}
+
+    if choice.location or any(study.locations for study in studies):
+        for study in studies:
+            chosen_codes(study, choice.location)
+        with resumable(out):
+            converged = [
+                _fit_locations(study, choice.location, folder, for_study(study))
+                for study, folder in zip(studies, places, strict=True)
+            ]
+        raise typer.Exit(0 if all(converged) else 3)
 
     def fit_one(study: calib.Study, folder: Path) -> calib.Fit:
         if resume and not (folder / store.CHECKPOINT[0]).exists():
             print_notes([f"{folder} has no checkpoint, so the fit starts afresh."])
-        chosen: dict[str, Any] = {
-            "sampler": _sampler(study, fitting, keep=keep, threshold=threshold)
-        }
-        fit = study.fit(out=folder, resume=resume, overwrite=overwrite, **settings | chosen)
+        fit = study.fit(out=folder, **for_study(study))
         if not several:
             _print_parameters(trace_of(fit))
         print(
@@ -86,31 +99,30 @@ def command(
         return fit
 
     jobs = {
-        str(one.variant): partial(fit_one, one, out / safe(name) if several else out)
-        for name, one in zip(names, studies, strict=True)
+        str(one.variant): partial(fit_one, one, folder)
+        for one, folder in zip(studies, places, strict=True)
     }
     each = max(_workers(one, fitting) for one in studies)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", calib.CalibWarning)  # Candidates may have the same.
-            warnings.filterwarnings("ignore", "NOT CONVERGED", calib.CalibWarning)  # It is printed.
-            workers = available(fitting.cores, fitting.scheduler) if several else 1
-            fits = run_concurrently(jobs, workers, each, "Fitting" if several else None)
-    except KeyboardInterrupt:
-        print(f"\nStopped. To continue, add: --out {out} --resume", file=sys.stderr)
-        raise typer.Exit(130) from None
+    with resumable(out), warnings.catch_warnings():
+        warnings.simplefilter("always", calib.CalibWarning)  # Candidates may have the same.
+        warnings.filterwarnings("ignore", "NOT CONVERGED", calib.CalibWarning)  # It is printed.
+        workers = available(fitting.cores, fitting.scheduler) if several else 1
+        fits = run_concurrently(jobs, workers, each, "Fitting" if several else None)
     if several:
         compare.write_and_print(fits, Destination(out, overwrite or resume))
     raise typer.Exit(0 if all(fit.converged for fit in fits.values()) else 3)
 
 
-def _require_distinct(names: list[str]) -> None:
-    """Windows and macOS take names that differ only in case for the same."""
-    for one, other in itertools.combinations(names, 2):
-        if safe(one).casefold() == safe(other).casefold():
-            raise calib.ModelError(
-                f"The variants {one!r} and {other!r} would share a folder. Rename one."
-            )
+def _fit_locations(
+    study: "calib.Study", codes: list[str] | None, out: Path, settings: dict[str, Any]
+) -> bool:
+    from calib.workflow.locations.fits import overview_of
+    from calib.workflow.locations.overview import summary_of
+
+    with without_warnings():
+        fits = study.fit_locations(codes, out=out, **settings)
+    print_summary(summary_of(overview_of(fits)), out / "report.html")
+    return fits.converged
 
 
 def _start_workers(choice: StudyChoice, fitting: Fitting) -> None:
@@ -130,16 +142,6 @@ def _workers(study: "calib.Study", fitting: Fitting) -> int:
 
     config = configure(chosen_sampler(study, fitting.sampler), 0, chains=fitting.chains)
     return sampler_for(config.sampler).workers(config)
-
-
-def _latest(*words: str | None) -> Path:
-    """The last of the folders that `Destination.folder` has given for these words."""
-    made = list(itertools.takewhile(Path.exists, folders(*words)))
-    if not made:
-        raise calib.DataError(
-            "There is no fit of this study under runs/. Name its folder with --out."
-        )
-    return made[-1]
 
 
 def _sampler(study: "calib.Study", fitting: Fitting, **settings: Any) -> Any:

@@ -8,7 +8,7 @@ from calib.cli.options import (
     Overwrite,
     ParameterValues,
     Scheduler,
-    StudyChoice,
+    StudyOfOnePlace,
     flag,
 )
 from calib.cli.printing import (
@@ -20,7 +20,7 @@ _FILES = ("outputs.csv", "loglik.json", "errors.json", "quantiles.csv")
 
 
 def command(
-    choice: StudyChoice,
+    choice: StudyOfOnePlace,
     out: Annotated[Path, flag("Where to write the results.", "DIR")],
     given: ParameterValues,
     seed: Annotated[int | None, flag("The random seed, for a stochastic model.")] = None,

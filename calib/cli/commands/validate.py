@@ -7,14 +7,14 @@ import typer
 from calib.cli.options import (
     Destination,
     Fitting,
-    StudyChoice,
+    StudyOfOnePlace,
     flag,
 )
 from calib.cli.printing import print_summary, without_warnings
 
 
 def command(
-    choice: StudyChoice,
+    choice: StudyOfOnePlace,
     fitting: Fitting,
     destination: Destination,
     replicates: Annotated[int, flag("How many data sets to simulate and fit.")] = 200,

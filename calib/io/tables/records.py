@@ -27,6 +27,7 @@ class Records:
     file_dates: np.ndarray  # The first and last date of the whole file.
     adds_columns: bool = False  # Entries of one row come from columns that are to be added.
     may_lack_rows: bool = False  # Some of the series may stand under another label.
+    vintages: tuple[pd.Timestamp, ...] = ()  # When the series was published, up to `Query.as_of`.
 
     @cached_property
     def stratum_numbers(self) -> np.ndarray:

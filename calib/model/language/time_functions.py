@@ -1,4 +1,4 @@
-"""Quantities that change with time: dated series, steps, ramps, pulses and random walks."""
+"""Quantities that change with time: dated series, steps, pulses, seasons and random walks."""
 
 import datetime
 import warnings
@@ -16,12 +16,14 @@ from calib.errors import CalibWarning, ModelError, unknown
 from calib.model.language.quantity import Quantity, as_quantity, known_values
 from calib.model.symbols.calendar import MOST_DAYS, as_date, as_dates
 from calib.model.symbols.dimensions import Dims
-from calib.model.symbols.inputs import Day, Knots, Part, Walk
+from calib.model.symbols.inputs import Autoregression, Day, Knots, Part, Walk
 from calib.model.symbols.scope import Input, Parameter, Scope
 from calib.support.availability import days_until_known
 from calib.support.periods import BY_LATER_REPORT
 
 _NEVER = 1e7  # Days: later than any run.
+# Seasons count from one New Year, so that a date has the same phase wherever a run starts.
+_YEAR, _NEW_YEAR = 365.2425, pd.Timestamp("2002-01-01")
 
 
 def day_number(scope: Scope, jumps: bool = True) -> Quantity:
@@ -85,6 +87,14 @@ def pulse(time: Quantity, start: Quantity, days: Quantity, shape: str) -> Quanti
     raise ModelError(unknown("pulse shape", shape, ["box", "triangle"]))
 
 
+def seasonal(scope: Scope, amplitude: Any, peak: Any) -> Quantity:
+    if isinstance(peak, str | datetime.date | np.datetime64):
+        peak = as_date(peak, "The seasonal peak").day_of_year - 1
+    height, top = fixed(scope, amplitude, "The amplitude"), fixed(scope, peak, "The seasonal peak")
+    day = Quantity(scope, scope.time, ()) + (scope.calendar.start - _NEW_YEAR).days % _YEAR
+    return np.exp(height * np.cos((day - top) * (2 * np.pi / _YEAR)))
+
+
 def series(scope: Scope, data: Any, dim: str | None, between: str, outside: str) -> Quantity:
     if between not in ("hold", "linear"):
         raise ModelError(unknown("value of between", between, ["hold", "linear"]))
@@ -127,9 +137,18 @@ def _line(scope: Scope, axes: Dims, meaning: Callable[[Part], Input]) -> Quantit
 
 
 def random_walk(
-    scope: Scope, name: str, dims: Dims, every: Any, start: Any, smooth: bool
+    scope: Scope,
+    name: str,
+    dims: Dims,
+    every: Any,
+    start: Any,
+    smooth: bool,
+    memory: Callable[[], Mapping[str, Any]] | None = None,
 ) -> tuple[Quantity, Parameter]:
-    """The walk, and the parameter that holds its steps."""
+    """The walk, and the parameter that holds its steps.
+
+    ``memory`` gives the further fields of an autoregression, once the rest has been checked.
+    """
     calendar, what = scope.calendar, f"The random walk {name!r}"
     if not isinstance(every, int | np.integer) or not 1 <= every <= MOST_DAYS:
         raise ModelError(f"{what} has every={every!r}. Give a whole number of days, 1 to 36,600.")
@@ -150,7 +169,8 @@ def random_walk(
     scope.meanings[steps.symbol] = steps
     axes = scope.dimensions.stored(dims)
     order = tuple(dims.index(dim) for dim in axes)
-    meaning = partial(Walk, steps.symbol, order, first, int(every), bool(smooth), f"{name}_sd")
+    kind = partial(Autoregression, **memory()) if memory else Walk
+    meaning = partial(kind, steps.symbol, order, first, int(every), bool(smooth), f"{name}_sd")
     return _line(scope, axes, meaning), steps
 
 

@@ -81,9 +81,13 @@ class Walk(Input):
     def beginnings(first: int, every: int, days: int) -> np.ndarray:
         return np.arange(first, days, every)
 
+    def moves(self) -> Variable:
+        """How far the curve goes in each interval."""
+        return self.steps
+
     def rows(self, days: int) -> Variable:
         count, *rest = self.steps.type.shape
-        steps = self.steps.dimshuffle(0, *(1 + axis for axis in self.order))
+        steps = self.moves().dimshuffle(0, *(1 + axis for axis in self.order))
         x = (np.arange(days + 1)[:, None] - self.first) / self.every - np.arange(count)
         if self.smooth:
             taken = np.where(x < 1, x.clip(0) ** 2 / 2, 1 - (2 - x).clip(0) ** 2 / 2)
@@ -91,6 +95,25 @@ class Walk(Input):
             taken = x.clip(0, 1)
         shares = pt.constant(_of_line(taken, self.part).reshape(days, count, *[1] * len(rest)))
         return (shares * steps).sum(axis=1)
+
+
+@stored_as("meaning", "autoregression")
+@dataclass(frozen=True, eq=False)
+class Autoregression(Walk):
+    """A walk in which x[k] = persistence * x[k - 1] + steps[k], where x is the curve's level or,
+    with a ``trend``, its move in an interval."""
+
+    persistence: Variable
+    trend: bool
+
+    def moves(self) -> Variable:
+        count, *rest = self.steps.type.shape
+        # The first power is set apart, since its gradient at zero would not be a number.
+        powers = pt.concatenate([pt.ones(1), self.persistence ** np.arange(1.0, count + 1)])
+        effects = powers[:-1] if self.trend else pt.concatenate([[1.0], powers[1:] - powers[:-1]])
+        lags = np.subtract.outer(np.arange(count), np.arange(count))
+        weights = (effects[lags.clip(0)] * (lags >= 0)).dimshuffle(0, 1, *["x"] * len(rest))
+        return (weights * self.steps).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)

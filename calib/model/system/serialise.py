@@ -129,6 +129,8 @@ def _require_wired(system: System, listed: int) -> None:
 
 
 def _agrees_with_itself(meaning: scope.Defined) -> bool:
+    if isinstance(meaning, inputs.Autoregression) and meaning.persistence.ndim:
+        return False
     if isinstance(meaning, inputs.Walk):
         return meaning.every >= 1 and meaning.steps.ndim == 1 + len(meaning.order)
     if isinstance(meaning, inputs.Knots):

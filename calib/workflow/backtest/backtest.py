@@ -20,10 +20,15 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 FILES = ("comparison.csv", "backtest.csv", "backtest.json", "report.html")
-_KEYS = ["cutoff", "target", "stratum", "date"]
+_KEYS = ["cutoff", "target", "stratum", "date", "location"]
+_GROUPS = ("cutoff", "horizon", "days_ahead", "stratum", "location")
 _HINDSIGHT = (
     "The fits and forecasts saw no later observation, series value, step, ramp or pulse. They did "
     "see the data as revised since, and a model and priors that were chosen with hindsight."
+)
+_AS_KNOWN = (
+    "Data that have versions were seen as published by each cut-off, and are scored as revised "
+    "since. Any other data were cut off there. The model and priors were chosen with hindsight."
 )
 
 
@@ -45,10 +50,18 @@ class Backtest:
     def _title(self) -> str:
         return f"Back-test of {', '.join(self._scores['run'].unique())}"
 
+    def _name(self, code: str) -> str:
+        return str(self._record.get("names", {}).get(code, code))
+
     @property
     def scores(self) -> pd.DataFrame:
         """For each observation forecast: quantiles, its score, and the baseline's."""
         return self._scores.copy()
+
+    @property
+    def variant(self) -> str | None:
+        """Of the study, if this is the back-test of one candidate."""
+        return self._record.get("variant")
 
     @property
     def verdict(self) -> str:
@@ -60,21 +73,26 @@ class Backtest:
         """Which fits did not converge, and what may be wrong with the model."""
         failed = self._scores.loc[~self._scores["converged"]]
         return [
-            f"NOT CONVERGED: the fits of {name} up to {listing(rows['cutoff'].dt.date.unique())}."
-            for name, rows in failed.groupby("run", sort=False)
+            f"NOT CONVERGED: the fits of {name}{f' in {self._name(code)}' * bool(code)} up to "
+            f"{listing(rows['cutoff'].dt.date.unique())}."
+            for (name, code), rows in failed.groupby(["run", "location"], sort=False)
         ] + self._record.get("slips", [])
 
     def summary(self, by: str | None = None) -> pd.DataFrame:
-        """By run and target, and perhaps ``by`` "cutoff" or "days_ahead": scores and coverage."""
-        if by not in (None, "cutoff", "days_ahead", "stratum"):
-            raise ModelError(f"by is {by!r}. Give 'cutoff', 'days_ahead' or 'stratum'.")
+        """By run and target, and perhaps ``by`` another column: scores and coverage.
+
+        That is "cutoff", "horizon", "days_ahead", "stratum" or "location".
+        """
+        if by not in (None, *_GROUPS):
+            raise ModelError(f"by is {by!r}. Give one of {listing(_GROUPS)}.")
         return scoring.summarise(self._scores, "run", "target", *filter(None, [by]))
 
     def plot(self) -> "Figure":
         """Each forecast, against the data."""
         from calib.workflow.backtest.plots import Scored, backtest
 
-        return backtest(Scored(self._scores, self._observed, self._record["synthetic"]))
+        names = self._record.get("names", {})
+        return backtest(Scored(self._scores, self._observed, self._record["synthetic"], names))
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the summary (``comparison.csv``), every score (``backtest.csv``) and a report."""
@@ -100,10 +118,23 @@ def open_backtest(folder: Path) -> Backtest:
             # Earlier releases stored only the first days, of periods that were all alike.
             observed = pd.DataFrame({"last_day": observed["date"], "adds": True, **observed})
             dates = dict.fromkeys(("date", "last_day"), "datetime64[ns]")
-            return Backtest(scores, observed.astype(dates), record)
+            return Backtest(*_completed(scores, observed.astype(dates)), record)
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         raise DataError(f"{path} is damaged. Restore it, or run the back-test again.") from None
     raise DataError(f"{path} comes from a later calib. Upgrade calib.")
+
+
+def _completed(scores: pd.DataFrame, observed: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Earlier releases stored no locations, horizons or scores on the log scale."""
+    if "horizon" not in scores:
+        steps = observed.groupby("target")["date"].agg(
+            lambda d: d.drop_duplicates().diff().median()
+        )
+        days = pd.to_timedelta(scores["target"].map(steps)).dt.days.fillna(1)
+        horizon = scoring.horizons(scores["days_ahead"], days)
+        scores = scores.assign(location="", horizon=horizon, log_wis=None, baseline_log_wis=None)
+        observed = observed.assign(location="")
+    return scores.astype(dict.fromkeys(("log_wis", "baseline_log_wis"), float)), observed
 
 
 def ranked(backtests: Mapping[str, Backtest]) -> Backtest:
@@ -116,7 +147,7 @@ def ranked(backtests: Mapping[str, Backtest]) -> Backtest:
     }
     for name, _ in others:
         if differing := sorted(rows[first] ^ rows[name]):
-            cutoff, target, _, date, _ = differing[0]
+            cutoff, target, _, date, *_ = differing[0]
             raise DataError(
                 f"{first!r} and {name!r} are not scored on the same observations: {target!r} on "
                 f"{date:%Y-%m-%d} from the cut-off {cutoff:%Y-%m-%d} differs. Back-test both on "
@@ -129,7 +160,9 @@ def ranked(backtests: Mapping[str, Backtest]) -> Backtest:
     slips = [
         f"{n}: {text}" for n, one in backtests.items() for text in one._record.get("slips", [])
     ]
-    return Backtest(scores, reference._observed, {"synthetic": synthetic, "slips": slips})
+    record = {"synthetic": synthetic, "slips": slips, "names": reference._record.get("names", {})}
+    record["as_known"] = all(one._record.get("as_known") for one in backtests.values())
+    return Backtest(scores, reference._observed, record)
 
 
 def _shown(summary: pd.DataFrame) -> pd.DataFrame:
@@ -138,6 +171,7 @@ def _shown(summary: pd.DataFrame) -> pd.DataFrame:
         "wis": ("WIS", number),
         "baseline_wis": ("baseline's", number),
         "relative_wis": ("ratio", "{:.2f}".format),
+        "relative_log_wis": ("log ratio", lambda ratio: "" if pd.isna(ratio) else f"{ratio:.2f}"),
         "coverage_50": ("in 50%", "{:.0%}".format),
         "coverage_95": ("in 95%", "{:.0%}".format),
         "baseline_coverage_95": ("baseline in 95%", "{:.0%}".format),
@@ -149,14 +183,18 @@ def _shown(summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def summary_of(backtest: Backtest, *, with_plots: bool = False) -> Summary:
-
     hint = (
         "The weighted interval score (WIS) is in the data's units, and lower is better. The "
-        "baseline forecasts no change, with the spread of past changes."
+        "baseline forecasts no change, with the spread of past changes. The log ratio is of scores "
+        "on the log scale, where a miss by a factor counts the same at any size."
     )
+    ahead = "In periods after the last observation known, or in weeks if periods are shorter."
+    places = _shown(backtest.summary("location")).rename(index=backtest._name, level="location")
     sections = [
         Section("Scores", table=_shown(backtest.summary()), hint=hint),
+        Section("By horizon", table=_shown(backtest.summary("horizon")), hint=ahead),
         Section("By cut-off", table=_shown(backtest.summary("cutoff"))),
+        *[Section("By location", table=places)] * (backtest._scores["location"].nunique() > 1),
         *([Section("Forecasts", figure=backtest.plot())] if with_plots else []),
     ]
     return Summary(
@@ -165,5 +203,5 @@ def summary_of(backtest: Backtest, *, with_plots: bool = False) -> Summary:
         backtest.verdict,
         bool(backtest._scores["converged"].all()),
         backtest.warnings,
-        [_HINDSIGHT],
+        [_AS_KNOWN if backtest._record.get("as_known") else _HINDSIGHT],
     )

@@ -1,5 +1,6 @@
 """The plot of a back-test."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 
 from calib.display import style
 from calib.forecasting.plots import history
+from calib.forecasting.quantiles import SERIES
 from calib.support.periods import are_uneven, lengths, middles
 from calib.workflow.backtest.scoring import SHOWN
 
@@ -18,15 +20,17 @@ class Scored(NamedTuple):
     scores: pd.DataFrame
     observed: pd.DataFrame
     synthetic: bool
+    names: Mapping[str, str]
 
 
 @style.styled
 def backtest(scored: Scored) -> Figure:
-    groups = list(scored.scores.groupby(["target", "stratum", "run"], sort=False))[:24]
-    observed = scored.observed.groupby(["target", "stratum"])
+    groups = list(scored.scores.groupby([*SERIES, "run"], sort=False))[:24]
+    observed = scored.observed.groupby(SERIES)
+    is_alone = scored.scores["run"].nunique() == 1
     figure, grid = style.panels(len(groups), 1 if len(groups) < 3 else 2, 3.2)
-    for axes, ((target, stratum, run), rows) in zip(grid, groups, strict=True):
-        data = observed.get_group((target, stratum))
+    for axes, ((code, target, stratum, run), rows) in zip(grid, groups, strict=True):
+        data = observed.get_group((code, target, stratum))
         days = lengths(data["date"], data["last_day"])
         is_per_day = data["adds"].iloc[0] and are_uneven(days)
         per = pd.Series(days if is_per_day else 1, data["date"])
@@ -66,8 +70,10 @@ def backtest(scored: Scored) -> Figure:
         top = 2.5 * max(series.max(), rows["q50"].max())
         cut = 0 < top < axes.get_ylim()[1]
         axes.set_ylim((0, top) if cut else axes.get_ylim())
+        place = scored.names.get(code, code)
+        title = place if place and is_alone else ", ".join(filter(None, (place, run)))
         axes.set_title(
-            style.shortened(f"{run}: {target}" + f"[{stratum}]" * bool(stratum))
+            style.shortened(f"{title}: {target}" + f"[{stratum}]" * bool(stratum))
             + " (bands cut off)" * bool(cut)
         )
         style.date_axes(axes)

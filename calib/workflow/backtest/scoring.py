@@ -1,14 +1,14 @@
 """Scores of forecasts against what was then observed, beside those of a flat baseline."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calib.errors import counted, listing
 from calib.forecasting.contrasts import HUB_LEVELS
-from calib.forecasting.predictive import periods_of
-from calib.forecasting.projection import Projection
+from calib.forecasting.quantiles import LEVELS, SERIES, Quantiles
 from calib.posterior.terms import Term
 from calib.support.periods import DAY, as_days, lengths, middles
 
@@ -60,9 +60,9 @@ def uneven_baseline(history: pd.DataFrame, first: pd.Timestamp, last: pd.Timesta
 
 
 def uneven_periods(
-    observed: pd.DataFrame, cutoff: pd.Timestamp, until: pd.Timestamp
+    observed: pd.DataFrame, known: pd.DataFrame, until: pd.Timestamp
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """For targets whose periods follow no rule, those that were reported after the cut-off."""
+    """For targets whose periods follow no rule, those that were reported after the ``known``."""
     found = {}
     for target, own in observed.groupby("target"):
         days = lengths(own["date"], own["last_day"])
@@ -70,14 +70,15 @@ def uneven_periods(
             np.ptp(days)
             or (lengths(own["date"].to_numpy()[0], own["date"]) % days[0] != 1 % days[0]).any()
         ):
-            spans = own.loc[own["last_day"].between(cutoff, until, "right"), ["date", "last_day"]]
+            last = known.loc[known["target"] == target, "last_day"].max()
+            spans = own.loc[own["last_day"].between(last, until, "right"), ["date", "last_day"]]
             spans = spans.drop_duplicates()
             found[str(target)] = as_days(spans["date"]), as_days(spans["last_day"])
     return found
 
 
-def observations(terms: Mapping[str, Term]) -> pd.DataFrame:
-    """A row for each complete observation of these targets, dated by its first day."""
+def observations(terms: Mapping[str, Term], *, settled: bool) -> pd.DataFrame:
+    """A row for each observation, dated by its first day; if ``settled``, of complete ones only."""
     tables = []
     for name, term in terms.items():
         labels = [values.astype(str) for values in term.strata.values()]
@@ -91,43 +92,60 @@ def observations(terms: Mapping[str, Term]) -> pd.DataFrame:
         last_days = term.first_days + pd.to_timedelta(term.lengths - 1, "D")
         table = pd.DataFrame(columns | {"last_day": last_days, "adds": term.readings["model"].adds})
         since = term.incomplete_from
-        tables.append(table if since is None else table[term.dates < since])
+        tables.append(table if since is None or not settled else table[term.dates < since])
     return pd.concat(tables, ignore_index=True)
 
 
-def score(projection: Projection, observed: pd.DataFrame, cutoff: pd.Timestamp) -> pd.DataFrame:
-    """A row for each observation after the cut-off that the forecast covers."""
-    rows = []
-    for (target, stratum), own in observed.groupby(["target", "stratum"], sort=False):
-        predicted = projection.predictions.get(target)
-        if predicted is None or stratum not in predicted["stratum"]:
+def horizons(days_after: Any, period_days: Any) -> np.ndarray:
+    """In periods after the last observation known, or in weeks if periods are shorter."""
+    periods = np.maximum(np.rint(days_after / period_days), 1)
+    return np.where(period_days < 7, np.ceil(days_after / 7), periods).astype(int)
+
+
+def _log_offset(observed: pd.Series) -> float:
+    """What is added before taking logs: 1 for counts, or else the least positive value, so that the
+    score has no unit."""
+    return 1.0 if (observed % 1 == 0).all() else observed[observed > 0].min()
+
+
+def _scored(observed: float, quantiles: np.ndarray, offset: float) -> dict[str, Any]:
+    found: dict[str, Any] = {"wis": float(weighted_interval_score(np.array(observed), quantiles))}
+    for width, low, high in ((50, 0.25, 0.75), (95, 0.025, 0.975)):
+        inside = quantiles[_LEVELS[low]] <= observed <= quantiles[_LEVELS[high]]
+        found[f"inside_{width}"] = bool(inside)
+    truth = np.log(observed + offset) if observed >= 0 else np.nan
+    found["log_wis"] = float(weighted_interval_score(truth, np.log(quantiles.clip(0) + offset)))
+    return found
+
+
+def score(
+    forecast: Quantiles, observed: pd.DataFrame, known: pd.DataFrame, cutoff: pd.Timestamp
+) -> pd.DataFrame:
+    """A row for each observation that the forecast covers and that was not yet ``known``."""
+    rows, histories = [], dict(list(known.groupby(SERIES, sort=False)))
+    for key, own in observed.groupby(SERIES, sort=False):
+        if (history := histories.get(key)) is None:
             continue
-        forecast = predicted.isel(scenario=0).sel(stratum=stratum).quantile(HUB_LEVELS, "sample")
-        history = own[own["last_day"] <= cutoff]
-        if history.empty:
-            continue
-        positions = pd.MultiIndex.from_arrays(periods_of(predicted)).get_indexer(
-            pd.MultiIndex.from_arrays([as_days(own["date"]), as_days(own["last_day"])])
-        )
+        (location, target, stratum), last = key, history["last_day"].max()
         is_even = not np.ptp(days := lengths(own["date"], own["last_day"]))
-        for new in own.assign(at=positions)[
-            (own["last_day"] > cutoff) & (positions >= 0)
-        ].itertuples():
+        later = own[own["last_day"] > last].merge(forecast.table, on=[*SERIES, "date", "last_day"])
+        offset = _log_offset(own["observed"])
+        for new, ours in zip(later.itertuples(), later[LEVELS].to_numpy(float), strict=True):
             row = {"cutoff": cutoff, "target": target, "stratum": stratum, "date": new.date}
             row |= {"days_ahead": (new.last_day - cutoff).days, "observed": new.observed}
-            ours = forecast.isel(date=new.at).values
             row |= {key: float(ours[_LEVELS[level]]) for key, level in SHOWN.items()}
             if is_even:
                 flat = flat_baseline(history.set_index("date")["observed"], new.date, days[0])
             else:
                 flat = uneven_baseline(history, new.date, new.last_day)
-            for prefix, quantiles in (("", ours), ("baseline_", flat)):
-                row[f"{prefix}wis"] = float(weighted_interval_score(new.observed, quantiles))
-                for width, low, high in ((50, 0.25, 0.75), (95, 0.025, 0.975)):
-                    inside = quantiles[_LEVELS[low]] <= new.observed <= quantiles[_LEVELS[high]]
-                    row[f"{prefix}inside_{width}"] = bool(inside)
-            rows.append(row | {"converged": projection.trace.record["converged"]})
-    return pd.DataFrame(rows)
+            row |= _scored(new.observed, ours, offset)
+            row |= {f"baseline_{k}": x for k, x in _scored(new.observed, flat, offset).items()}
+            row |= {"converged": location not in forecast.unconverged, "location": location}
+            row["horizon"] = int(horizons((new.last_day - last).days, np.median(days)))
+            rows.append(row)
+    table = pd.DataFrame(rows)
+    logs = [column for column in table if "log_" in column]
+    return table[[*table.columns.drop(logs), *logs]]
 
 
 def summarise(scores: pd.DataFrame, *by: str) -> pd.DataFrame:
@@ -138,28 +156,39 @@ def summarise(scores: pd.DataFrame, *by: str) -> pd.DataFrame:
     table["relative_wis"] = table["wis"] / table["baseline_wis"]
     for column in ("inside_50", "inside_95", "baseline_inside_50", "baseline_inside_95"):
         table[column.replace("inside", "coverage")] = groups[column].mean()
+    table[["log_wis", "baseline_log_wis"]] = groups[["log_wis", "baseline_log_wis"]].mean()
+    table["relative_log_wis"] = table["log_wis"] / table["baseline_log_wis"]
     return table
 
 
-def verdict(scores: pd.DataFrame) -> str:
-    """Targets count alike, by the geometric mean of their scores over the baseline's.
+def _deciding(scores: pd.DataFrame) -> str:
+    """In the data's units, the largest of several locations would decide alone."""
+    has_logs = scores["log_wis"].notna().groupby(scores["target"]).any().all()
+    return "log_wis" if scores["location"].nunique() > 1 and has_logs else "wis"
 
-    A lead is clear if it is over twice its standard error across cut-offs.
-    """
-    logs = np.log(summarise(scores, "run", "target")["relative_wis"].clip(1e-12, 1e12))
-    ratios = np.exp(logs.groupby("run", sort=False).mean())
-    best, count = ratios.idxmin(), scores["cutoff"].nunique()
+
+def ratios(scores: pd.DataFrame, column: str | None = None) -> pd.Series:
+    """By run. Targets count alike, by the geometric mean of their scores over the baseline's."""
+    relative = summarise(scores, "run", "target")[f"relative_{column or _deciding(scores)}"]
+    return np.exp(np.log(relative.clip(1e-12, 1e12)).groupby("run", sort=False).mean())
+
+
+def verdict(scores: pd.DataFrame) -> str:
+    """A lead is clear if it is over twice its standard error across cut-offs."""
+    column, found = _deciding(scores), ratios(scores)
+    best, count = found.idxmin(), scores["cutoff"].nunique()
     own = scores[scores["run"] == best]
     figures = (
-        f"{ratios[best]:.2f} times the flat baseline's score over {counted(count, 'cut-off')}, "
-        f"so it {'beats' if ratios[best] < 1 else 'does not beat'} that baseline. "
+        f"{found[best]:.2f} times the flat baseline's score"
+        f"{' on the log scale' * (column != 'wis')} over {counted(count, 'cut-off')}, "
+        f"so it {'beats' if found[best] < 1 else 'does not beat'} that baseline. "
         f"Its 50% and 95% bands held {own['inside_50'].mean():.0%} and "
         f"{own['inside_95'].mean():.0%} of the observations."
     )
     parts = [] if scores["converged"].all() else ["NOT CONVERGED: do not rely on these scores."]
-    if len(ratios) == 1:
+    if len(found) == 1:
         return " ".join([*parts, f"The forecast has {figures}"])
-    by_cutoff = np.log(scores.groupby(["cutoff", "target", "run"])["wis"].mean().clip(lower=1e-12))
+    by_cutoff = np.log(scores.groupby(["cutoff", "target", "run"])[column].mean().clip(lower=1e-12))
     table = by_cutoff.groupby(["cutoff", "run"]).mean().unstack("run")
     gaps = table.sub(table.pop(best), axis=0)
     clear = (gaps.mean() > 2 * gaps.sem()) & (count >= 3)

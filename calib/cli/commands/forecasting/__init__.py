@@ -1,0 +1,1 @@
+"""The commands that forecast, and that score, combine and submit forecasts."""

@@ -1,0 +1,1 @@
+"""Fits that learn from other fits: of earlier seasons, or of all locations together."""

@@ -1,0 +1,1 @@
+"""One study, fitted to every location in a table."""
