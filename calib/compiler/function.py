@@ -51,7 +51,7 @@ class Function:
         views = Translator(builder, python_calls=True).views(outputs, given)
         self._outputs = [reserve(view.shape) for view in views]
         places = [place for place, _ in self._outputs]
-        self._plan = schedule(builder, list(zip(views, places, strict=True)), size)
+        self._plan = schedule(builder, list(zip(views, places, strict=True)), size, inline=rough)
         stretches: list[list[Loop]] = [[]]
         for step in self._plan.steps:
             if isinstance(step, Call):

@@ -66,9 +66,15 @@ class Schedule:
     work_size: int
 
 
-def schedule(builder: Builder, outputs: Sequence[tuple[View, Access]], reserved: int) -> Schedule:
-    """Plan loops that write each view to its place. The first ``reserved`` of WORK is kept."""
-    return _Scheduler(builder, outputs, reserved).run()
+def schedule(
+    builder: Builder, outputs: Sequence[tuple[View, Access]], reserved: int, *, inline: bool = True
+) -> Schedule:
+    """Plan loops that write each view to its place. The first ``reserved`` of WORK is kept.
+
+    Unless single numbers are ``inline``, they lie in memory as arrays do. Graphs that differ only in
+    a population or a prior then have the same code, which is compiled once.
+    """
+    return _Scheduler(builder, outputs, reserved, inline).run()
 
 
 def _aligned(size: int) -> int:
@@ -83,8 +89,9 @@ def _fusable_uses(node: Node) -> Iterator[tuple[View, bool]]:
 
 class _Scheduler:
     def __init__(
-        self, builder: Builder, outputs: Sequence[tuple[View, Access]], reserved: int
+        self, builder: Builder, outputs: Sequence[tuple[View, Access]], reserved: int, inline: bool
     ) -> None:
+        self.inline = inline
         self.outputs = [(view.squeeze(), place) for view, place in outputs if 0 not in view.shape]
         self.nodes = self._needed(list(builder.nodes.values()))
         self.stored = self._choose_stored()
@@ -145,9 +152,9 @@ class _Scheduler:
         for node in order:
             if node.kind == "input":
                 self.homes[node] = Access(*node.detail)
-            elif node.kind == "constant" and node.shape:
+            elif node.kind == "constant" and (node.shape or not self.inline):
                 self.homes[node] = self._allocate(node.size)
-                self.plan.constants.append((self.homes[node].offset, node.detail.ravel()))
+                self.plan.constants.append((self.homes[node].offset, np.ravel(node.detail)))
         computed = [node for node in order if node.kind not in ("input", "constant", "result")]
         for view, place in self.outputs:
             if view.is_whole and view.node.kind not in ("input", "constant", "window"):
@@ -237,7 +244,7 @@ class _Scheduler:
             node, key = view.node, (view.node, view.axes)
             if key in numbers:
                 return numbers[key]
-            if view.literal is not None:
+            if self.inline and view.literal is not None:
                 instruction = Instruction("literal", literal=view.literal)
             elif node in self.stored and node is not computing:
                 source = access(self.homes[node], view.axes, strides_of(node.shape))
