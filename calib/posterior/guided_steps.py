@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
@@ -31,6 +32,10 @@ class GuidedStepsRV(RandomVariable):
         return mean + np.einsum("...ij,...j->...i", axes, sds * normal)
 
 
+class GuidedSteps(Continuous):
+    rv_op = GuidedStepsRV()
+
+
 @_logprob.register(GuidedStepsRV)
 def _log_density(op: GuidedStepsRV, values: Any, *inputs: Any, **_: Any) -> Variable:
     mean, axes, variances, own_sd = inputs[2:6]
@@ -43,7 +48,7 @@ def guided_steps(
 ) -> Variable:
     variances, axes = np.linalg.eigh(covariance)
     known = [np.array(x, float) for x in (axes, variances.clip(0), np.append(later, 0), later_sd)]
-    return GuidedStepsRV()(mean, *known[:2], pt.as_tensor(own_sd).astype("float64"), *known[2:])
+    return GuidedSteps.dist([mean, *known[:2], pt.as_tensor(own_sd).astype("float64"), *known[2:]])
 
 
 def to_data(prior: Variable, sd_name: str) -> dict[str, Any]:

@@ -46,7 +46,9 @@ def completeness(
     settled, pairs = latest[begins < dates.min()], []
     for published in earlier:
         then = _by_period(versions[published])
-        both = then.assign(age=_ages(then.index, published)).join(settled, how="inner", rsuffix="_")
+        both = then.assign(age=_ages(then.index, published)).join(
+            settled.add_suffix("_"), how="inner"
+        )
         pairs.append(
             both.loc[both["size"] == both["size_"], ["age", "sum", "sum_"]].to_numpy(float)
         )
