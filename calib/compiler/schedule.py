@@ -71,8 +71,8 @@ def schedule(
 ) -> Schedule:
     """Plan loops that write each view to its place. The first ``reserved`` of WORK is kept.
 
-    Unless single numbers are ``inline``, they lie in memory as arrays do. Graphs that differ only in
-    a population or a prior then have the same code, which is compiled once.
+    Unless single numbers are ``inline``, they lie in memory as arrays do. Graphs that differ only
+    in a population or a prior then have the same code, which is compiled once.
     """
     return _Scheduler(builder, outputs, reserved, inline).run()
 

@@ -167,12 +167,12 @@ def _input(about: Record) -> Text:
             _name(f"{about['name'].removesuffix('_walk')}_{end}")
             for end in ("steps", "persistence")
         )
-        how: dict[str, Text] = {
+        rules: dict[str, Text] = {
             "random_walk": ("The sum of ", steps),
             "autoregression": ("From zero, each value is ", kept, " times the last, plus ", steps),
             "damped_trend": ("From zero, each move is ", kept, " times the last, plus ", steps),
         }
-        return (how[kind], ", one every ", given["every"], f" days, joined by {shape}")
+        return (rules[kind], ", one every ", given["every"], f" days, joined by {shape}")
     if kind == "seasonal":
         return (
             "A yearly factor whose logarithm is a cosine, with the amplitude ",

@@ -94,7 +94,7 @@ def multiples(count: int, most: int) -> tuple[Picture, list[Axes]]:
 
 def small_panel(axes: Axes, title: str) -> None:
     date_axes(axes, 4)
-    axes.xaxis.get_offset_text().set_size(7)
+    axes.xaxis.get_offset_text().set_fontsize(7)
     axes.tick_params(labelsize=7)
     axes.set_title(wrapped(title, 32), size=9)
 

@@ -54,7 +54,7 @@ def _answer(trace: Trace, headline: Headline) -> Answer:
     )
     if first is None or last is None:
         return Answer(f"{name} is", value, f"{interval}.")
-    end, remarks = trace.last_day_informed, []
+    end, remarks = trace.last_day_informed, list[str]()
     is_last = "of data" if end == trace.last_day_of_data else "that the data inform"
     until = day(last) + f", the last day {is_last}" * (last == end)
     span, typical, latest = f"from {day(first)} to {until}", last, last

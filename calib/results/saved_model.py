@@ -160,7 +160,7 @@ class SavedModel:
             agrees += [{*schedule.summed, *schedule.weighted} <= set(schedule.readings)]
         for prior in (self.step_priors or {}).values():
             if prior is not None and "family" not in prior:
-                agrees += [np.isfinite([*prior["means"], prior["shared_sd"]]).all()]
+                agrees += [bool(np.isfinite([*prior["means"], prior["shared_sd"]]).all())]
                 agrees += [prior["own_sd"] in self.axes]
             elif prior is not None:
                 nodes = read_nodes(prior["nodes"])

@@ -82,10 +82,10 @@ class StudyFile:
         seasons = Seasons.of(years) if years.entries else None
         view, total, span = _located(view, locations), None, None
         if view.location:
-            key = (variant, repr(options), view._replace(location=None))
-            if key not in self._totals:
-                self.study(variant, options, key[2])
-            total, span = self._totals[key]
+            whole = (variant, repr(options), view._replace(location=None))
+            if whole not in self._totals:
+                self.study(variant, options, whole[2])
+            total, span = self._totals[whole]
         with written_model(model_table) as written:
             model_table.respell(written.settings)
             if locations:

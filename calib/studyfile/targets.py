@@ -118,6 +118,7 @@ class WrittenTarget:
                 "The file has no versions to learn from. Name their column as vintage, or use "
                 "incomplete.",
             )
+        self._unsettled: Any
         self._unsettled = written = entries.get("revised") or entries.get("incomplete")
         is_cut = bool(files.window or (files.as_of and not vintages_of(data)))
         if written and is_cut:  # Only the last dates of the file, or of a version, are unsettled.

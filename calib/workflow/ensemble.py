@@ -1,6 +1,6 @@
 """Several candidates' forecasts as one, by averaging their quantiles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -121,7 +121,7 @@ def _averaged(
 
 def _weights(
     backtests: Mapping[str, Any], members: Mapping[str, Quantiles]
-) -> tuple[pd.Series, Sequence[str]]:
+) -> tuple[pd.Series, list[str]]:
     if not isinstance(backtests, Mapping) or set(map(str, backtests)) != set(members):
         raise ModelError(f"Give one back-test for each of {listing(members)}, under that name.")
     opened = {

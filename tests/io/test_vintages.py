@@ -52,7 +52,7 @@ def test_the_column_may_have_any_name(tmp_path):
     renamed = table.rename(columns={"as_of": "issue"})
     found = read(renamed, tmp_path, as_of=day, vintage="issue", where={"place": "A"})
     assert found.tolist() == naive(table, day, "A")
-    with pytest.raises(calib.DataError, match="when each value was published.*--vintage"):
+    with pytest.raises(calib.DataError, match=r"when each value was published.*--vintage"):
         read(renamed, tmp_path, as_of=day, where={"place": "A"})
 
 

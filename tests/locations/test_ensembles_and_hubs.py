@@ -69,7 +69,7 @@ def test_forecasts_of_other_data_or_dates_are_not_averaged(members):
     later = calib.load(folder).as_of("2024-11-21").fit_locations(**QUIET)
     with pytest.raises(calib.DataError, match="fitted to different data"):
         calib.ensemble({"a": found["base"], "b": later.forecast("2024-12-07")})
-    with pytest.raises(calib.DataError, match="does not. Forecast the same"):
+    with pytest.raises(calib.DataError, match="Forecast the same targets"):
         calib.ensemble({"a": later.forecast("2024-12-14"), "b": later.forecast("2024-12-07")})
 
 

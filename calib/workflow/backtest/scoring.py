@@ -114,7 +114,9 @@ def _scored(observed: float, quantiles: np.ndarray, offset: float) -> dict[str, 
         inside = quantiles[_LEVELS[low]] <= observed <= quantiles[_LEVELS[high]]
         found[f"inside_{width}"] = bool(inside)
     truth = np.log(observed + offset) if observed >= 0 else np.nan
-    found["log_wis"] = float(weighted_interval_score(truth, np.log(quantiles.clip(0) + offset)))
+    found["log_wis"] = float(
+        weighted_interval_score(np.array(truth), np.log(quantiles.clip(0) + offset))
+    )
     return found
 
 

@@ -62,7 +62,7 @@ class Lessons:
         """The problem with these priors in place of its own. Its methods say where each is from."""
         priors = dict(self.marginals) if is_total else {}
         sources = dict.fromkeys(priors, f"Fits of {self.seasons}")
-        given = problem.given_priors | priors
+        given = {**problem.given_priors, **priors}
         for walk, course in self.courses.items():
             dates, name = _step_dates(problem, walk), f"{walk}_steps"
             arguments = (course.on(dates), np.zeros((len(dates),) * 2), given[f"{walk}_sd"])
@@ -111,7 +111,7 @@ class Lessons:
             known = np.column_stack([known, values - one.mu])
             offsets.append(one.scaled(priors[name]) - one.mu)
             extra = np.append(extra, between**2)
-        given = problem.given_priors | priors
+        given = {**problem.given_priors, **priors}
         for walk, weight in self.shares.follow.items():
             name, dates = f"{walk}_steps", _step_dates(problem, walk)
             steps = draws_of(total, name)

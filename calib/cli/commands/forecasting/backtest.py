@@ -1,6 +1,6 @@
 """``calib backtest``"""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -41,7 +41,10 @@ def command(
     studies = [choice.load(name) for name in names]
     words = studies[0].name, choice.variant, "backtest"
     out = destination.resumed(*words) if resume else destination.folder(*words)
-    settings = vars(fitting) | {"resume": resume, "overwrite": destination.overwrite}
+    settings: dict[str, Any] = vars(fitting) | {
+        "resume": resume,
+        "overwrite": destination.overwrite,
+    }
     with resumable(out), without_warnings("NOT CONVERGED"):
         results = {
             str(study.variant): study.backtest(
