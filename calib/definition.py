@@ -61,6 +61,8 @@ class Origin:
     season_begins: pd.Timestamp | None = None
     earlier_seasons: Sequence[pd.Timestamp] = ()
     across_seasons: Sharing = field(default_factory=Sharing)
+    is_revised: bool = False  # Some series, of a target or an input, has versions.
+    doubts: Sequence[str] = ()  # About what went into the total.
 
     @property
     def learns(self) -> bool:

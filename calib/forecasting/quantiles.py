@@ -55,6 +55,7 @@ class Quantiles:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     weights: dict[str, float] = field(default_factory=dict)
+    scenarios: dict[str, list[str]] = field(default_factory=dict)  # Each one's changes.
 
     @classmethod
     def of(cls, projection: Projection, code: str | None = None) -> "Quantiles":
@@ -79,6 +80,7 @@ class Quantiles:
             unconverged=[] if trace.record["converged"] else [code],
             warnings=[text for text in projection.warnings if text != trace.verdict()],
             notes=projection.notes,
+            scenarios=projection.scenarios,
         )
 
     def named(self, codes: Sequence[str]) -> str:

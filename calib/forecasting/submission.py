@@ -155,6 +155,12 @@ def _labelled(rows: pd.DataFrame, task: HubTask, given: Mapping[str, Any]) -> pd
             "The forecast has several locations, so they cannot go under one code. Leave "
             "--location out, or forecast one location."
         )
+    code = rows["location"].iloc[0]
+    if code in task.allowed("location") and str(given.get("location", code)) != code:
+        raise DataError(
+            f"The forecast is of {code!r}, which the hub also has, and not of "
+            f"{given['location']!r}. Leave --location out."
+        )
     strata, columns = set(rows["stratum"]), dict[str, Any]()
     for column in (name for name in task.ids if name not in (*own, *task.keys)):
         allowed = task.allowed(column)

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -184,6 +185,38 @@ class Observations:
     def __repr__(self) -> str:
         warnings = "".join(f"\n  Warning: {warning}" for warning in self.warnings)
         return f"<Observations of {self}{warnings}>"
+
+
+def added_up(parts: Sequence[Observations]) -> Observations:
+    """Only the rows that every part has, for the same days. A sum without one would be too low."""
+
+    def spans(part: Observations) -> pd.MultiIndex:
+        index = part.values.index
+        levels = map(index.get_level_values, range(index.nlevels))
+        return pd.MultiIndex.from_arrays([*levels, *covered_days(part)])
+
+    first, rows = parts[0], [spans(part) for part in parts]
+    positions = np.array([own.get_indexer(rows[0]) for own in rows])
+    if not (kept := (positions >= 0).all(axis=0)).any():
+        raise DataError("The locations have no period in common to add up. Name a total.")
+
+    def added(series: Sequence[Any]) -> pd.Series:
+        sums = series[0][kept].copy()
+        sums[:] = sum(one.to_numpy()[at[kept]] for one, at in zip(series, positions, strict=True))
+        return sums
+
+    lacking = len(set().union(*rows)) - int(kept.sum())
+    note = f"The total leaves out {counted(lacking, 'value')} that some location lacks."
+    return replace(
+        first,
+        values=added([part.values for part in parts]),
+        totals=None if first.totals is None else added([part.totals for part in parts]),
+        notes=[f"It is the sum of {counted(len(parts), 'location')}.", *[note] * bool(lacking)],
+        warnings=list(dict.fromkeys(text for part in parts for text in part.warnings)),
+        _objections=tuple(dict.fromkeys(text for part in parts for text in part._objections)),
+        _added=True,
+        _vintages=tuple(sorted({day for part in parts for day in part._vintages})),
+    )
 
 
 def observations_of(

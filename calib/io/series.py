@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -38,8 +39,14 @@ class OpenedOnce:
     """A source for `read_series`, from which many series are to be read."""
 
     def __init__(self, source: Any) -> None:
-        self._source = source
+        self._source, self.is_blind = source, False
         self._opened: dict[str, tuple[tuple[Grid, str, str | None], Messages]] = {}
+
+    def blind(self) -> "OpenedOnce":
+        """To be read as if it ended with ``until``, so that no later correction is spread."""
+        other = copy(self)
+        other.is_blind = True
+        return other
 
     def open(self, messages: Messages, **how: Any) -> tuple[Grid, str, str | None]:
         # Labels serve only to choose among code pages, which agree on ASCII.
@@ -190,12 +197,13 @@ def read_series(
     records = (wide_records if wide else long_records)(found, query, messages)
     records = codes.declared(records, query, messages)
     covered = periods.find_periods(records, query, messages)
-    frame, is_known = _series(records, covered, query, messages)
+    is_blind = isinstance(source, OpenedOnce) and source.is_blind
+    frame, is_known = _series(records, covered, query, messages, is_blind)
     return observations_of(frame, records, query, messages, is_known, name, digest)
 
 
 def _series(
-    records: Records, covered: Periods, query: Query, messages: Messages
+    records: Records, covered: Periods, query: Query, messages: Messages, is_blind: bool
 ) -> tuple[pd.DataFrame, bool]:
     """The rows that were asked for, and whether it is known what they cover."""
     cells = records.values
@@ -209,6 +217,9 @@ def _series(
     frame = absent_rows.settle(frame, records, covered, query, messages)
     has_gaps = bool(query.resample) and absent_rows.are_in_doubt(frame, query)
     frame = gathering.without_blanks(frame, messages)
+
+    if is_blind and query.until is not None:
+        frame = frame[frame["last"] <= query.until]
 
     is_watched = covered.is_presumed and not query.total
     is_daily = (

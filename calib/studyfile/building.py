@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from calib.definition import Origin, Sharing, View, note_origin, problem_of
-from calib.errors import CalibError, ModelError, listing, unknown
+from calib.errors import ModelError, listing, unknown
 from calib.forecasting.scenarios import as_scenarios, require_changeable
 from calib.io.observations import vintages_of
 from calib.io.series import OpenedOnce
@@ -32,10 +32,11 @@ from calib.studyfile.document import (
     typed,
 )
 from calib.studyfile.extent import Locations, Seasons, sharing
-from calib.studyfile.files import LOCATION, Files, is_by_location
+from calib.studyfile.files import Files
 from calib.studyfile.models import MODEL_SOURCES, written_model
 from calib.studyfile.priors import read_prior
 from calib.studyfile.targets import WrittenTarget
+from calib.studyfile.viewing import located, require_free, viewed_files
 
 BASE = "base"  # The variant that changes nothing.
 _SECTIONS = dict.fromkeys(
@@ -79,8 +80,9 @@ class StudyFile:
         targets = self._targets(changes)
         places, years = self._merged(changes, "locations"), self._merged(changes, "seasons")
         locations = Locations.of(places) if places.entries else None
+        _require_clear(changes, places)
         seasons = Seasons.of(years) if years.entries else None
-        view, total, span = _located(view, locations), None, None
+        view, total, span = located(view, locations), None, None
         if view.location:
             whole = (variant, repr(options), view._replace(location=None))
             if whole not in self._totals:
@@ -89,7 +91,7 @@ class StudyFile:
         with written_model(model_table) as written:
             model_table.respell(written.settings)
             if locations:
-                _require_free(model_table, ["population"], "[locations] gives each its own")
+                require_free(model_table, ["population"], "[locations] gives each its own")
                 if "population" not in written.kinds:
                     places.refuse(None, "The model takes no population. Give it that keyword.")
                 model_table.entries["population"] = 1  # Until it is known whose data there are.
@@ -106,12 +108,21 @@ class StudyFile:
                 target.respell_output(written.outputs)
                 if fault := written.lacking(target.output):
                     target.table.refuse("output", fault)
-            files, left_out = self._files(view, targets, locations)
+            if seasons:
+                dated = ["start", "end", "varies_from", "change_points"]
+                require_free(model_table, dated, "[seasons] gives each season its own dates")
+            files, origin = viewed_files(
+                Files(self._opened, as_of=view.as_of),
+                view,
+                replace(total, doubts=())
+                if total
+                else Origin(partial(self.study, variant, options), self.name),
+                targets,
+                locations,
+                seasons,
+            )
             if locations:
                 model_table.entries["population"] = locations.population(files.locations)
-            origin = total or Origin(partial(self.study, variant, options), self.name)
-            if seasons:
-                files, origin = _in_season(seasons, view, files, origin, targets, model_table)
             data = [target.read(files) for target in targets]
             model = written.build(data, [target.output for target in targets], files, span)
         defaults: dict[str, Any] = {}
@@ -157,6 +168,7 @@ class StudyFile:
         origin = replace(
             origin, view=view, vintages=sorted({day for each in data for day in vintages_of(each)})
         )
+        origin = replace(origin, is_revised=bool(files.revised))
         if not total:
             origin = replace(
                 origin,
@@ -171,41 +183,10 @@ class StudyFile:
             span = problem.calendar.start, problem.calendar.end
             self._totals[variant, repr(options), view] = origin, span
         hashes = {document.path.name: hashlib.sha256(document.bytes).hexdigest()} | written.hashes
-        doubts = [*left_out, *(text for target in targets for text in target.warnings)]
+        doubts = [*origin.doubts, *(text for target in targets for text in target.warnings)]
         hashes |= locations.hashes if locations else {}
         note_origin(study, hashes, _short_run_ins(problem) + doubts, origin)
         return study
-
-    def _files(
-        self, view: View, targets: list[WrittenTarget], locations: Locations | None
-    ) -> tuple[Files, list[str]]:
-        """With a warning, if the total has to leave locations out."""
-        files = Files(self._opened, as_of=view.as_of)
-        if locations is None:
-            return files, []
-        for target in targets:
-            if not is_by_location(target.table.entries):
-                target.table.refuse(
-                    None,
-                    "Every location would be fitted to these same data. Say which rows are its "
-                    f'own, as in where = {{ location = "{LOCATION}" }}.',
-                )
-        if code := view.location or locations.total:
-            return replace(files, locations=[code]), []
-        codes, errors = [], []
-        for code in locations.names:
-            try:
-                locations.population([code])
-                for target in targets:
-                    target.series(replace(files, locations=[code]))
-                codes.append(code)
-            except CalibError as error:
-                errors.append(error)
-        if not codes:
-            raise errors[0]
-        lacking = listing(code for code in locations.names if code not in codes)
-        doubt = f"The total leaves out {lacking}, whose data or population cannot be read."
-        return replace(files, locations=codes), [doubt] * bool(errors)
 
     def _merged(self, changes: TomlTable, section: str) -> TomlTable:
         return self.top.table(section).updated(changes.table(section))
@@ -289,23 +270,6 @@ class StudyFile:
         return found | {n: prior for n, prior in defaults.items() if n not in found}, left
 
 
-def _located(view: View, locations: Locations | None) -> View:
-    """The location that is the total is no location of its own."""
-    if view.location is None:
-        return view
-    if locations is None:
-        raise ModelError("The study has no [locations] table. Add one, or name no location.")
-    if view.location not in locations.names:
-        raise ModelError(unknown("location", view.location, locations.names))
-    return view._replace(location=None) if view.location == locations.total else view
-
-
-def _require_free(table: TomlTable, keys: Sequence[str], reason: str) -> None:
-    for key in keys:
-        if key in table.entries:
-            table.refuse(key, f"{reason}. Leave this out.")
-
-
 def _require_own_steps(table: TomlTable, shared: Sharing) -> None:
     for walk in shared.follow:
         if f"{walk}_sd" in shared.between:
@@ -316,29 +280,18 @@ def _require_own_steps(table: TomlTable, shared: Sharing) -> None:
             )
 
 
-def _in_season(
-    seasons: Seasons,
-    view: View,
-    files: Files,
-    origin: Origin,
-    targets: list[WrittenTarget],
-    model: TomlTable,
-) -> tuple[Files, Origin]:
-    """A location is in the season that the total is in."""
-    dated = ["start", "end", "varies_from", "change_points"]
-    _require_free(model, dated, "[seasons] gives each season its own dates")
-    if not targets:
-        seasons.table.refuse(None, "Seasons need data. Add a target.")
-    for target in targets:
-        _require_free(target.table, ["since", "until"], "[seasons] says which dates are fitted")
-    if origin.season_begins is None:
-        data = [target.series(files) for target in targets]
-        year = view.season or seasons.latest(data)
-        first, earlier = seasons.first_day(year), seasons.before(year, data)
-        origin = replace(origin, season_begins=first, earlier_seasons=earlier)
-    assert origin.season_begins
-    window = seasons.window(origin.season_begins.year, view.is_earlier)
-    return replace(files, window=window), origin
+def _require_clear(changes: TomlTable, places: TomlTable) -> None:
+    """A variant's prior would otherwise hold for the total alone, or for every location too."""
+    if "priors" not in changes.table("locations").entries:
+        local = {name.casefold() for name in places.table("priors").entries}
+        for table in (changes.table("priors"), changes.table("fixed")):
+            for name in table.entries:
+                if name.casefold() in local:
+                    table.refuse(
+                        name,
+                        "[locations] has another prior for it. Say which the locations are to have "
+                        "in this variant, with locations.priors.",
+                    )
 
 
 def _check_scenarios(table: TomlTable, problem: Problem) -> None:

@@ -24,6 +24,8 @@ COUNTS = {
 }
 _LATENT_DAYS, _INFECTIOUS_DAYS = 2.5, 3.5
 _USUAL_STEPS, _MOST_STEPS, _LEAST_PER_STEP = 40, 160, 3
+# Of a week's transmission. Back-tests of under a year chose it; over longer, the level moves too.
+_PERSISTENCE, _LONGEST_REVERTING = 0.8, 366
 _WAVE_STEP = 21  # Days. A long series gets more steps than usual, so that they are no longer.
 _LONGEST_STEP = 35  # Days. With longer ones, the curve cannot follow a wave.
 _PER = 100_000  # The usual denominator of rates.
@@ -58,7 +60,12 @@ def draft(request: StarterRequest) -> str:
         )
     firsts, lasts = covered_days(data)
     days, first, span = lengths(firsts, lasts), firsts.min(), (lasts.max() - firsts.min()).days + 1
-    choices: dict[str, Any] = {"is_survey": is_survey, "ages": _ages(request), "span": span}
+    choices: dict[str, Any] = {
+        "persistence": None,
+        "is_survey": is_survey,
+        "ages": _ages(request),
+        "span": span,
+    }
     # A monthly count averages over much of a day's noise, so one is enough for a step.
     is_coarse = np.median(days) >= 28
     per_step = (1 if is_coarse else _LEAST_PER_STEP) * span / len(values)
@@ -66,6 +73,8 @@ def draft(request: StarterRequest) -> str:
     for_speed = max(min(span / _USUAL_STEPS, _WAVE_STEP), span / _MOST_STEPS)
     choices["step_days"] = 7 * math.ceil(max(7, per_step, for_speed) / 7 - 1e-9)
     choices["varies"] = span >= 2 * choices["step_days"] and not is_survey
+    if span <= _LONGEST_REVERTING:
+        choices["persistence"] = _rounded(_PERSISTENCE ** (choices["step_days"] / 7))
     choices["step_sd"] = [_rounded(sd * math.sqrt(choices["step_days"] / 7)) for sd in (0.03, 0.3)]
     if is_survey:
         assert data.totals is not None

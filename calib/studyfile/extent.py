@@ -89,18 +89,28 @@ class Locations:
         digest = hashlib.sha256(table.path().read_bytes()).hexdigest()
         return cls(table, names, people, total, {table.path().name: digest})
 
+    def _size(self, code: str) -> float:
+        """NaN unless it is surely a whole number of people. 680.000 may be 680 or 680,000."""
+        text = self.populations[code].strip()
+        if re.fullmatch(r"\d{1,3}\.\d{3}", text):
+            return math.nan
+        is_grouped = re.fullmatch(r"\d{1,3}([,_ .'])\d{3}(\1\d{3})*", text)
+        size = numerals.number(re.sub(r"\D", "", text) if is_grouped else text, ".")
+        return size if 1 <= size < 2e10 and size % 1 == 0 else math.nan
+
+    def has_population(self, code: str) -> bool:
+        return not math.isnan(self._size(code))
+
     def population(self, codes: Sequence[str]) -> float:
         """Of these together."""
-        sizes = []
         for code in codes:
-            text = self.populations[code].strip()
-            is_grouped = re.fullmatch(r"\d{1,3}([,_ .'])\d{3}(\1\d{3})+|\d{1,3}[,_ ']\d{3}", text)
-            sizes.append(numerals.number(re.sub(r"\D", "", text) if is_grouped else text, "."))
-            if not (1 <= sizes[-1] < 2e10 and sizes[-1] % 1 == 0):
+            if not self.has_population(code):
                 self.table.refuse(
-                    "population", f"That of {code!r} is {text!r}. Give a whole number of people."
+                    "population",
+                    f"That of {code!r} is {self.populations[code]!r}. Give a whole number of "
+                    "people, in digits alone.",
                 )
-        return float(sum(sizes))
+        return float(sum(map(self._size, codes)))
 
 
 @dataclass

@@ -24,12 +24,16 @@ def is_by_location(entries: Mapping[str, Any]) -> bool:
 
 @dataclass(frozen=True)
 class Files:
-    """Reads for these locations, added up; as known ``as_of`` a day; and within a ``window``."""
+    """Reads for these locations, added up; as known ``as_of`` a day; and within a ``window``.
+
+    ``revised`` collects the files that were found to have versions.
+    """
 
     opened: dict[Path, OpenedOnce] = field(default_factory=dict)
     locations: Sequence[str] = ()
     as_of: pd.Timestamp | None = None
     window: Mapping[str, Any] = field(default_factory=dict)
+    revised: set[Path] = field(default_factory=set)
 
     def located(self, table: TomlTable) -> TomlTable:
         """With the location's code in its place."""
@@ -38,27 +42,26 @@ class Files:
             return table
         if not self.locations:
             table.refuse(None, f"{LOCATION} needs a [locations] table. Add one.")
-        if len(self.locations) > 1 and LOCATION in entries["file"]:
-            table.refuse("file", "Separate files cannot be added up. Name a total in [locations].")
-        entries["file"] = entries["file"].replace(LOCATION, self.locations[0])
+        (code,) = self.locations
+        entries["file"] = entries["file"].replace(LOCATION, code)
         if "where" in entries:
             entries["where"] = {
-                column: [text.replace(LOCATION, code) for code in self.locations]
-                if isinstance(text, str) and LOCATION in text
-                else text
+                column: text.replace(LOCATION, code) if isinstance(text, str) else text
                 for column, text in entries["where"].items()
             }
         return TomlTable(table.document, table.keys, entries, table.origins)
 
     def series(self, path: Path, keywords: Mapping[str, Any]) -> Observations:
+        found = self._read(path, keywords)
+        if vintages_of(found):
+            self.revised.add(path)
+        return found
+
+    def _read(self, path: Path, keywords: Mapping[str, Any]) -> Observations:
         source, given = self.opened.setdefault(path, OpenedOnce(path)), {**keywords, **self.window}
         days = [pd.Timestamp(day) for day in (given.pop("as_of", None), self.as_of) if day]
         is_stated = "as_of" in keywords or "vintage" in keywords
         has_versions = not (given.get("count") or given.get("wide"))
-        if len(self.locations) > 1 and not given.get("count"):
-            # Adding up must not add the versions too.
-            days += [pd.Timestamp.max.floor("D")] * (not given.get("sum"))
-            given["sum"] = True
         if days and (is_stated or has_versions):
             try:
                 if keywords.get("sum") and not is_stated:
@@ -69,6 +72,7 @@ class Files:
                     raise
         if self.as_of is not None:
             given["until"] = min(self.as_of, pd.Timestamp(given.get("until") or self.as_of))
+            source = source.blind()
         return read_series(source, **given)
 
 

@@ -4,7 +4,7 @@ import datetime
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any, Literal
 
@@ -127,7 +127,7 @@ class WrittenModel:
             keywords = {"labels": labels} | keywords
         with table.blamed("file"):
             if reader is read_series:
-                found: Any = Files(files.opened, as_of=files.as_of).series(table.path(), keywords)
+                found: Any = replace(files, window={}).series(table.path(), keywords)
             else:
                 found = reader(table.path(), **keywords)
         self.hashes[table.path().name] = hashlib.sha256(table.path().read_bytes()).hexdigest()

@@ -27,9 +27,8 @@ def _by_period(data: Observations) -> pd.DataFrame:
 
 
 def _ages(periods: pd.Index, published: pd.Timestamp) -> np.ndarray:
-    """Whole periods from the end of each to its publication."""
-    first, last = (pd.DatetimeIndex(periods.get_level_values(i)) for i in (0, 1))
-    return np.asarray((published - last).days // np.median((last - first).days + 1))
+    """Days from the end of each to its publication."""
+    return np.asarray((published - pd.DatetimeIndex(periods.get_level_values(1))).days)
 
 
 def completeness(
@@ -54,7 +53,15 @@ def completeness(
         )
     ages, reported, final = np.concatenate([np.zeros((0, 3)), *pairs]).T
     today = pd.Series(_ages(latest.index, now), begins).groupby(level=0).min()
-    return [_estimate(reported[ages == age], final[ages == age]) for age in today[dates]]
+    # Weekly reports may come a few days early or late. Daily ones must match to the day.
+    between = (
+        np.median(np.diff(pd.DatetimeIndex(sorted(versions))).astype("timedelta64[D]").astype(int))
+        if earlier
+        else 1
+    )
+    length = np.median((latest.index.get_level_values(1) - begins).days + 1)
+    alike = [np.abs(ages - age) < min(between, length) / 2 for age in today[dates]]
+    return [_estimate(reported[same], final[same]) for same in alike]
 
 
 def _estimate(reported: np.ndarray, final: np.ndarray) -> Completeness:

@@ -13,7 +13,7 @@ import pymc as pm
 
 from calib import likelihoods
 from calib.errors import DataError, ModelError, counted, listing, unknown
-from calib.io.observations import Observations, covered_days, vintages_of
+from calib.io.observations import Observations, added_up, covered_days, vintages_of
 from calib.io.series import read_series
 from calib.model.language.quantity import tensor_of
 from calib.model.model import Model, structure_of
@@ -104,6 +104,10 @@ class WrittenTarget:
         return self.table.mistakes(_OWN | SELECTION | arguments | _OPTIONS, ("file",))
 
     def series(self, files: Files) -> Observations:
+        if len(files.locations) > 1:
+            parts = [self.series(replace(files, locations=[code])) for code in files.locations]
+            with self.table.blamed("file"):
+                return added_up(parts)
         table = files.located(self.table)
         given = {key: value for key, value in table.entries.items() if key in SELECTION}
         with table.blamed("file"):

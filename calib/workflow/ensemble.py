@@ -79,6 +79,12 @@ def _require_same_data(members: Mapping[str, Quantiles]) -> None:
     (first, reference), *others = members.items()
     keys = [*SERIES, "date", "last_day"]
     for name, other in others:
+        for scenario, changes in reference.scenarios.items():
+            if other.scenarios.get(scenario, changes) != changes:
+                raise DataError(
+                    f"The scenario {scenario!r} is {'; '.join(changes)} in {first!r}, but "
+                    f"{'; '.join(other.scenarios[scenario])} in {name!r}. Give both the same."
+                )
         both = reference.observed.merge(other.observed, on=keys)
         differing = both[~np.isclose(both["observed_x"], both["observed_y"], equal_nan=True)]
         if len(differing):

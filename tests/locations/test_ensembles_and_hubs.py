@@ -129,3 +129,13 @@ def test_a_flusight_round_passes_the_hubs_checks_and_ignores_later_data(data_fol
     assert files[0].read_bytes() == files[1].read_bytes()
     if script.exists():
         subprocess.run([sys.executable, script, source, files[0], date], check=True)
+
+
+def test_scenarios_and_codes_keep_their_meaning(members):
+    fits = calib.load(members[0]).as_of(DAY).fit_locations(["01"], **QUIET)
+    half, twice = (fits.forecast("2024-12-07", [f"plan: rate * {k}"]) for k in (0.5, 2))
+    with pytest.raises(calib.DataError, match="The scenario 'plan' is"):
+        calib.ensemble({"half": half, "twice": twice})
+    with pytest.raises(calib.DataError, match="which the hub also has"):
+        half.submission(hub(), "2024-11-23", location="02")
+    assert set(half.submission(hub(["X"]), "2024-11-23", location="X").location) == {"X"}

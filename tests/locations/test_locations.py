@@ -127,7 +127,7 @@ def test_a_failure_stops_no_other_and_a_resumed_run_fits_only_what_is_missing(
     assert done == ["regions, =<b>Region 02"]
     write(tmp_path / "s", table=TABLE.assign(value=TABLE.value + (TABLE.location == "NA")))
     assert command_line(f"{command} --resume")[0] == 0
-    assert "regions, =<b>Region NA" in done[1:]
+    assert done[1:] == ["regions, =<b>Region NA"]
 
 
 def test_workers_give_the_same_draws_even_with_a_prior_that_pymc_builds_on_the_fly(tmp_path):

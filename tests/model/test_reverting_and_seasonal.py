@@ -44,7 +44,7 @@ def test_gradients_through_the_persistence_and_the_season(trend):
     X = m.compartment("X", initial=1)
     season = m.seasonal(m.parameter("height"), m.parameter("peak"))
     m.exit(X, rate=0.02 * season * np.exp(0.2 * m.autoregression("x", trend=trend)))
-    m.output("X", X)
+    m.output("X", X * m.parameter("x_sd"))  # No flow depends on it.
     values = {"x_steps": STEPS, "x_sd": 1, "x_persistence": 0.6, "height": 0.3, "peak": 20}
     assert_gradient_is_right(m, values)
 

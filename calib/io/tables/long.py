@@ -65,7 +65,9 @@ def long_records(table: Table, query: Query, messages: Messages) -> Records:
         undated.excuse_undated(table, dates, dated, values, messages)
         table, dates, published = table.only(~lacking), dates[~lacking], published[~lacking]
     if version is not None and len(table.rows):
-        is_latest = vintages.latest(table, dates, published, by, others)
+        is_latest = vintages.latest(
+            table, dates, published, by + filters, others, query.sum, messages
+        )
         table, dates = table.only(is_latest), dates[is_latest]
         messages.notes.append(
             f"Each value is its latest version by {issued[-1]:%Y-%m-%d}, going by "

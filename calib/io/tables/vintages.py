@@ -66,14 +66,37 @@ def publication_dates(table: Table, column: int, query: Query, chosen: np.ndarra
 
 
 def latest(
-    table: Table, dates: Dates, published: np.ndarray, by: list[int], others: list[int]
+    table: Table,
+    dates: Dates,
+    published: np.ndarray,
+    by: list[int],
+    others: list[int],
+    is_summed: bool,
+    messages: Messages,
 ) -> np.ndarray:
     """Which rows are the last version of their date and series.
 
-    So a vintage may repeat all the values, or list only those that are new or changed.
+    So a vintage may repeat all the values, or list only those that are new or changed. A series is
+    known by its labels in the columns ``by``, and in any ``others`` that part a version's rows.
     """
     cells, day, version = table.cells(0), dates.first.view(np.int64), published.view(np.int64)
     keys = paired(series_numbers(cells, by), day)
+    others = [column for column in others if _recurs(cells.beside(column).codes, version)]
     apart = label_columns(cells, paired(keys, version), others)
     keys = paired(keys, series_numbers(cells, apart))
+    for column in others:
+        is_label = mostly(table.sample(column, 50), CellType.TEXT) or (is_summed and not apart)
+        labels = pd.Series(cells.beside(column).codes).groupby(keys).nunique()
+        if column not in apart and is_label and (labels > 1).mean() > 0.5:
+            name = table.names[column]
+            messages.warnings.append(
+                f"Rows of one date that differ in {name!r} are taken as versions of one value, and "
+                f"only the last is kept. If they are separate series, give {option('by', name)}."
+            )
     return np.asarray(version == pd.Series(version).groupby(keys).transform("max"))
+
+
+def _recurs(labels: np.ndarray, version: np.ndarray) -> bool:
+    """Unlike a row's own number, or the name of the file that it came from."""
+    versions = pd.Series(version).groupby(labels).nunique()
+    return bool((versions > 1).mean() >= 0.5)

@@ -73,7 +73,7 @@ def run_backtest(
     slips += config.replaced([name for one in rounds.values() for name in one.samplers], "fits")
     record = {"seed": config.seed, "sampler": config.sampler.name, "days": ahead, "slips": slips}
     record |= {"synthetic": problem.metadata.synthetic, "variant": study.variant}
-    record |= {"as_known": bool(origin.vintages), "names": {c: origin.locations[c] for c in codes}}
+    record |= {"as_known": origin.is_revised, "names": {c: origin.locations[c] for c in codes}}
     return Backtest(scores, replay.observed, record)
 
 
@@ -100,7 +100,7 @@ class Replay:
         self.study, self.problem, self.batch = study, problem, batch
         self.targets, self.ahead, self.codes = targets, ahead, codes
         self.origin = origin = origin_of(study)
-        self.is_reread = bool(origin.vintages or origin.season_begins or codes or origin.learns)
+        self.is_reread = bool(origin.is_revised or origin.season_begins or codes or origin.learns)
         self._truths: dict[int | None, pd.DataFrame] = {}
 
     @property

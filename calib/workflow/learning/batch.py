@@ -55,7 +55,8 @@ def _key(problem: Problem, config: Config) -> str:
     return fingerprint(
         identity(record_of(problem), problem, config.sampler),
         problem.inputs_hash,
-        repr(problem.metadata),
+        problem.system.digest(),
+        repr(replace(problem.metadata, input_hashes={})),  # Other locations' rows may change.
         [config.sampler.name, plain_fields(config.sampler)],
         [getattr(config, key) for key in _SETTINGS],
     )

@@ -9,7 +9,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from calib.definition import Sharing
-from calib.errors import ModelError
+from calib.errors import ModelError, listing
 from calib.posterior.guided_steps import guided_steps
 from calib.posterior.problem import Problem
 from calib.results.trace import Trace
@@ -74,6 +74,11 @@ class Lessons:
             sources |= dict.fromkeys(shared, f"The fit of {self.total.title}")
         about = problem.metadata
         learnt = [f"The prior of {name}: {source}." for name, source in sources.items()]
+        if not is_total and (unused := [name for name in self.marginals if name not in priors]):
+            learnt.append(
+                f"What earlier seasons say of {listing(unused)} holds for the total, and is not "
+                "used here. To pass it on, name it in share under [locations] too."
+            )
         metadata = replace(
             about,
             sources={**about.sources, **sources},

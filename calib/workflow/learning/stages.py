@@ -66,6 +66,8 @@ class Stages:
         doubt = f"{total.title} informs the priors, but its fit did not converge."
         is_doubtful = self.origin.across_locations and not total.record["converged"]
         warnings = [*lessons.warnings, *[doubt] * bool(is_doubtful)]
+        if self.origin.across_locations:
+            warnings += origin_of(viewed(self.study, location=None)).doubts
         return replace(lessons, total=total, shares=self.origin.across_locations, warnings=warnings)
 
     def problem(self) -> Problem:

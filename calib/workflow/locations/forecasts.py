@@ -71,4 +71,5 @@ def forecast_each(
         [code for code, one in found.items() if one.unconverged],
         by_text({code: one.warnings for code, one in found.items()}, names),
         by_text({code: one.notes for code, one in found.items()}, names),
+        scenarios=first.scenarios,
     )
