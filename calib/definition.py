@@ -19,7 +19,7 @@ from calib.results.headline_requests import read_requests
 from calib.support.fingerprint import fingerprint
 
 
-class View(NamedTuple):
+class DataView(NamedTuple):
     """Which of a study file's data to read. By default the latest version, the total of all
     locations and the last season. A ``season`` is the year in which it begins."""
 
@@ -29,7 +29,7 @@ class View(NamedTuple):
     is_earlier: bool = False  # The season is fitted only to inform a later one.
 
     @classmethod
-    def stored(cls, plain: Mapping[str, Any]) -> "View":
+    def stored(cls, plain: Mapping[str, Any]) -> "DataView":
         """From a run's record."""
         return cls(**{k: pd.Timestamp(x) if k == "as_of" else x for k, x in plain.items()})
 
@@ -51,9 +51,9 @@ class Origin:
     """A study's file, which can ``build`` it again for other data. ``locations`` has each code's
     name. ``total`` is the code of one that holds all the others."""
 
-    build: "Callable[[View], StudyDefinition] | None" = None
+    build: "Callable[[DataView], StudyDefinition] | None" = None
     name: str = ""
-    view: View = field(default_factory=View)
+    view: DataView = field(default_factory=DataView)
     vintages: Sequence[pd.Timestamp] = ()
     locations: Mapping[str, str] = field(default_factory=dict)
     total: str | None = None
@@ -174,7 +174,7 @@ def origin_of(study: StudyDefinition) -> Origin:
 
 
 def viewed(study: StudyDefinition, **changes: Any) -> Any:
-    """The study for another `View` of its file's data."""
+    """The study for another `DataView` of its file's data."""
     origin = study._origin
     if origin.build is None:
         raise ModelError(

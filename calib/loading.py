@@ -12,7 +12,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-from calib.definition import View, note_origin
+from calib.definition import DataView, note_origin
 from calib.errors import CalibWarning, ModelError, listing, unknown
 from calib.study import Study
 from calib.support.usercode import defined_in
@@ -74,15 +74,15 @@ def load(study: str | PathLike[str], /, variant: str | None = None, **options: A
     `Study`, or a function that returns one. The function's keyword ``variant`` chooses among
     candidate structures, and its other keywords are the options.
     """
-    return load_view(study, variant, options, View())
+    return load_view(study, variant, options, DataView())
 
 
 def load_view(
-    study: str | PathLike[str], variant: str | None, options: dict[str, Any], view: View
+    study: str | PathLike[str], variant: str | None, options: dict[str, Any], view: DataView
 ) -> Study:
     if written := _study_file(study):
         return written.study(variant, options, view)
-    if view != View():
+    if view != DataView():
         raise ModelError("Only a study file can be read for a day or a location. Leave that out.")
     with _found(study) as (build, name):
         loaded = _build(build, name, variant, options)

@@ -79,18 +79,23 @@ class StudyChoice(Group):
     option: StudyOption = None
 
     def load(self, variant: str | None = None) -> "calib.Study":
-        return self._load(variant, None, None)
+        return calib.load(self.study, self.variant if variant is None else variant, **self._given())
 
-    def _load(self, variant: str | None, as_of: str | None, location: str | None) -> "calib.Study":
-        from calib.definition import View
-        from calib.loading import load_view
-        from calib.model.symbols.calendar import as_date
-
+    def _given(self) -> dict[str, Any]:
         given = pairs(self.option, "--option")
         if "variant" in given:
             raise calib.CalibError("The variant is not an option. Use --variant NAME.")
-        view = View(None if as_of is None else as_date(as_of, "--as-of"), location)
-        return load_view(self.study, self.variant if variant is None else variant, given, view)
+        return given
+
+    def _load(self, variant: str | None, as_of: str | None, location: str | None) -> "calib.Study":
+        from calib.definition import DataView
+        from calib.loading import load_view
+        from calib.model.symbols.calendar import as_date
+
+        view = DataView(None if as_of is None else as_date(as_of, "--as-of"), location)
+        return load_view(
+            self.study, self.variant if variant is None else variant, self._given(), view
+        )
 
     def names(self) -> list[Any]:
         """The variants that are asked for, where --variant may be "all"."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from calib.definition import Origin, Sharing, View, note_origin, problem_of
+from calib.definition import DataView, Origin, Sharing, note_origin, problem_of
 from calib.errors import ModelError, listing, unknown
 from calib.forecasting.scenarios import as_scenarios, require_changeable
 from calib.io.observations import vintages_of
@@ -69,9 +69,9 @@ class StudyFile:
         self._totals: dict[Any, tuple[Origin, Any]] = {}  # With the first and last day of the run.
 
     def study(
-        self, variant: str | None, options: Mapping[str, Any], view: View | None = None
+        self, variant: str | None, options: Mapping[str, Any], view: DataView | None = None
     ) -> Study:
-        view = view or View()
+        view = view or DataView()
         if variant is not None and variant not in (self.variants or [BASE]):
             raise ModelError(f"{self.name}: {unknown('variant', variant, self.variants)}")
         changes = self.top.table("variants").table(variant or BASE)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from calib.definition import Origin, View
+from calib.definition import DataView, Origin
 from calib.errors import CalibError, ModelError, listing, unknown
 from calib.io.observations import Observations
 from calib.studyfile.document import TomlTable
@@ -16,7 +16,7 @@ from calib.studyfile.targets import WrittenTarget
 _LEAST_SHARE = 0.8  # Of the fullest location's rows, for another to be part of the total.
 
 
-def located(view: View, locations: Locations | None) -> View:
+def located(view: DataView, locations: Locations | None) -> DataView:
     """The location that is the total is no location of its own."""
     if view.location is None:
         return view
@@ -35,7 +35,7 @@ def require_free(table: TomlTable, keys: Sequence[str], reason: str) -> None:
 
 def viewed_files(
     files: Files,
-    view: View,
+    view: DataView,
     origin: Origin,
     targets: Sequence[WrittenTarget],
     locations: Locations | None,
@@ -107,7 +107,7 @@ def _strata(data: Observations) -> int:
 
 
 def _in_season(
-    seasons: Seasons, view: View, files: Files, origin: Origin, targets: Sequence[WrittenTarget]
+    seasons: Seasons, view: DataView, files: Files, origin: Origin, targets: Sequence[WrittenTarget]
 ) -> tuple[Files, Origin]:
     """The latest that any location has reached. A location is in the total's season."""
     if not targets:

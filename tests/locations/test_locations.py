@@ -62,6 +62,7 @@ def test_the_forecast_is_each_predictive_distribution(fitted):
             assert (abs(found - level) < 4 * np.sqrt(level * (1 - level) / 400)).all()
 
 
+@pytest.mark.thorough
 def test_data_after_the_day_change_nothing(fitted, tmp_path):
     """Later versions and later weeks are altered, and a later season is added."""
     later = TABLE.assign(value=TABLE.value.where(TABLE.as_of <= DAY, 5 * TABLE.value + 7))
@@ -89,6 +90,7 @@ def test_locations_take_their_priors_from_the_total(tmp_path):
         study.at("01").to_pymc()
 
 
+@pytest.mark.thorough
 def test_earlier_seasons_give_a_prior_that_covers_how_they_differ(tmp_path):
     text = STUDY.replace("[seasons]", "[seasons]\nshare = { rate = 0 }")
     study = calib.load(write(tmp_path, text)).as_of("2024-09-20")
@@ -130,6 +132,7 @@ def test_a_failure_stops_no_other_and_a_resumed_run_fits_only_what_is_missing(
     assert done[1:] == ["regions, =<b>Region NA"]
 
 
+@pytest.mark.thorough
 def test_workers_give_the_same_draws_even_with_a_prior_that_pymc_builds_on_the_fly(tmp_path):
     prior = STUDY[STUDY.index("rate = {") : STUDY.index("\n[targets")]
     text = STUDY.replace(prior, 'rate = { family = "logitnormal", mu = -2, sigma = 1 }')

@@ -63,7 +63,7 @@ def command(
 
 
 def _study_of(fit: "calib.Fit", named: str | None) -> "calib.Study | None":
-    from calib.definition import View
+    from calib.definition import DataView
     from calib.fit import trace_of
     from calib.loading import bundled, load_view
 
@@ -73,5 +73,5 @@ def _study_of(fit: "calib.Fit", named: str | None) -> "calib.Study | None":
     if named is None:
         return None
     return load_view(
-        named, record["variant"], record["options"], View.stored(record.get("view", {}))
+        named, record["variant"], record["options"], DataView.stored(record.get("view", {}))
     )
