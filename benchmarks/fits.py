@@ -116,6 +116,9 @@ def small(release: Path, folder: Path) -> bool:
     """Each is timed on its second run, with its code compiled."""
     data = Path(os.environ["CALIB_DATA"]) / "surveillance/ukhsa_england_cases.csv"
     run(["init", "england", "--data", str(data), *ENGLAND.split()], folder)
+    file = folder / "england/study.toml"  # The release has no reverting transmission.
+    text = file.read_text().replace('"reverting"', '"smooth"')
+    file.write_text(text.replace("transmission_persistence", "# transmission_persistence"))
     gains = []
     for study in ("beijing", "england"):
         times = []

@@ -116,3 +116,13 @@ def test_a_version_2_model_keeps_its_names_its_step_prior_and_its_shares():
     last = outputs.isel(date=-1)
     np.testing.assert_allclose(last["cases"][1], 0.85 * last["cases"][0], rtol=1e-4)
     np.testing.assert_allclose(last["walk"], 6, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+def test_a_released_back_test_opens_with_horizons_and_no_log_scores(tmp_path):
+    folder = FIXTURES / "backtest-format-1"
+    both = calib.compare({"one": folder, "other": folder})
+    stored = pd.read_csv(folder / "comparison.csv").iloc[0, 2:]
+    np.testing.assert_allclose(both.summary().iloc[0][stored.index], stored.astype(float))
+    assert (both.scores["horizon"] == both.scores["days_ahead"] / 7).all()
+    assert both.scores["log_wis"].isna().all() and (both.save(tmp_path) / "report.html").exists()

@@ -10,6 +10,7 @@ import time
 import pandas as pd
 import pytest
 import xarray as xr
+from regions import STUDY, write
 from small_models import sir_study
 
 import calib
@@ -105,3 +106,15 @@ def test_a_cluster_that_scales_from_zero_is_asked_for_a_worker_and_may_drop_it_a
         while own.scheduler.workers:
             assert time.monotonic() < deadline, "calib still holds a worker"
             time.sleep(0.05)
+
+
+@pytest.mark.thorough
+def test_locations_on_a_cluster_are_as_at_home(cluster, tmp_path):
+    study = calib.load(write(tmp_path / "regions", STUDY + "share = { rate = 0.02 }\n"))
+    places = ({"cores": 1}, {"scheduler": cluster[0].scheduler_address})
+    tables = [
+        study.fit_locations(**SETTINGS, **where).forecast("2025-02-08", **where).table
+        for where in places
+    ]
+    assert tables[0]["location"].nunique() == 3
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
