@@ -65,8 +65,9 @@ def long_records(table: Table, query: Query, messages: Messages) -> Records:
         undated.excuse_undated(table, dates, dated, values, messages)
         table, dates, published = table.only(~lacking), dates[~lacking], published[~lacking]
     if version is not None and len(table.rows):
+        lists = [table.column(n) for n, kept in query.where.items() if selecting.several(kept)[1:]]
         is_latest = vintages.latest(
-            table, dates, published, by + filters, others, query.sum, messages
+            table, dates, published, by + lists, others, query.sum, messages
         )
         table, dates = table.only(is_latest), dates[is_latest]
         messages.notes.append(
