@@ -1,6 +1,5 @@
 """Forecasts of observations as quantiles, which can be stored, combined and sent to a hub."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from os import PathLike
@@ -19,7 +18,14 @@ from calib.forecasting.projection import Projection
 from calib.forecasting.scenarios import BASELINE
 from calib.forecasting.submission import submission
 from calib.results.trace import Trace
-from calib.support.files import label_synthetic, write_json, write_table, write_text, writing_to
+from calib.support.files import (
+    label_synthetic,
+    stored_json,
+    write_json,
+    write_table,
+    write_text,
+    writing_to,
+)
 from calib.support.periods import DAY
 
 if TYPE_CHECKING:
@@ -211,16 +217,11 @@ def open_forecast(folder: str | PathLike[str]) -> QuantileForecast:
             f"{folder} has no {STORED}. Name a folder that `calib forecast` or `calib ensemble` "
             "wrote. If an earlier release wrote it, forecast again."
         )
-    try:
-        stored = json.loads(path.read_bytes())
-        if stored.pop("format") <= FORMAT:
-            table = pd.DataFrame(stored.pop("table"))[KEYS + LEVELS]
-            table = table.astype(_DATES | dict.fromkeys(LEVELS, float))
-            observed = pd.DataFrame(stored.pop("observed")).astype(_DATES)
-            return QuantileForecast(Quantiles(table, observed, **stored))
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        raise DataError(f"{path} is damaged. Restore it, or forecast again.") from None
-    raise DataError(f"{path} comes from a later calib. Upgrade calib.")
+    with stored_json(path, FORMAT, "Restore it, or forecast again.") as stored:
+        table = pd.DataFrame(stored.pop("table"))[KEYS + LEVELS]
+        table = table.astype(_DATES | dict.fromkeys(LEVELS, float))
+        observed = pd.DataFrame(stored.pop("observed")).astype(_DATES)
+        return QuantileForecast(Quantiles(table, observed, **stored))
 
 
 def _shown(own: Quantiles) -> pd.DataFrame:

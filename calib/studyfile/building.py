@@ -165,10 +165,8 @@ class StudyFile:
         study.variant = (variant or BASE) if self.variants else None
         study.options = {key: model_table.entries[key] for key in options}
         problem = problem_of(study)
-        origin = replace(
-            origin, view=view, vintages=sorted({day for each in data for day in vintages_of(each)})
-        )
-        origin = replace(origin, is_revised=bool(files.revised))
+        vintages = sorted({day for each in data for day in vintages_of(each)})
+        origin = replace(origin, view=view, vintages=vintages, is_revised=bool(files.revised))
         if not total:
             origin = replace(
                 origin,

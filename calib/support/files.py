@@ -246,6 +246,19 @@ def write_json(content: Any, path: Path) -> None:
     write_text(json.dumps(content, indent=2, ensure_ascii=False, default=_plain) + "\n", path)
 
 
+@contextmanager
+def stored_json(path: Path, latest: int, remedy: str) -> Iterator[dict[str, Any]]:
+    """A file's content, without its ``format``. What fails in the block is blamed on the file."""
+    try:
+        content = json.loads(path.read_bytes())
+        if is_known := content.pop("format") <= latest:
+            yield content
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        raise DataError(f"{path} is damaged. {remedy}") from None
+    if not is_known:
+        raise DataError(f"{path} comes from a later calib. Upgrade calib.")
+
+
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 

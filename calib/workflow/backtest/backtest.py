@@ -1,6 +1,5 @@
 """A back-test: forecasts from earlier cut-offs, scored against what was then observed."""
 
-import json
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -11,7 +10,14 @@ import pandas as pd
 from calib.display.summary import Section, Summary
 from calib.display.tables import number
 from calib.errors import DataError, ModelError, listing
-from calib.support.files import label_synthetic, write_json, write_table, write_text, writing_to
+from calib.support.files import (
+    label_synthetic,
+    stored_json,
+    write_json,
+    write_table,
+    write_text,
+    writing_to,
+)
 from calib.workflow.backtest import scoring
 
 if TYPE_CHECKING:
@@ -110,18 +116,13 @@ class Backtest:
 
 def open_backtest(folder: Path) -> Backtest:
     path = folder / "backtest.json"
-    try:
-        record = json.loads(path.read_bytes())
-        if record.pop("format") <= FORMAT:
-            scores, observed = (pd.DataFrame(record.pop(name)) for name in ("scores", "observed"))
-            scores = scores.astype(dict.fromkeys(("cutoff", "date"), "datetime64[ns]"))
-            # Earlier releases stored only the first days, of periods that were all alike.
-            observed = pd.DataFrame({"last_day": observed["date"], "adds": True, **observed})
-            dates = dict.fromkeys(("date", "last_day"), "datetime64[ns]")
-            return Backtest(*_completed(scores, observed.astype(dates)), record)
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        raise DataError(f"{path} is damaged. Restore it, or run the back-test again.") from None
-    raise DataError(f"{path} comes from a later calib. Upgrade calib.")
+    with stored_json(path, FORMAT, "Restore it, or run the back-test again.") as record:
+        scores, observed = (pd.DataFrame(record.pop(name)) for name in ("scores", "observed"))
+        scores = scores.astype(dict.fromkeys(("cutoff", "date"), "datetime64[ns]"))
+        # Earlier releases stored only the first days, of periods that were all alike.
+        observed = pd.DataFrame({"last_day": observed["date"], "adds": True, **observed})
+        dates = dict.fromkeys(("date", "last_day"), "datetime64[ns]")
+        return Backtest(*_completed(scores, observed.astype(dates)), record)
 
 
 def _completed(scores: pd.DataFrame, observed: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -30,9 +30,9 @@ class Stages:
         problem = problem_to_fit(study, self.batch.config.sampler)
         return self.hide(problem) if self.hide else problem
 
-    def _at(self, location: str | None) -> Problem:
+    def _at(self, location: str | None) -> StudyDefinition:
         is_own = location == self.origin.view.location
-        return self._problem(self.study if is_own else viewed(self.study, location=location))
+        return self.study if is_own else viewed(self.study, location=location)
 
     def _from_seasons(self) -> Lessons:
         origin = self.origin
@@ -62,12 +62,12 @@ class Stages:
         return replace(lessons, warnings=warnings)
 
     def _with_total(self, lessons: Lessons, name: str = TOTAL) -> Lessons:
-        total = self.batch.one(name, lessons.taught(self._at(None), is_total=True))
-        doubt = f"{total.title} informs the priors, but its fit did not converge."
-        is_doubtful = self.origin.across_locations and not total.record["converged"]
-        warnings = [*lessons.warnings, *[doubt] * bool(is_doubtful)]
+        study, warnings = self._at(None), list(lessons.warnings)
+        total = self.batch.one(name, lessons.taught(self._problem(study), is_total=True))
         if self.origin.across_locations:
-            warnings += origin_of(viewed(self.study, location=None)).doubts
+            if not total.record["converged"]:
+                warnings.append(f"{total.title} informs the priors, but its fit did not converge.")
+            warnings += origin_of(study).doubts
         return replace(lessons, total=total, shares=self.origin.across_locations, warnings=warnings)
 
     def problem(self) -> Problem:
@@ -75,7 +75,7 @@ class Stages:
         lessons, location = self._from_seasons(), self.origin.view.location
         if location is not None and self.origin.across_locations:
             lessons = self._with_total(lessons)
-        return lessons.taught(self._at(location), is_total=location is None)
+        return lessons.taught(self._problem(self._at(location)), is_total=location is None)
 
     def locations(self, codes: Sequence[str]) -> tuple[dict[str, Kept], dict[str, Any]]:
         """The fits by code, and a record that has the names and why any location has no fit."""
@@ -84,7 +84,7 @@ class Stages:
             lessons = self._with_total(lessons, folder_of(total) if total in codes else TOTAL)
 
         def problem(code: str) -> Problem:
-            return lessons.taught(self._at(code), is_total=False)
+            return lessons.taught(self._problem(self._at(code)), is_total=False)
 
         jobs = {folder_of(code): partial(problem, code) for code in codes if code != total}
         found = self.batch.many(jobs, f"Fitting {counted(len(jobs), 'location')}")

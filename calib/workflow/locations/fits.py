@@ -1,6 +1,5 @@
 """The fits of a study's locations: what `Study.fit_locations` returns."""
 
-import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +16,7 @@ from calib.forecasting.quantiles import QuantileForecast
 from calib.support.files import (
     label_synthetic,
     remove,
+    stored_json,
     together,
     write_json,
     write_table,
@@ -177,16 +177,11 @@ def open_locations(folder: str | PathLike[str]) -> LocationFits:
             f"{folder} has no {RECORD}. Name a folder that `calib fit` wrote for a study with "
             "[locations]. If that stopped, use --resume."
         )
-    try:
-        record = json.loads(path.read_bytes())
-        if record.pop("format") <= FORMAT:
-            overview.Overview({}, "", **record)
-            kept = {
-                code: Kept(path.parent / folder_of(code), code not in record["unconverged"])
-                for code in record["names"]
-                if code not in record["failures"]
-            }
-            return LocationFits(kept, record)
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        raise DataError(f"{path} is damaged. Write it again, by fitting with --resume.") from None
-    raise DataError(f"{path} comes from a later calib. Upgrade calib.")
+    with stored_json(path, FORMAT, "Write it again, by fitting with --resume.") as record:
+        overview.Overview({}, "", **record)
+        kept = {
+            code: Kept(path.parent / folder_of(code), code not in record["unconverged"])
+            for code in record["names"]
+            if code not in record["failures"]
+        }
+        return LocationFits(kept, record)
