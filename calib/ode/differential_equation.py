@@ -11,10 +11,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
 from calib.compiler.function import Function
+from calib.compiler.graphs import substitute
 from calib.compiler.numpy_op import allow_in_numba
 from calib.compiler.translate import shape_of
 from calib.errors import CalibWarning, ModelError, NoGradient
-from calib.ode.equations import Equations, solve, substitute
+from calib.ode.equations import Equations, solve
 from calib.ode.events import find_events
 from calib.ode.jumps import WithoutGradient, explained, unlocated
 from calib.ode.options import FAILURES, Control, Solver
@@ -37,9 +38,9 @@ class DifferentialEquation:
 
     Call it with ``y0`` and ``theta`` to get the states, of shape (len(times), n_states), with
     gradients for both. The step size adapts at every solve, and steps land on jumps and kinks
-    written as comparisons of ``t`` itself. Other jumps in time bring a warning.
-    A solve that fails returns NaN, which a sampler rejects; the
-    first one warns, and ``failures`` counts those in this process.
+    written as comparisons of ``t`` itself. Other jumps in time bring a warning. Stiff stretches
+    are noticed, and taken by an implicit method. A solve that fails returns NaN, which a sampler
+    rejects; the first one warns, and ``failures`` counts those in this process.
 
     As in PyMC, it has ``func``, ``times``, ``t0``, ``n_times``, ``n_states``, ``n_theta`` and
     ``n_p``, and equals another that was made from the same arguments.
@@ -55,7 +56,7 @@ class DifferentialEquation:
     tolerance
         The error allowed in one step, relative to each state's size.
     max_steps
-        A solve that needs more fails. The method is explicit, so stiff equations need many.
+        A solve that needs more fails.
     """
 
     def __init__(

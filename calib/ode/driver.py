@@ -3,6 +3,9 @@
 A solve runs through *periods* (a model's days), and stops at each period's edges and at each
 event. The kernels read a *context* vector: the time, the event flags, the period's inputs, then
 the constants. The last entries of the state are totals over the period, which start from zero.
+
+Where stability and not accuracy keeps the steps short, the implicit method takes over, until the
+explicit one would be cheaper again.
 """
 
 from enum import IntEnum
@@ -10,26 +13,40 @@ from typing import Any
 
 import numpy as np
 
-from calib.compiler.routine import Routine, compiled
+from calib.compiler.routine import Routine, compiled, copy, invoke
 from calib.ode.stepper import (
     CLOSING,
+    ERROR,
+    FASTEST,
+    FLOOR,
     FRESH,
+    LENGTH,
     ONWARD,
     OPENING,
     RATES,
     RETRY,
+    START,
+    TOLERANCE,
+    UNAVAILABLE,
     VJP,
+    Handover,
     Stepper,
     Workspace,
     call_kernel,
     delegated,
     inside,
 )
+from calib.ode.steppers import ALWAYS_IMPLICIT
 
 # What the log records, in rows of (what, which, time, step).
-_STEP, _EVENT, _OPEN, _CLOSE = 0, 1, 2, 3
+_STEP, _EVENT, _OPEN, _CLOSE, _IMPLICIT_STEP = range(5)
 STATUS, TIME, STEPS, _LOGGED = range(4)  # The outcome of a solve.
 _step, _step_back = delegated("step"), delegated("step_back")
+_fastest_rate = delegated("fastest_rate")
+# An implicit step costs about so many explicit ones, which are stable up to 3 over the fastest
+# rate. Its estimated error grows with this power of its length.
+_IMPLICIT_COST, _IMPLICIT_ORDER = 8, 4
+_PATIENCE = 15  # Steps that would have suited the other method, before it is taken.
 
 
 class Status(IntEnum):
@@ -38,6 +55,8 @@ class Status(IntEnum):
     TOO_MANY_STEPS = 2
     STEP_TOO_SMALL = 3
     TAPE_FULL = 4
+    NO_EQUILIBRIUM = 5
+    NO_CYCLE = 6
 
 
 @compiled
@@ -82,6 +101,7 @@ def _next_event(events: Any, flags: Any) -> int:
 @Routine
 def forward(
     stepper: Stepper,
+    implicit: Handover,
     workspace: Workspace,
     outcome: Any,
     continuous: int,
@@ -114,7 +134,10 @@ def forward(
     flags[:] = 0.0
     stepper.scratch[:] = 0.0
     due = _next_event(events, flags)
-    how = FRESH
+    how, numbers = FRESH, implicit.numbers
+    numbers[FLOOR], numbers[TOLERANCE] = floor, tolerance
+    is_stiff = control[3] == ALWAYS_IMPLICIT
+    may_switch, votes, patience = tolerance > 0 and not is_stiff, 0, _PATIENCE
     for period in range(edges.size - 1):
         end = edges[period + 1]
         for i in range(inputs.shape[1]):
@@ -140,11 +163,22 @@ def forward(
             if recording and steps + 1 == len(tape):
                 return _end(outcome, Status.TAPE_FULL.value, t, steps, logged)
             new = tape[(steps + 1) % len(tape)]
-            error = _step(stepper, workspace, y, new, t, step, how, floor)
+            if is_stiff:
+                numbers[START], numbers[LENGTH] = t, step
+                copy(y, implicit.vectors[0])
+                if invoke(implicit.step):
+                    return 1
+                if numbers[UNAVAILABLE]:
+                    is_stiff, may_switch, how = False, False, FRESH
+                    continue
+                copy(implicit.vectors[1], new)
+                error, order = numbers[ERROR], _IMPLICIT_ORDER
+            else:
+                error, order = _step(stepper, workspace, y, new, t, step, how, floor), stepper.order
             how = RETRY
             finite = np.isfinite(error)
             if tolerance:
-                ideal = 0.9 * (error / limit) ** (-1 / stepper.order)
+                ideal = 0.9 * (error / limit) ** (-1 / order)
                 growth = min(5.0, max(0.2, ideal)) if finite else 0.2
                 h = min(longest_step, max(h, step * growth)) if growth >= 1 else step * growth
             if not finite or (tolerance and error > limit):
@@ -152,9 +186,24 @@ def forward(
                     status = Status.STEP_TOO_SMALL if finite else Status.NOT_FINITE
                     return _end(outcome, status.value, t, steps, logged)
                 continue
-            logged = _record(log, logged, _STEP, steps, t, step)
+            logged = _record(log, logged, _IMPLICIT_STEP if is_stiff else _STEP, steps, t, step)
             t = stop if pieces == 1 else t + step
             y, steps, how = new, steps + 1, ONWARD
+            if not may_switch:
+                continue
+            # At a tight tolerance a fast rate keeps steps short before it makes them unstable.
+            least = 1.0 if 4 * attempts < most_steps else 0.02
+            if is_stiff:
+                reach = step * numbers[FASTEST]
+                suits_other = reach < 2 * _IMPLICIT_COST * least
+                patience = _PATIENCE if reach > 20 * _IMPLICIT_COST else patience
+            else:
+                has_room = h * _IMPLICIT_COST < min(longest_step, end - edges[period])
+                suits_other = has_room and step * _fastest_rate(stepper, y, floor) > least
+            votes = votes + 1 if suits_other else max(votes - 2, 0)
+            if votes >= (_PATIENCE if is_stiff else patience):
+                is_stiff, votes, how = not is_stiff, 0, FRESH
+                patience *= 1 + is_stiff  # It is set back if the change pays.
         context[0] = inside(edges[period], end - edges[period], 1.0)
         if kernels[CLOSING, 0]:
             call_kernel(kernels, CLOSING, y, context, y, closing[period], y)
@@ -167,6 +216,7 @@ def forward(
 @Routine
 def backward(
     stepper: Stepper,
+    implicit: Handover,
     workspace: Workspace,
     outcome: Any,
     tape: Any,
@@ -197,6 +247,13 @@ def backward(
         if what == _STEP:
             row = which
             _step_back(stepper, workspace, tape[row], t, log[entry, 3], adjoint, sums)
+        elif what == _IMPLICIT_STEP:
+            row, implicit.numbers[START], implicit.numbers[LENGTH] = which, t, log[entry, 3]
+            copy(tape[row], implicit.vectors[0])
+            copy(adjoint, implicit.vectors[1])
+            if invoke(implicit.step_back):
+                return 1
+            copy(implicit.vectors[1], adjoint)
         elif what == _EVENT:  # A later event lets the earlier equations run for longer.
             context[0] = t + 1e-13 * abs(t)
             call_kernel(kernels, RATES, tape[row], context, other, other, other)

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_type
 from pytensor.graph.basic import Constant, Variable
@@ -13,6 +12,7 @@ from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.elemwise import DimShuffle
 
+from calib.compiler.graphs import pulled_back, substitute
 from calib.compiler.ir import Shape
 from calib.compiler.kernel import Block, Kernel, pack
 from calib.compiler.numpy_op import NativeOp
@@ -70,6 +70,7 @@ def solve(
     )
     integrator = Integrator(
         [Kernel(inputs, graph) if graph else None for graph in graphs],
+        (inputs, graphs[0]),
         Sizes(inputs["state"].size, totals.size, opening.size, closing.size),
         equations.edges,
         events.continuous and not (equations.inputs and equations.inputs_jump),
@@ -145,18 +146,6 @@ def _hoist(
     return graphs, {symbol: variable for variable, symbol in symbols.items()}
 
 
-def substitute(outputs: Sequence[Variable], values: Mapping[Any, Variable]) -> list[Variable]:
-    """The outputs with some variables replaced, all at once. What does not change is shared."""
-    new = {old: old.type.filter_variable(value) for old, value in values.items()}
-    for node in toposort(outputs, blockers=list(new)):
-        if any(variable in new for variable in node.inputs):
-            inputs = [new.get(variable, variable) for variable in node.inputs]
-            clone = node.clone_with_new_inputs(inputs, strict=False)
-            for old, output in zip(node.outputs, clone.outputs, strict=True):
-                new.setdefault(old, output)
-    return [new.get(output, output) for output in outputs]
-
-
 class _Solve(NativeOp):
     def __init__(
         self,
@@ -211,22 +200,10 @@ class _SolveGradient(NativeOp):
 
 def _vjp(inputs: dict[str, Block], outputs: list[Variable], fitted: list[Variable]) -> Kernel:
     """The kernel that multiplies a cotangent by the Jacobian of ``outputs``."""
-    cotangents = [pt.tensor(dtype="float64", shape=shape_of(output)) for output in outputs]
     states = inputs["state"].symbols
     # Equal expressions become one, so that their cotangents are added before they travel on.
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
     MergeOptimizer().rewrite(graph)
-    # A copy of each output, because one variable may be wanted twice or feed another output.
-    known = {
-        pt.identity(output.astype("float64")): cotangent
-        for output, cotangent in zip(graph.outputs, cotangents, strict=True)
-    }
-    gradients = pytensor.grad(
-        None,
-        [*states, *fitted],
-        known_grads=known,
-        disconnected_inputs="ignore",
-        return_disconnected="zero",
-    )
+    cotangents, gradients = pulled_back(graph.outputs, [*states, *fitted])
     sums = dict(zip(fitted, gradients[len(states) :], strict=True))
     return Kernel({**inputs, "cotangent": Block(cotangents)}, gradients[: len(states)], sums)

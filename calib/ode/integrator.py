@@ -4,15 +4,17 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from calib.compiler.jit import aligned_zeros
-from calib.compiler.kernel import Kernel
+from calib.compiler.kernel import Block, Kernel
 from calib.compiler.routine import Native, Routine, compiled, copy, from_python, in_turn, invoke
 from calib.compiler.schedule import ALIGNMENT
 from calib.ode import driver
 from calib.ode.driver import STATUS, STEPS, Status
-from calib.ode.stepper import VJP, Workspace
-from calib.ode.steppers import METHODS
+from calib.ode.stepper import UNAVAILABLE, VJP, Handover, Workspace
+from calib.ode.steppers import ALWAYS_IMPLICIT, METHODS
+from calib.ode.stiff import radau
 
 _TAPE_BYTES = 400e6
 _FEWEST_STEPS_PER_PERIOD = 12  # Allowed even where that takes more memory.
@@ -83,7 +85,8 @@ def _forward(engine: _Engine, given: _Arguments, for_gradient: int) -> int:
         notes[_WANTED] = rows if is_unfit else notes[_ROWS]
         if (is_unfit or given.control[3] != notes[_METHOD]) and invoke(engine.prepare):
             return 1
-        invoke(engine.taping if record else engine.plain)
+        if invoke(engine.taping if record else engine.plain):
+            return 1
         is_full = outcome[STATUS] == Status.TAPE_FULL.value
         notes[_EXPECTED] = int(outcome[STEPS]) * (2 if is_full else 1)
         if not is_full:
@@ -110,18 +113,20 @@ def _if_failed(status: np.ndarray, failed: Native, solved: Native) -> int:
 class Integrator:
     """Arguments are the initial state, constants, inputs by period, event times and control.
 
-    ``on_failure`` is told the status and time of each solve that fails.
+    ``on_failure`` is told the status and time of each solve that fails. ``rates`` are the first
+    kernel's inputs and graph, which are differentiated if a solve proves stiff.
     """
 
     def __init__(
         self,
         kernels: Sequence[Kernel | None],
+        rates: tuple[dict[str, Block], list[Variable]],
         sizes: Sizes,
         edges: np.ndarray,
         continuous: bool,
         on_failure: Callable[[int, float], None] | None,
     ) -> None:
-        self.kernels = list(kernels)
+        self.kernels, self.rates = list(kernels), rates
         self.sizes = sizes
         self.edges = np.array(edges, dtype=float)
         self.continuous = continuous
@@ -190,6 +195,14 @@ class _Memory:
         shared = (self._addresses, owner.edges, inputs, events, context)
         self.workspace = Workspace(*shared, sizes.states, sizes.totals)
         self._kernels: Sequence[Kernel | None] = []
+        self._rates = owner.rates
+        self.implicit = Handover(
+            Native(), Native(), aligned_zeros(2, self.width), np.zeros(UNAVAILABLE + 1)
+        )
+        # They are kept, because each is still running when it is replaced.
+        self._first = [from_python(self._first_step), from_python(self._first_step_back)]
+        self.implicit.step.become(self._first[0])
+        self.implicit.step_back.become(self._first[1])
         self.tape = self.short = (aligned_zeros(2, self.width), np.zeros((0, 4)))
         self.engine = _Engine(
             _Arguments(initial, context[own], inputs.reshape(-1), events, control),
@@ -209,13 +222,30 @@ class _Memory:
             self._kernels = kernels
             self.engine.notes[[_METHOD, _TAPED]] = -1, _NOTHING
 
+    def _first_step(self) -> None:
+        step, _, vectors, numbers = self.implicit
+        try:
+            self._radau, self._derivatives = radau.radau_for(*self._rates, self.width)
+        except NotImplementedError:
+            numbers[UNAVAILABLE] = 1
+            step.become(in_turn([]))
+        else:
+            step.become(radau.step.bind(self._radau, self.workspace, vectors, numbers))
+        step()
+
+    def _first_step_back(self) -> None:
+        _, back, vectors, numbers = self.implicit
+        back.become(radau.step_back.bind(self._radau, self.workspace, vectors, numbers, self.sums))
+        back()
+
     def _prepare(self) -> None:
         engine, (initial, _, inputs, events) = self.engine, self.gradients
         method, rows = int(engine.last.control[3]), int(engine.notes[_WANTED])
         if rows != engine.notes[_ROWS]:
             entries = rows + 2 * engine.periods + events.size
             self.tape = (aligned_zeros(rows, self.width), np.zeros((entries, 4)))
-        common = (METHODS[method].stepper(self.width), self.workspace, engine.outcome)
+        explicit = METHODS[max(METHODS) if method == ALWAYS_IMPLICIT else method]
+        common = (explicit.stepper(self.width), self.implicit, self.workspace, engine.outcome)
         settings = (self.continuous, engine.last.control, engine.most_steps, engine.last.initial)
         for run, tape in ((engine.plain, self.short), (engine.taping, self.tape)):
             run.become(driver.forward.bind(*common, *settings, *tape, self.opening, self.closing))

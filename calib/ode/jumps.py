@@ -14,11 +14,11 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 
 from calib.compiler.function import Function
+from calib.compiler.graphs import substitute
 from calib.compiler.ir import Shape
 from calib.compiler.numpy_op import NumPyOp
 from calib.compiler.translate import shape_of
 from calib.errors import NoGradient
-from calib.ode.equations import substitute
 from calib.ode.events import COMPARISONS, DISCONTINUOUS, elementwise_name, find_events
 from calib.support.fingerprint import Fingerprints
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from calib.errors import ModelError
-from calib.ode.steppers import METHODS
 from calib.support.stored_names import stored_as
 
 TIGHTEST, LOOSEST = 1e-13, 1e-2
@@ -13,9 +12,9 @@ TIGHTEST, LOOSEST = 1e-13, 1e-2
 FAILURES = {
     1: "a rate or a state stopped being a finite number. Look for a division by zero, the "
     "logarithm or root of a negative number, or a prior that reaches overflow.",
-    2: "it ran out of steps. The equations are too stiff there for an explicit solver (a rate of "
-    "hundreds a day), or a rate that depends on the state keeps switching. Slow the fastest "
-    "rate or narrow its prior, smooth the switch, or raise max_steps.",
+    2: "it ran out of steps. The solution swings very fast there, or a rate that depends on the "
+    "state keeps switching. Narrow the prior of the fastest rate, smooth the switch, or raise "
+    "max_steps.",
     3: "no step was small enough. The solution grows without bound there, or a rate is far too "
     "fast. Check the rates and narrow their priors.",
 }
@@ -32,10 +31,6 @@ class Control(NamedTuple):
     most_steps: float
     method: int = 5
     seed: int = 0
-
-    @property
-    def order(self) -> int:
-        return METHODS[self.method].stepper(0).order
 
     def at(self, tolerance: float) -> "Control":
         """This tolerance, with the method that reaches it more cheaply."""

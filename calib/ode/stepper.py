@@ -12,13 +12,15 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, overload
 
-from calib.compiler.routine import NUMBA_OPTIONS, compiled
+from calib.compiler.routine import NUMBA_OPTIONS, Native, compiled
 
 # Rows of the table of kernels. Each one's vector-Jacobian product lies VJP rows further on.
 RATES, OPENING, CLOSING, VJP = 0, 1, 2, 3
 # How a step follows the last attempt: with other equations, from the same state after that one was
 # rejected, or from its end. A stepper may reuse slopes in the last two cases.
 FRESH, RETRY, ONWARD = 0, 1, 2
+# The numbers of a `Handover`. The last is 1 if the equations have no Jacobian.
+START, LENGTH, FLOOR, TOLERANCE, ERROR, FASTEST, UNAVAILABLE = range(7)
 
 
 class Workspace(NamedTuple):
@@ -31,8 +33,24 @@ class Workspace(NamedTuple):
     n_totals: int
 
 
+class Handover(NamedTuple):
+    """How the driver asks for an implicit step, whose code is made only when it is first needed.
+
+    ``vectors`` are the state before the step, and either the state after it or the adjoint.
+    """
+
+    step: Native
+    step_back: Native
+    vectors: np.ndarray
+    numbers: np.ndarray
+
+
 class Stepper(Protocol):
-    """A named tuple of numbers and arrays, with two `compiled` functions as static methods."""
+    """A named tuple of numbers and arrays, with `compiled` functions as static methods.
+
+    It may also have ``fastest_rate(stepper, new, floor)``, an estimate from the step just taken.
+    The driver then hands stiff stretches over to the implicit method.
+    """
 
     @property
     def order(self) -> int:
@@ -71,15 +89,20 @@ class Method(NamedTuple):
     stepper: Callable[[int], Stepper]
 
 
+@compiled
+def _zero(*arguments: Any) -> float:
+    return 0.0
+
+
 def delegated(name: str) -> Any:
-    """A compiled function that calls this static method of its first argument's class."""
+    """A compiled function that calls this static method of its first argument's class, if any."""
 
     def stub(*arguments: Any) -> Any:
         raise NotImplementedError
 
     @overload(stub, jit_options=NUMBA_OPTIONS)
     def choose(*arguments: Any) -> Any:
-        function = getattr(arguments[0].instance_class, name)
+        function = getattr(arguments[0].instance_class, name, _zero)
 
         def call(*arguments: Any) -> Any:
             return function(*arguments)

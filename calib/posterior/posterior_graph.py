@@ -10,9 +10,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from calib.compiler.function import Function
+from calib.compiler.graphs import substitute
 from calib.compiler.kernel import Block, pack
 from calib.compiler.translate import shape_of
-from calib.ode.equations import substitute
 from calib.ode.options import Control
 from calib.posterior.priors import Priors
 from calib.posterior.problem import Problem

@@ -14,10 +14,10 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 
+from calib.compiler.graphs import substitute
 from calib.errors import ModelError, listing, unknown
 from calib.model.symbols.dimensions import Dimensions, Dims, has_rows
 from calib.model.symbols.scope import Parameter
-from calib.ode.equations import substitute
 from calib.posterior.prior_labels import aligned
 from calib.support.compat import without_compilers
 from calib.support.labels import Labelled

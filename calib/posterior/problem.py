@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
+from calib.compiler.graphs import substitute
 from calib.errors import ModelError
 from calib.model.language import model_checks, shares
 from calib.model.language.quantity import Quantity
@@ -24,7 +25,6 @@ from calib.model.symbols.scope import Parameter, days_ahead
 from calib.model.system.assembly import assemble
 from calib.model.system.changes import known_before
 from calib.model.system.system import System, flatten
-from calib.ode.equations import substitute
 from calib.ode.jumps import WithoutGradient, explained
 from calib.ode.options import Control, Solver
 from calib.posterior.priors import Priors, from_data_so_far, is_distribution, read_value

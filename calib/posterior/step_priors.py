@@ -10,9 +10,9 @@ from pymc.distributions import continuous
 from pytensor.graph.traversal import ancestors
 
 from calib.compiler.function import Function
+from calib.compiler.graphs import substitute
 from calib.compiler.translate import shape_of
 from calib.model.system.serialise_graph import NotStorable, Writer, read_nodes
-from calib.ode.equations import substitute
 from calib.posterior import guided_steps
 from calib.posterior.priors import Priors
 from calib.support.compat import without_compilers

@@ -12,13 +12,13 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
+from calib.compiler.graphs import substitute
 from calib.compiler.translate import shape_of
 from calib.errors import ModelError
 from calib.io.observations import Observations
 from calib.model.language.quantity import Quantity, scope_of, tensor_of
 from calib.model.model import Model
 from calib.model.symbols.scope import days_ahead
-from calib.ode.equations import substitute
 
 
 def _is_draw(node: Apply | None) -> bool:

@@ -12,10 +12,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
+from calib.compiler.graphs import substitute
 from calib.model.language.quantity import scope_of, tensor_of
 from calib.model.system.description import Description
 from calib.model.system.formulas import Formula
-from calib.ode.equations import substitute
 from calib.posterior.prior_labels import arguments_of
 from calib.posterior.priors import Priors, is_distribution
 from calib.posterior.problem import Metadata, Problem

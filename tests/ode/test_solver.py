@@ -79,12 +79,10 @@ def test_rates_ten_thousand_fold_apart_match_the_matrix_exponential():
     np.testing.assert_allclose([result[name][-1] for name in "ABC"], exact, rtol=1e-6)
 
 
-def test_a_model_too_stiff_for_the_solver_gets_a_message_with_the_date():
+def test_a_solution_too_fast_to_follow_gets_a_message_with_the_date():
     m = model(30)
-    A, B = m.compartment("A", initial=1), m.compartment("B")
-    m.flow(A, B, rate=m.step("2020-01-11", 1, 1e7))
-    m.flow(B, A, rate=1)
-    with pytest.raises(calib.SolverError, match=r"2020-01-11.*too stiff"):
+    m.imports(m.compartment("A", initial=1), 1 + np.sin(m.step("2020-01-11", 1, 1e5) * m.time))
+    with pytest.raises(calib.SolverError, match=r"2020-01-11.*swings very fast"):
         calib.Study(m).simulate()
 
 

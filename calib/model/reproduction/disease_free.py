@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
+from calib.compiler.graphs import substitute
 from calib.errors import ModelError, listing
 from calib.model.language.compartment import Store
 from calib.model.language.flows import ratio
@@ -24,7 +25,6 @@ from calib.model.language.quantity import (
 )
 from calib.model.reproduction.infected import Infected, origin, reached, target
 from calib.model.symbols.scope import Expansion, Input, ModelCheck
-from calib.ode.equations import substitute
 
 Homes = tuple[Store, ...]
 _MOST_READINGS = 8

@@ -13,11 +13,11 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
+from calib.compiler.graphs import substitute
 from calib.compiler.translate import shape_of
 from calib.model.language.compartment import Store
 from calib.model.language.quantity import tensor_of
 from calib.model.symbols.operations import KEEPS_VALUES, STACKS, constant, operation, stacked
-from calib.ode.equations import substitute
 
 # Functions that are zero at zero, and have a slope of one there.
 _THROUGH_ZERO = {"abs", "arctan", "expm1", "log1p", "sin", "tanh"}

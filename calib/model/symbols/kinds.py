@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 
+from calib.compiler.graphs import substitute
 from calib.model.symbols import filters
 from calib.model.symbols.inputs import Drawn, Knots
 from calib.model.symbols.operations import KEEPS_VALUES, STACKS, constant, operation, stacked
@@ -24,7 +25,6 @@ from calib.model.symbols.scope import (
     Parameter,
     Scope,
 )
-from calib.ode.equations import substitute
 
 
 class Kind(Enum):

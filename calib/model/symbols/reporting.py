@@ -5,10 +5,10 @@ from dataclasses import replace
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
+from calib.compiler.graphs import substitute
 from calib.model.symbols.inputs import Drawn
 from calib.model.symbols.operations import operation
 from calib.model.symbols.scope import Daily, Deferred, Moving, Reported, Scope
-from calib.ode.equations import substitute
 
 
 def _parts(scope: Scope, tensor: Variable) -> set[Variable]:

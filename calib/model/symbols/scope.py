@@ -14,10 +14,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
+from calib.compiler.graphs import substitute
 from calib.errors import ModelError
 from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.dimensions import Dimensions, Dims
-from calib.ode.equations import substitute
 from calib.support.stored_names import stored_as
 
 

@@ -9,11 +9,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import graph_inputs, toposort
 
+from calib.compiler.graphs import substitute
 from calib.compiler.translate import has_loops, shape_of
 from calib.errors import ModelError
 from calib.model.symbols.scope import Daily, DayEnd, DayTotal, Filtered, Input, Reported
 from calib.model.system.system import System
-from calib.ode.equations import Equations, solve, substitute
+from calib.ode.equations import Equations, solve
 from calib.ode.options import Control
 
 

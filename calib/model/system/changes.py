@@ -10,12 +10,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
 from calib.compiler.function import Function
+from calib.compiler.graphs import substitute
 from calib.errors import ModelError
 from calib.model.symbols.filters import Delayed, PhasedDelay
 from calib.model.symbols.inputs import Knots, Phased, Walk
 from calib.model.symbols.scope import Daily, Expansion, Input, Scope
 from calib.model.system.system import System
-from calib.ode.equations import substitute
 
 
 def _symbol(rows: int, shape: Sequence[int]) -> Variable:

@@ -10,6 +10,7 @@ import numpy as np
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 
+from calib.compiler.graphs import substitute
 from calib.model.symbols import filters, inputs, scope
 from calib.model.symbols.operations import constant
 from calib.model.system.serialise_graph import (
@@ -21,7 +22,6 @@ from calib.model.system.serialise_graph import (
     read_nodes,
 )
 from calib.model.system.system import System
-from calib.ode.equations import substitute
 from calib.support.stored_names import stored_classes, stored_name
 
 

@@ -10,13 +10,13 @@ from typing import Any
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 
+from calib.compiler.graphs import substitute
 from calib.errors import ModelError
 from calib.model.language.flows import Flows
 from calib.model.language.quantity import Quantity, axes_of, filling, tensor_of
 from calib.model.language.transfers import derivatives
 from calib.model.symbols.inputs import Drawn
 from calib.model.symbols.scope import Daily, DayTotal, Defined, Expansion, Input, Parameter
-from calib.ode.equations import substitute
 from calib.ode.jumps import unlocated
 from calib.support.fingerprint import Fingerprints
 

@@ -5,3 +5,4 @@ from calib.ode.steppers.runge_kutta import CLASSICAL, DORMAND_PRINCE
 
 # By `Control.method`, which is a number because it is an input of a compiled graph.
 METHODS: dict[int, Method] = {4: CLASSICAL, 5: DORMAND_PRINCE}
+ALWAYS_IMPLICIT = 0  # In place of a key, for studying that method.

@@ -113,6 +113,19 @@ class RungeKutta(NamedTuple):
 
     @staticmethod
     @compiled
+    def fastest_rate(tableau: Any, new: Any, floor: float) -> float:
+        """The last two stages share a time, so their slopes differ by the Jacobian times the gap
+        between their states, in which the fastest direction prevails (Hairer and Wanner 1996)."""
+        k, stage, last = tableau.scratch, tableau.scratch[_SPARE], tableau.c.size - 1
+        rise, run = 0.0, 1e-300
+        for i in range(new.size):
+            size = abs(new[i]) + floor
+            rise += ((k[last, i] - k[last - 1, i]) / size) ** 2
+            run += ((new[i] - stage[i]) / size) ** 2
+        return np.sqrt(rise / run)
+
+    @staticmethod
+    @compiled
     def step_back(
         tableau: Any, workspace: Workspace, y: Any, t: float, h: float, adjoint: Any, sums: Any
     ) -> None:

@@ -1,0 +1,1 @@
+"""The implicit method, which the driver turns to where equations are stiff."""
