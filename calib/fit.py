@@ -20,6 +20,7 @@ from calib.results.store import (
 from calib.results.trace import Trace
 from calib.support.compat import inference_data
 from calib.support.files import alone_in, check_folder, write_text
+from calib.support.stamps import for_users
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +59,7 @@ class Fit:
     @property
     def outputs(self) -> xr.Dataset:
         """The model's outputs by ``sample``, date and strata, for up to 1,000 of the draws."""
-        return self._trace.outputs
+        return for_users(self._trace.outputs)
 
     @property
     def converged(self) -> bool:

@@ -32,6 +32,7 @@ from calib.results.record import record_of
 from calib.results.stochastic_runs import simulate_runs
 from calib.results.trace import Trace
 from calib.support.seeds import chosen_seed
+from calib.support.stamps import for_users
 from calib.workflow.backtest.backtest import FILES as BACKTEST_FILES
 from calib.workflow.backtest.backtest import Backtest
 from calib.workflow.backtest.refitting import run_backtest
@@ -145,7 +146,7 @@ class Study(StudyDefinition):
                 problem, with_defaults(self, params), seed, runs, cores, scheduler
             )
         drawn = {"seed": seed} if problem.system.is_stochastic else {}
-        return outputs.assign_attrs(
+        return for_users(outputs).assign_attrs(
             Metadata(synthetic=self.synthetic, notes=self.notes).attributes | drawn
         )
 
@@ -175,7 +176,7 @@ class Study(StudyDefinition):
         for term, modelled in zip(self._problem.terms, result.modelled, strict=True):
             coords = {"date": term.dates, **{dim: ("date", v) for dim, v in term.strata.items()}}
             values = np.asarray(term.target.draw(rng, **term.arguments(modelled)), dtype=float)
-            drawn[term.name] = xr.DataArray(values, coords, "date", term.name)
+            drawn[term.name] = for_users(xr.DataArray(values, coords, "date", term.name))
         return drawn
 
     def to_pymc(self) -> pm.Model:

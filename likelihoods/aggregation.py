@@ -11,6 +11,7 @@ from calib.model.symbols.kinds import (
     Kind,
     divides_counts,
     kind_of,
+    looks_like_a_rate,
     may_be_a_level,
 )
 from calib.model.symbols.reporting import has_weekly_cycle
@@ -61,20 +62,27 @@ def argument_adds_up(
     )
 
 
-def doubts(target: Any, output: Quantity, reading: Reading, days: int) -> Iterator[str]:
-    """Where an output is read in a way that may not be meant. An observation covers ``days``."""
-    scope, what, lag = scope_of(output), target._what, target._lag.days
-    if lag % 7 and has_weekly_cycle(scope, tensor_of(output)):
+def doubts(target: Any, output: Quantity, reading: Reading, single: bool) -> Iterator[str]:
+    """Where an output is read in a way that may not be meant."""
+    scope, what, lag = scope_of(output), target._what, reading.lag
+    if scope.calendar.is_daily and lag % 7 and has_weekly_cycle(scope, tensor_of(output)):
         yield (
             f"{what} has a lag, so its output's weekday effect is read {lag} days before each "
             "report. If it is an effect of reporting, write it as effect.by_report_date()."
         )
-    if reading.last_days.max() >= scope.calendar.days:
+    if reading.ends.max() > scope.calendar.edges[-1]:
         yield (
             f"{what} reads a centred mean on days where the end of the run cuts its window short. "
             "Lengthen the run, or drop those observations."
         )
-    if days == 1 or "output" in target._aggregate:
+    if "output" in target._aggregate:
+        return
+    if reading.method == "instant" and looks_like_a_rate(scope, tensor_of(output)):
+        yield (
+            f"{what} reads a rate at single moments. If the data count events, give their period= "
+            "and aggregate='sum'. If they are such rates, or levels, pass aggregate='mean'."
+        )
+    if single:
         return
     if reading.adds and may_be_a_level(scope, tensor_of(output)):
         yield (
@@ -85,5 +93,6 @@ def doubts(target: Any, output: Quantity, reading: Reading, days: int) -> Iterat
         yield (
             f"{what} averages a daily ratio of counts, so quiet days weigh as much as busy ones. "
             "Pass aggregate='mean' if that is meant. For the ratio of the totals, divide the "
-            f"counts' .rolling_mean({days}), and date each observation by its last day."
+            f"counts' .rolling_mean({reading.shares.shape[1] * scope.calendar.step:g}), and "
+            " date each observation by its last day."
         )

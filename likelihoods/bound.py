@@ -25,7 +25,7 @@ class Bound(Target):
     is broken adds -1e11. A fit keeps only draws that respect it, so the posterior is exact.
     """
 
-    is_survey = True
+    is_survey = _is_by_row = True
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class Bound(Target):
         placed = copy(self)
         placed._place(
             self.output,
-            model.dates if self._on is None else self._dates,
+            model.dates.rename("date") if self._on is None else self._dates,
             {dim: structure_of(model).scope.dimensions.labels[dim] for dim in dims},
         )
         return Target.bind(placed, model)

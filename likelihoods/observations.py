@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from calib.io.observations import Observations, is_reordered
 from calib.model.symbols.calendar import as_dates
 from calib.model.symbols.dimensions import has_rows
 from calib.support.labels import Labelled
-from calib.support.periods import MONTHS_IN, UNEVEN, of_calendar
+from calib.support.periods import MONTHS_IN, UNEVEN, length_of, of_calendar
+from calib.support.stamps import is_plain
 
 UNNAMED = "the columns"  # Stands for a dimension that the data does not name.
 _DAY = pd.Timedelta(days=1)
@@ -26,6 +27,8 @@ def as_series(data: Any, what: str) -> pd.Series:
     if isinstance(data, Observations):
         data = data.values
     elif isinstance(data, xr.DataArray):
+        if "date" not in data.dims and "time" in data.coords and is_plain(data["time"]):
+            data = data.rename(time="date")
         if "date" not in data.dims:
             raise DataError(f"{what} has no 'date' dimension. Rename the one that holds dates.")
         data = data.transpose("date", ...).to_series()
@@ -51,9 +54,11 @@ def as_series(data: Any, what: str) -> pd.Series:
     return numbers
 
 
-def windows(index: pd.Index, period: Any, what: str) -> tuple[pd.DatetimeIndex, ...]:
+def windows(index: pd.Index, period: Any, what: str) -> tuple[pd.Index, ...]:
     """Each observation's own date, and the first and last days that it covers."""
     dates = index.get_level_values(0)
+    if is_plain(getattr(dates, "left", dates)):
+        return _times(dates, period, what)
     if isinstance(dates, pd.PeriodIndex | pd.IntervalIndex):
         if period is not None:
             raise DataError(f"{what} is indexed by its own periods. Leave out period=.")
@@ -71,13 +76,36 @@ def windows(index: pd.Index, period: Any, what: str) -> tuple[pd.DatetimeIndex, 
     if period in MONTHS_IN:
         first, last = (pd.DatetimeIndex(end) for end in of_calendar(dates, MONTHS_IN[period]))
         return first, first, last
-    days = {None: 1, "day": 1, "week": 7}.get(period, period)
+    days, months = length_of(period) or (1 if period is None else period, 0)
+    if months:
+        if (dates.day != 1).any():
+            raise DataError(f"{what} has period={period!r}. Date each by the first of a month.")
+        return dates, dates, dates + pd.DateOffset(months=months) - _DAY
     if not isinstance(days, Integral) or days < 1:
         raise DataError(
             f"{what} has period={period!r}. Use 'day', 'week' (dated by its first day), "
             "'week_ending', a number of days from each date, 'month', 'quarter' or 'year'."
         )
     return dates, dates, dates + (int(days) - 1) * _DAY
+
+
+def _times(index: pd.Index, period: Any, what: str) -> tuple[pd.Index, ...]:
+    """For data without dates: when each begins, twice, and when it ends, if that is known yet."""
+    begins = ends = pd.Index(getattr(index, "left", index), dtype=float)
+    if isinstance(index, pd.IntervalIndex):
+        ends = pd.Index(index.right, dtype=float)
+        if period is not None or index.closed == "both" or not (begins < ends).all():
+            raise DataError(
+                f"{what} is indexed by intervals of time. Give each a length, close it on one side "
+                "only, and leave out period=."
+            )
+    elif isinstance(period, Real) and 0 < float(period) < np.inf:
+        ends = begins + period
+    elif not isinstance(period, str | None):
+        raise DataError(f"{what} has period={period!r}. Give a positive length.")
+    if not np.isfinite(begins + ends).all():
+        raise DataError(f"{what} has a time that is not a number. Correct it, or drop the row.")
+    return begins, begins, ends
 
 
 def _dates(values: pd.Index, what: str) -> pd.DatetimeIndex:
@@ -90,7 +118,7 @@ def _dates(values: pd.Index, what: str) -> pd.DatetimeIndex:
 def of_other_lengths(data: Any, dates: pd.DatetimeIndex, days: np.ndarray) -> np.ndarray:
     """Which of a reader's bare ``values`` are known to cover other than these numbers of days."""
     known = json.loads(getattr(data, "attrs", {}).get(UNEVEN, "{}"))
-    if not known:
+    if not known or is_plain(dates):
         return np.zeros(len(dates), bool)
     own = dates.strftime("%Y-%m-%d").map(known).to_numpy(float)
     return np.asarray(~np.isnan(own) & (own != days))

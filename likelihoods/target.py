@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple, TypedDict
 
 import numpy as np
@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from calib.errors import DataError, ModelError, counted, listing, unknown
 from calib.io.observations import Observations, covered_days, has_sums
-from calib.likelihoods.aggregation import argument_adds_up, doubts, output_adds_up
+from calib.likelihoods.aggregation import doubts
 from calib.likelihoods.observations import (
     UNNAMED,
     as_series,
@@ -21,11 +21,13 @@ from calib.likelihoods.observations import (
     of_other_lengths,
     windows,
 )
-from calib.model.language.quantity import Quantity, as_quantity, axes_of, tensor_of
+from calib.likelihoods.readings import Reader
+from calib.model.language.quantity import Quantity, as_quantity
 from calib.model.model import Model, structure_of
 from calib.model.symbols.calendar import MOST_DAYS
-from calib.model.symbols.reporting import is_of_reports, read_later
-from calib.posterior.terms import Reading, Term
+from calib.posterior.terms import Term
+from calib.support.periods import lengths
+from calib.support.stamps import is_plain, written
 from calib.support.stored_names import stored_classes
 
 # A mean between this and zero is the solver's rounding. One below it is a fault in the model.
@@ -39,9 +41,9 @@ class Options(TypedDict, total=False):
     name: str
     weight: float
     reduction: str
-    period: str | int
+    period: str | float
     aggregate: str | Mapping[str, str]
-    lag: int
+    lag: float
 
 
 class Range(NamedTuple):
@@ -87,7 +89,8 @@ class Target:
     data
         What `calib.read_series` returns; a pandas Series indexed by date, periods or intervals,
         perhaps with further levels named after dimensions; a DataFrame with a column for each
-        stratum; an xarray; or a dict.
+        stratum; an xarray; or a dict. A model in years also takes years for dates, and one without
+        dates takes times.
     name
         Defaults to the output's.
     weight
@@ -96,15 +99,16 @@ class Target:
         "sum", or "mean" to make the whole series weigh as much as one observation.
     period
         What each observation covers: "day"; "week", dated by its first day; "week_ending"; a
-        number of days from its date; or the "month", "quarter" or "year" of its date. Counts that
-        are not daily must say.
+        number of days from its date, or text such as "14 days"; or the "month", "quarter" or
+        "year" of its date. Counts that are not daily must say. For data that are indexed by
+        numbers, it is a length in the model's unit.
     aggregate
         Whether the output is added ("sum") or averaged ("mean") over a period. Counts are added,
         and a survey's levels averaged, without being told. A dict says it for other arguments too,
         as in ``{"output": "mean", "tested": "sum"}``.
     lag
-        Compare each observation with the model this many days earlier. An argument that is a
-        function of time alone is still read on the observation's own dates.
+        Compare each observation with the model this much earlier, in the model's unit. An argument
+        that is a function of time alone is still read on the observation's own dates.
     """
 
     is_survey: ClassVar[bool] = False  # Of a proportion: may be sparse, and may repeat a date.
@@ -118,15 +122,18 @@ class Target:
     # One entry for each observation, in order of date.
     _read: Observations | None
     _observed: np.ndarray
-    _dates: pd.DatetimeIndex
-    _first: pd.DatetimeIndex
-    _last: pd.DatetimeIndex
+    _dates: pd.Index
+    _first: pd.Index
+    _last: pd.Index
     _known: dict[str, np.ndarray]
     _strata: dict[Any, pd.Index]
     # How they are compared with the model.
     _modelled: dict[str, Any]
     _aggregate: dict[str, str]
-    _lag: pd.Timedelta
+    _lag: float
+    _period: Any
+    _is_stated: bool  # What each covers.
+    _is_by_row: ClassVar[bool] = False  # Each is of the output's row for its date, unless stated.
     _warnings: list[str]
     incomplete_from: pd.Timestamp | None = None
     _unchangeable: tuple[str, ...] = ()
@@ -140,9 +147,9 @@ class Target:
         name: str | None = None,
         weight: float = 1.0,
         reduction: str = "sum",
-        period: str | int | None = None,
+        period: str | float | None = None,
         aggregate: str | Mapping[str, str] | None = None,
-        lag: int = 0,
+        lag: float = 0,
     ) -> None:
         self.name = output if name is None else name
         self.output, self.weight, self.reduction = output, weight, reduction
@@ -155,11 +162,11 @@ class Target:
                 raise ModelError(f"{what}: {unknown('argument', key, ['output', *arguments])}")
             if how not in ("sum", "mean"):
                 raise ModelError(f"{what}: {unknown('aggregate', how, ['sum', 'mean'])}")
-        if not isinstance(lag, Integral):
-            raise ModelError(f"{what} has lag {lag!r}. Give whole days, or use Quantity.delayed.")
-        if abs(int(lag)) > MOST_DAYS:
-            raise ModelError(f"{what} has a lag of {lag} days, longer than any run. Shorten it.")
-        self._lag = pd.Timedelta(days=int(lag))
+        if not (isinstance(lag, Real) and np.isfinite(lag)):
+            raise ModelError(f"{what} has lag {lag!r}. Give a number, or use Quantity.delayed.")
+        if abs(lag) > MOST_DAYS:
+            raise ModelError(f"{what} has a lag of {lag}, longer than any run. Shorten it.")
+        self._lag, self._period = lag, period
         self._read = read = data if isinstance(data, Observations) else None
         if read:
             self._require_periods(read, period)
@@ -175,10 +182,11 @@ class Target:
         dates, first, last = windows(series.index, period, what)
         if read:
             first, last = covered_days(read)
-        stated = period is not None or read is not None or not (first == last).all()
-        self._warnings = [] if stated or self.is_survey else daily_doubts(series, dates, what)
+        self._is_stated = period is not None or read is not None or not (first == last).all()
+        is_clear = self._is_stated or self.is_survey or is_plain(dates)
+        self._warnings = [] if is_clear else daily_doubts(series, dates, what)
         present = series.notna().to_numpy()
-        if (longer := of_other_lengths(data, dates, (last - first).days.to_numpy() + 1)).any():
+        if (longer := of_other_lengths(data, dates, lengths(first, last))).any():
             if longer.all():
                 raise DataError(
                     f"{what} has values that cover several days each. Give it what read_series "
@@ -290,7 +298,7 @@ class Target:
         if bad.any():
             i = int(np.argmax(bad))
             raise DataError(
-                f"{self._what}: {label} is {values[i]:g} on {self._dates[i]:%Y-%m-%d}, but must be "
+                f"{self._what}: {label} is {values[i]:g} on {written(self._dates[i])}, but must be "
                 f"{need}. Correct it, or mark that observation as missing with NaN."
             )
 
@@ -302,14 +310,18 @@ class Target:
             self._refuse(~np.isfinite(values), values, key, "a number")
             allowed = self.ranges.get(key, Range())
             self._refuse(allowed.excludes(values), values, key, allowed)
+        if not is_plain(self._dates):
+            self._require_no_overlap(self._first, self._last)
+
+    def _require_no_overlap(self, first: Any, last: Any) -> None:
         if self.is_survey:
             return
-        spans = pd.DataFrame({"first": self._first, "last": self._last})
+        spans = pd.DataFrame({"first": first, "last": last})
         groups = [np.asarray(labels) for labels in self._strata.values()] or [np.zeros(len(spans))]
         overlaps = spans["first"] <= spans.groupby(groups)["last"].shift()
         if overlaps.any():
             raise DataError(
-                f"{self._what} covers {spans['first'][overlaps].iloc[0]:%Y-%m-%d} twice. Add up or "
+                f"{self._what} covers {written(spans['first'][overlaps].iloc[0])} twice. Add up or "
                 "filter the rows that share a date, and check the period."
             )
 
@@ -317,14 +329,6 @@ class Target:
         """Check the target against a model, and say what it reads from a run."""
         self._check_settings()
         scope, outputs = structure_of(model).scope, structure_of(model).outputs
-        calendar, lag = scope.calendar, self._lag.days
-        first, last = (calendar.days_to(days - self._lag) for days in (self._first, self._last))
-        if first.min() < 0 or last.max() >= calendar.days:
-            needs = [f"{day - self._lag:%Y-%m-%d}" for day in (self._first.min(), self._last.max())]
-            raise DataError(
-                f"{self._what} needs the model from {needs[0]} to {needs[1]}, but it runs from "
-                f"{calendar}. Lengthen the run, or drop the observations outside it."
-            )
         if isinstance(self.output, str) and self.output not in outputs:
             raise ModelError(f"{self._what}: {unknown('output', self.output, outputs)}")
         quantities = {
@@ -338,10 +342,6 @@ class Target:
                 "added up. Give one row for each of the model's strata, or counts with total=."
             )
         strata = self._positions(model, output)
-        lengths = last - first + 1
-        days = first[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
-        within = np.arange(lengths.max()) < lengths[:, None]
-        readings: dict[str, Reading] = {}
         for key, quantity in quantities.items():
             lacking = [dim for dim in quantity.dims if dim not in strata]
             if lacking:
@@ -350,44 +350,21 @@ class Target:
                     f"{listing(lacking)}, but the data is not. Compare the data with an output "
                     "that is summed over that, or give data for each stratum."
                 )
-            is_model, weighted = key == "model", None
-            of_reports = not is_model and is_of_reports(
-                scope, tensor_of(quantity), tensor_of(output)
-            )
-            tensor = read_later(scope, tensor_of(quantity), lag, whole=of_reports)
-            read = Quantity(scope, tensor, axes_of(quantity))
-            if lengths.max() == 1:
-                adds = is_model
-            elif is_model:
-                adds = output_adds_up(self, quantity)
-            elif (
-                key in self.per_event_arguments
-                and key not in self._aggregate
-                and scope.varies(tensor)
-            ):
-                adds, weighted, read = (
-                    readings["model"].adds,
-                    read,
-                    read * readings["model"].quantity,
-                )
-            else:
-                adds = argument_adds_up(self, key, quantity, readings["model"].adds, of_reports)
-            index = (days, *(strata[dim][:, None] for dim in read.dims))
-            shares = within / (1 if adds else lengths[:, None])
-            readings[key] = Reading(read, index, shares, adds, weighted)
+        reader = Reader(self, output)
+        readings, timing = reader.readings(quantities, strata), reader.timing
         labels = scope.dimensions.labels
         return Term(
             target=self,
-            dates=self._dates,
-            first_days=self._first,
-            lengths=lengths,
+            dates=timing.dates,
+            first_days=timing.first_days,
+            lengths=timing.lengths,
             strata={dim: np.asarray(labels[dim][where]) for dim, where in strata.items()},
             observed=self._observed,
             known=self._known,
             readings=readings,
             read=self._read,
             weight=self.weight / (self._observed.size if self.reduction == "mean" else 1),
-            warnings=[*self._warnings, *doubts(self, output, readings["model"], lengths.max())],
+            warnings=[*self._warnings, *doubts(self, output, readings["model"], reader.single)],
             incomplete_from=self.incomplete_from,
         )
 

@@ -23,7 +23,7 @@ def consequences(
 ) -> pd.DataFrame:
     """Reff and the outcomes by draw. A failed solve is an error: dropping it would bias them."""
     setting, rows = planner.reading.setting(plan.coverage), []
-    days = len(study.model.dates)
+    days = {study.model.dates.name: len(study.model.dates)}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CalibWarning)
         for values in planner.draws:
@@ -34,7 +34,7 @@ def consequences(
                     f"{error} The values were {described({**values, **setting})}."
                 ) from None
             tables = {name: outputs.variables[o.output] for name, o in wanted.items()}
-            dated = {n: t.set_dims({"date": days, **t.sizes}).values for n, t in tables.items()}
+            dated = {n: t.set_dims({**days, **t.sizes}).values for n, t in tables.items()}
             rows.append({name: wanted[name].checked(table) for name, table in dated.items()})
     caveats.warnings += list(dict.fromkeys(str(warning.message) for warning in caught))[:3]
     table = pd.DataFrame(rows, range(len(rows)))

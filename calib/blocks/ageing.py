@@ -11,8 +11,6 @@ from calib.errors import ModelError
 from calib.io.parsing.ages import age_bands
 from calib.model.model import Model, structure_of
 
-DAYS_A_YEAR = 365.25
-
 
 def ageing(
     m: Model,
@@ -66,7 +64,8 @@ def ageing(
             f"The bands of {dim!r} are not in order of age, so the order of their widths is in "
             "doubt. Give the widths by label, or declare the youngest first."
         )
-    onward = np.diag(np.ones(closed_bands) / (widths * DAYS_A_YEAR), 1)
+    year = m.duration(1, "years")
+    onward = np.diag(np.ones(closed_bands) / (widths * year), 1)
     m.move(groups, dim, pd.DataFrame(onward, bands, bands), rate=1)
     if deaths_per_year is not None:
-        m.exit(groups, rate=m.array(deaths_per_year, dim) / DAYS_A_YEAR)
+        m.exit(groups, rate=m.array(deaths_per_year, dim) / year)

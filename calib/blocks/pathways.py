@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from calib.errors import ModelError
 from calib.model.language.quantity import Quantity
-from calib.model.model import Model
+from calib.model.model import Model, structure_of
 
 
 class Stay(NamedTuple):
@@ -42,6 +42,9 @@ class Pathway:
             raise ModelError(
                 f"The pathway {name!r} needs its stays by name, like {{'waiting': 5, 'ward': 8}}."
             )
+        if any(isinstance(stay, Stay) for stay in stays.values()):
+            remedy = "Write each stay as a plain (mean, stages), in the model's unit."
+            structure_of(m).scope.calendar.require_days("A Stay", remedy)
         inflow = m.array(entering)
         waits = {key: Stay(*s) if isinstance(s, tuple) else Stay(s) for key, s in stays.items()}
         places = {
@@ -52,7 +55,7 @@ class Pathway:
         m.imports(places[first], inflow)
         self.people: dict[str, Quantity] = dict(places)
         self.leaving = {
-            here: m.flow(places[here], places[there], mean_days=waits[here].mean_days)
+            here: m.flow(places[here], places[there], mean_time=waits[here].mean_days)
             for here, there in pairwise(waits)
         }
-        self.leaving[last] = m.exit(places[last], mean_days=waits[last].mean_days)
+        self.leaving[last] = m.exit(places[last], mean_time=waits[last].mean_days)

@@ -10,8 +10,9 @@ import pytensor.tensor as pt
 
 from calib.errors import DataError, ModelError
 from calib.model.language.quantity import Quantity
-from calib.model.model import Model
+from calib.model.model import Model, structure_of
 from calib.support.availability import DAYS_AHEAD, days_until_known
+from calib.support.periods import PER_DAY
 
 _NOBODY = 1e-9  # Stands in for an empty group as a divisor.
 
@@ -60,6 +61,7 @@ def dose_rates(
             "Give totals, not daily counts, and correct any downward revision."
         )
     rates = rates.clip(lower=0)
+    rates.attrs[PER_DAY] = True
     rates.attrs[DAYS_AHEAD] = _days_ahead(known, dates, delay, window)
     return rates
 
@@ -125,6 +127,8 @@ def vaccination(
         For each of ``doses``, an uncounted compartment of those who have had it. If people age or
         die, so must these.
     """
+    remedy = "Move people with flow(per_time=)."
+    structure_of(m).scope.calendar.require_days("The vaccination block", remedy)
     strata = [other for other in susceptible.dims if other != dim]
     everything = [*doses, *([booster] if booster else [])]
     after_infection = after_infection or {}

@@ -12,16 +12,18 @@ from calib.model.language.quantity import Quantity, tensor_of
 from calib.model.language.time_functions import moment
 from calib.model.model import Model, structure_of
 
-# The solver looks at the rates at least twice a day, and could miss anything narrower.
+# The solver looks at the rates twice or more in its longest step, and could miss anything narrower.
 _NARROWEST_SD = 0.25
 
 
 def _standard_score(m: Model, at: Any, sd: Any) -> Quantity:
-    if isinstance(sd, Real) and not float(sd) >= _NARROWEST_SD:
+    calendar = structure_of(m).scope.calendar
+    narrowest = _NARROWEST_SD * calendar.longest_step
+    if isinstance(sd, Real) and not float(sd) >= narrowest:
         raise ModelError(
-            f"An SD of {sd} days is too short: the solver could step over the pulse. Give "
-            f"{_NARROWEST_SD} or more, or use model.pulse() or model.step(), whose times it stops "
-            "at exactly."
+            f"An SD of {sd} {calendar.unit} is too short: the solver could step over the pulse. "
+            f"Give {narrowest:g} or more, or use model.pulse() or model.step(), whose times it "
+            "stops at exactly."
         )
     moves = isinstance(at, Quantity | pt.TensorVariable) and structure_of(m).scope.varies(
         tensor_of(m.array(at))
@@ -34,8 +36,8 @@ def _standard_score(m: Model, at: Any, sd: Any) -> Quantity:
 def normal_pulse(m: Model, at: Any, sd: Any) -> Quantity:
     """A bell curve in time with an area of 1, of which a part may fall outside the run.
 
-    ``at`` is its centre: a date, or days since the start. Both it and ``sd``, in days, may be
-    fitted; keep ``sd`` above a quarter of a day.
+    ``at`` is its centre: a date, or a time. Both it and ``sd``, in the model's unit, may be
+    fitted; keep ``sd`` above a quarter of that unit.
     """
     return np.exp(-0.5 * _standard_score(m, at, sd) ** 2) / (sd * math.sqrt(2 * math.pi))
 

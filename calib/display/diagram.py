@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
 from calib.display import style
-from calib.display.notation import pace_of, plain
+from calib.display.notation import pace_of, plain, unit_of
 from calib.errors import ModelError
 
 Place = tuple[float, float]
@@ -91,7 +91,7 @@ def flows(methods: Mapping[str, Any]) -> Figure:
         boxes[name] = axes.text(*places[name], text, ha="center", va="center", bbox=box, size=8.5)
     figure.draw_without_rendering()
     for (source, destination), members in arrows.items():
-        _arrow(axes, places, boxes, source, destination, members, room)
+        _arrow(axes, places, boxes, source, destination, members, room, unit_of(methods)[1])
     shaded = "Orange compartments are infectious, and orange arrows are infections."
     figure.supxlabel(
         style.wrapped(shaded, int(15 * figure.get_figwidth())) * bool(infectious),
@@ -109,10 +109,11 @@ def _arrow(
     destination: str | None,
     members: list[Mapping[str, Any]],
     room: int,
+    unit: str,
 ) -> None:
     label = ", ".join(flow["name"] for flow in members[:3]) + "…" * (len(members) > 3)
     kind, formula = pace_of(members[0])
-    pace = plain(formula) + " days" * (kind == "mean_days" and formula[0] == "number")
+    pace = plain(formula) + f" {unit}" * (kind == "mean_days" and formula[0] == "number")
     if len(members) == 1 and source and destination and len(pace) <= room - 2:
         label += f"\n{pace}"
     colour = style.RED if any(flow["kind"] == "infection" for flow in members) else style.INK

@@ -14,7 +14,7 @@ from calib.display.document import (
     as_latex,
     as_markdown,
 )
-from calib.display.notation import pace_of, plain
+from calib.display.notation import pace_of, plain, unit_of
 from calib.display.tables import number
 from calib.errors import ModelError, unknown
 
@@ -31,7 +31,7 @@ _FAMILIES = {
     "Thinned": "Binomial, with the model's value as its size",
 }
 _OUTLIERS = "that share of the observations has a further variance of (mean / 2)^2"
-_PACES = {"mean_days": "After a mean of ", "rate": "At the rate ", "per_day": "A day: "}
+_PACES = {"mean_days": "After a mean of ", "rate": "At the rate ", "per_day": "A {}: "}
 
 
 def written(title: str, record: Record, prior: Mapping[str, np.ndarray], form: str) -> str:
@@ -86,9 +86,10 @@ def model_blocks(methods: Record) -> Iterator[Block]:
     )
     yield Heading("Model")
     yield Paragraph(
-        f"The model is {' with '.join(kinds)}. It runs from {' to '.join(methods['dates'])}. Time, "
-        f"t, is in days from the start, and rates are per day.{strata}"
+        f"The model is {' with '.join(kinds)}. It runs from {' to '.join(methods['dates'])}. "
+        f"{_time(methods)}{strata}"
     )
+    units = unit_of(methods)
     if methods["compartments"]:
         columns = {"Compartment": 0.2, "Strata": 0.25, "Stages": 0.15, "At the start": 0.4}
         yield TableBlock(columns, [_compartment(c) for c in methods["compartments"]])
@@ -98,10 +99,11 @@ def model_blocks(methods: Record) -> Iterator[Block]:
             "A stay with a mean passes through all of a compartment's stages (X.1, X.2, ...), so "
             "it has an Erlang distribution. A rate is per person, and acts on every stage. The "
             "force of infection is the rate, times any contacts, times the infectious over "
-            "everyone who is counted. Each flow's name stands for the people that it moves a day."
+            "everyone who is counted. Each flow's name stands for the people that it moves a "
+            f"{units[0]}."
         )
         rows = [
-            [_name(f["name"]), f["from"] or "outside", f["into"] or "outside", _flow(f)]
+            [_name(f["name"]), f["from"] or "outside", f["into"] or "outside", _flow(f, units)]
             for f in methods["flows"]
         ]
         yield TableBlock({"Flow": 0.07, "From": 0.14, "To": 0.14, "How": 0.65}, rows)
@@ -109,7 +111,7 @@ def model_blocks(methods: Record) -> Iterator[Block]:
         yield Heading("Inputs")
         yield TableBlock(
             {"Input": 0.25, "Definition": 0.75},
-            [[_name(i["name"]), _input(i)] for i in methods["inputs"]],
+            [[_name(i["name"]), _input(i, units[1])] for i in methods["inputs"]],
         )
     if methods["outputs"]:
         yield Heading("Outputs")
@@ -122,6 +124,18 @@ def model_blocks(methods: Record) -> Iterator[Block]:
             for o in methods["outputs"]
         ]
         yield TableBlock({"Output": 0.25, "Meaning": 0.25, "Definition": 0.5}, rows)
+
+
+def _time(methods: Record) -> str:
+    about, (one, many) = methods.get("calendar"), unit_of(methods)
+    if not about:
+        return "Time, t, is in days from the start, and rates are per day."
+    time, every = f"in {many} from the start", about["every"]
+    if not about["dated"]:
+        time, every = "a plain number" + f", in {many}" * bool(about["unit"]), f"{every:g} {many}"
+    elif many == "years":
+        time = "the calendar year as a decimal"
+    return f"Time, t, is {time}, and rates are per {one}. Outputs are given every {every}."
 
 
 def _compartment(compartment: Record) -> list[Text]:
@@ -139,9 +153,11 @@ def _compartment(compartment: Record) -> list[Text]:
     ]
 
 
-def _flow(flow: Record) -> Text:
+def _flow(flow: Record, units: tuple[str, str]) -> Text:
     terms, (kind, pace) = flow["terms"], pace_of(flow)
-    parts: list[Text] = [(_PACES[kind], pace, " days" * (kind == "mean_days"))]
+    parts: list[Text] = [
+        (_PACES[kind].format(units[0]), pace, f" {units[1]}" * (kind == "mean_days"))
+    ]
     if flow["kind"] == "infection":
         parts = [("Infection by ", terms["by"], " at the rate ", pace)]
     labels = {"contacts": "contacts ", "population": "population ", "share": "share "}
@@ -152,7 +168,7 @@ def _flow(flow: Record) -> Text:
     return _joined([*parts, *["no more than the source holds"] * bool(limited)])
 
 
-def _input(about: Record) -> Text:
+def _input(about: Record, unit: str) -> Text:
     given, kind = about["arguments"], about["kind"]
     if "values" in about:
         return _numbers(about)
@@ -172,18 +188,21 @@ def _input(about: Record) -> Text:
             "autoregression": ("From zero, each value is ", kept, " times the last, plus ", steps),
             "damped_trend": ("From zero, each move is ", kept, " times the last, plus ", steps),
         }
-        return (rules[kind], ", one every ", given["every"], f" days, joined by {shape}")
+        return (rules[kind], ", one every ", given["every"], f" {unit}, joined by {shape}")
     if kind == "seasonal":
         return (
             "A yearly factor whose logarithm is a cosine, with the amplitude ",
             given["amplitude"],
             " and its peak at ",
             given["peak"],
-            " (a date, or days after 1 January)",
+            f" (a date, or {unit} after 1 January)",
         )
     if "value" in given:
         return given["value"]
-    return (f"A {kind}: ", _joined((f"{key} ", value) for key, value in given.items()))
+    return (
+        f"A {kind}: ",
+        _joined((f"{unit if key == 'days' else key} ", value) for key, value in given.items()),
+    )
 
 
 def parameter_blocks(methods: Record, prior: Mapping[str, np.ndarray]) -> Iterator[Block]:
@@ -213,16 +232,32 @@ def parameter_blocks(methods: Record, prior: Mapping[str, np.ndarray]) -> Iterat
         yield TableBlock(columns, rows)
 
 
+def covered(record: Record, target: str) -> str:
+    """How long a target's observations are."""
+    methods = record["methods"]
+    days, has_dates = (
+        methods["targets"][target]["days"],
+        methods.get("calendar", {}).get("dated", True),
+    )
+    lengths = " to ".join(dict.fromkeys(f"{n:g}" for n in (days[0], days[-1])))
+    one, many = ("day", "days") if has_dates else unit_of(methods)
+    return f"{lengths} {one if lengths == '1' else many}"
+
+
 def target_blocks(record: Record) -> Iterator[Block]:
     rows: list[list[Text]] = []
+    unit = unit_of(record["methods"])[1]
     for name, about in record["targets"].items():
         more = record["methods"]["targets"][name]
         data = [f"{about['observations']:,} dated {' to '.join(dict.fromkeys(more['dates']))}"]
-        if more["days"] != [1]:
-            days = " to ".join(dict.fromkeys(str(n) for n in (more["days"][0], more["days"][-1])))
-            data.append(f"each the {'total' if more['adds'] else 'mean'} of {days} days")
+        if more.get("moments"):
+            data.append("each at one moment")
+        elif more["days"] != [1] or "calendar" in record["methods"]:
+            data.append(
+                f"each the {'total' if more['adds'] else 'mean'} of {covered(record, name)}"
+            )
         data += [f"by {', '.join(about['strata'])}"] * bool(about["strata"])
-        data += [f"compared with the model {more['lag']} days earlier"] * bool(more["lag"])
+        data += [f"compared with the model {more['lag']:g} {unit} earlier"] * bool(more["lag"])
         data += [f"from {more['file']}"] * bool(more["file"])
         neutral = ("ascertainment", "sensitivity", "specificity")
         arguments = {
@@ -253,7 +288,8 @@ def _computation(record: Record) -> Iterator[str]:
     sampler, solver = record["sampler"], record["solver"]
     if solver["method"]:
         steps = (
-            f"adaptive steps of at most a day and a relative tolerance of {solver['tolerance']:g}"
+            f"adaptive steps and a relative tolerance of {solver['tolerance']:g}, or by Radau IIA "
+            "wherever they were stiff"
             if solver["tolerance"]
             else f"{solver['steps_per_day']} fixed steps a day"
         )

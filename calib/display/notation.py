@@ -96,6 +96,12 @@ def _written(formula: Formula, tex: bool, least: float) -> str:
     return f"({text})" if binding < least else text
 
 
+def unit_of(methods: Mapping[str, Any]) -> tuple[str, str]:
+    """The unit of time, for one and for many."""
+    unit = methods.get("calendar", {}).get("unit", "days")
+    return (unit.removesuffix("s"), unit) if unit else ("unit of time", "units of time")
+
+
 def pace_of(flow: Mapping[str, Any]) -> tuple[str, Formula]:
     """Which of the three ways sets a flow's pace, and to what."""
     return next(

@@ -145,9 +145,12 @@ def line_look(i: int) -> dict[str, Any]:
 
 
 def date_axes(axes: Axes, most: int = 7) -> None:
-    locator = dates.AutoDateLocator(minticks=3, maxticks=most)
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    if axes.xaxis.have_units():
+        locator = dates.AutoDateLocator(minticks=3, maxticks=most)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        axes.set_xlabel("Time")
     axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.10g}"))
     if axes.get_yscale() == "log":
         low, high = axes.get_ylim()

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from calib.support.stamps import is_plain, written
+
 
 def number(value: float) -> str:
     """Four significant figures, without an exponent in the everyday range."""
@@ -41,7 +43,16 @@ def percent(share: float) -> str:
 
 def day(date: Any) -> str:
     """In English whatever the locale, like the sentence around it."""
+    if is_plain(date):
+        return f"time\N{NO-BREAK SPACE}{written(date)}"
     return f"{date.day}\N{NO-BREAK SPACE}{date.month_name()[:3]}\N{NO-BREAK SPACE}{date.year}"
+
+
+def on(date: Any, period: str = "day") -> str:
+    """When a value holds, which may be that of a ``period`` from the date."""
+    if period != "day":
+        return f"in the {period} from {day(date)}"
+    return f"{'at' if is_plain(date) else 'on'} {day(date)}"
 
 
 def intervals(

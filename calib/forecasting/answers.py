@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 
 from calib.display.summary import Answer
-from calib.display.tables import day, estimate, percent
+from calib.display.tables import day, estimate, on, percent
 from calib.forecasting import contrasts
 from calib.forecasting.predictive import periods_of
 from calib.forecasting.projection import Projection
 from calib.forecasting.scenarios import BASELINE
-from calib.report.answers import marked, peak_dates, subject, unit_of_total
+from calib.report.answers import marked, peak_dates, period_of, subject, unit_of_total
 from calib.report.panels import chosen_outputs
 from calib.results.headlines import requests_of
+from calib.support.stamps import as_stamp
 
 _MOST_TARGETS, _MOST_SCENARIOS = 2, 4
 _LEVELS = ["q2.5", "q50", "q97.5"]
@@ -35,9 +36,9 @@ def _observations(projection: Projection) -> Iterator[Answer]:
     for name, predicted in projection.predictions.items():
         draws = predicted.sel(scenario=BASELINE).isel(date=-1).values
         if predicted.sizes["stratum"] == 1 and np.isfinite(draws).all():
-            first, last = (pd.Timestamp(days[-1]) for days in periods_of(predicted))
+            first, last = (as_stamp(days[-1]) for days in periods_of(predicted))
             stratum = str(predicted["stratum"].values[0])
-            when = f"on {day(last)}" if first == last else f"for {day(first)} to {day(last)}"
+            when = on(last) if first == last else f"for {day(first)} to {day(last)}"
             value, interval = estimate(np.quantile(draws, [0.025, 0.5, 0.975]))
             what = f"The observation of {name}{f'[{stratum}]' * bool(stratum)} {when}"
             yield Answer(f"{what} is forecast to be", value, f"{interval}, with no change.")
@@ -52,10 +53,12 @@ def _course(projection: Projection, name: str, table: pd.DataFrame) -> Iterator[
         yield Answer(f"{what} would add up to", value, f"{interval} {span}, with no change.")
     if (peak := rows.get((BASELINE, "peak"))) is not None:
         value, interval = estimate(peak[_LEVELS], unit)
-        days = rows[BASELINE, "peak_day"][_LEVELS]
-        dates = [first + pd.Timedelta(days=round(number)) for number in days]
-        edge = " The true peak may lie outside these dates." * (first in dates or last in dates)
-        after = f"{interval} {peak_dates(dates)}.{edge}"
+        days = rows[BASELINE, contrasts.peak_measure(projection)][_LEVELS]
+        dates = [contrasts.date_after(projection, number) for number in days]
+        edge = " The true peak may lie outside these dates." * (
+            first in dates or projection.calendar.dates[-1] in dates
+        )
+        after = f"{interval} {peak_dates(dates, period_of(projection.trace, name))}.{edge}"
         yield Answer(f"With no change, the highest value of {name} {span} is", value, after)
     for scenario in list(projection.scenarios)[1 : _MOST_SCENARIOS + 1]:
         if (row := rows.get((scenario, "averted"))) is not None:

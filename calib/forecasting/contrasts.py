@@ -1,6 +1,7 @@
 """Tables of a projection: quantiles, contrasts between scenarios, and the hubverse format."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,26 +29,51 @@ def _measures(projection: Projection, draws: np.ndarray, is_count: bool) -> dict
 
     All scenarios are measured over the same days: from the first change, or else after the data.
     """
-    since = window(projection)[0]
-    dates = projection.outputs.indexes["date"]
-    values = draws[:, :, dates >= since].astype(float)
+    calendar, begun = projection.calendar, _first_period(projection)
+    values = draws[:, :, begun:].astype(float)
     measures = {"total": values.sum(axis=2)} if is_count else {"last": values[:, :, -1]}
     known = np.where(np.isnan(values), -np.inf, values)
-    measures |= {"peak": known.max(axis=2), "peak_day": known.argmax(axis=2).astype(float)}
+    elapsed = calendar.edges[begun:] - calendar.edges[begun]
+    measures |= {"peak": known.max(axis=2), peak_measure(projection): elapsed[known.argmax(axis=2)]}
     return {
         scenario: pd.DataFrame({key: measure[i] for key, measure in measures.items()})
         for i, scenario in enumerate(projection.scenarios)
     }
 
 
-def window(projection: Projection) -> tuple[pd.Timestamp, pd.Timestamp]:
-    after = projection.origin + pd.Timedelta(days=1)
-    return min(projection.begins.values(), default=after), projection.outputs.indexes["date"][-1]
+def peak_measure(projection: Projection) -> str:
+    return "peak_day" if projection.calendar.is_daily else "peak_time"
+
+
+def _first_period(projection: Projection) -> int:
+    calendar = projection.calendar
+    if projection.begins:
+        return int(calendar.period_at(calendar.times(min(projection.begins.values()))))
+    return min(
+        int(calendar.period_before(calendar.after(projection.origin))) + 1, calendar.size - 1
+    )
+
+
+def window(projection: Projection) -> tuple[Any, Any]:
+    """The first and last days of the whole periods that are measured."""
+    calendar = projection.calendar
+    return calendar.dates[_first_period(projection)], calendar.last_before(calendar.edges[-1])
+
+
+def date_after(projection: Projection, elapsed: float) -> Any:
+    """The date of the period that begins nearest to so long after the window does."""
+    calendar, begun = projection.calendar, _first_period(projection)
+    return calendar.dates[min(begun + round(elapsed / calendar.step), calendar.size - 1)]
+
+
+def require_dates(projection: Projection) -> None:
+    if not projection.calendar.has_dates:
+        raise ModelError("A hub's format needs dates, and this model has none. Use predictions.")
 
 
 def contrasts(projection: Projection, outputs: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """Each output is by scenario, sample and date. Differences are taken draw by draw."""
-    since, rows = window(projection)[0], {}
+    rows = {}
     for name, series in outputs.items():
         is_count = name.partition("[")[0] in projection.counts
         draws = _measures(projection, series, is_count)
@@ -61,14 +87,15 @@ def contrasts(projection: Projection, outputs: Mapping[str, np.ndarray]) -> pd.D
                 row: dict[str, object] = {
                     k: float(v) for k, v in quantiles(values.to_numpy(), *PERCENTS).items()
                 }
-                if measure == "peak_day":
-                    row["median_date"] = since + pd.Timedelta(days=round(values.median()))
+                if measure == peak_measure(projection):
+                    row["median_date"] = date_after(projection, values.median())
                 if measure == "averted" or measure.endswith("_change"):
                     row["p_above_zero"] = (values > 0).mean()
                 rows[scenario, name, measure] = row
     columns = [*(f"q{p:g}" for p in PERCENTS), "p_above_zero", "median_date"]
     table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns)
-    table["median_date"] = pd.to_datetime(table["median_date"])
+    if projection.calendar.has_dates:
+        table["median_date"] = pd.to_datetime(table["median_date"])
     return table.rename_axis(["scenario", "output", "measure"]).loc[list(projection.scenarios)]
 
 
@@ -77,6 +104,7 @@ def hubverse(projection: Projection, location: str | None, scenario: str | None)
 
     With no ``scenario`` named, all are given, under a ``scenario_id`` if there are several.
     """
+    require_dates(projection)
     tables = []
     for target, predicted in projection.predictions.items():
         chosen = predicted if scenario is None else predicted.sel(scenario=[scenario])

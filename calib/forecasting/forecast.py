@@ -15,7 +15,6 @@ from calib.errors import ModelError, unknown
 from calib.forecasting import contrasts
 from calib.forecasting.projection import Projection
 from calib.forecasting.quantiles import STORED, QuantileForecast, Quantiles
-from calib.model.symbols.calendar import as_date
 from calib.support.files import (
     label_synthetic,
     remove,
@@ -24,6 +23,7 @@ from calib.support.files import (
     write_text,
     writing_to,
 )
+from calib.support.stamps import for_users, written
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,13 +46,13 @@ class Forecast:
 
     @property
     def _title(self) -> str:
-        until = self.outputs.indexes["date"][-1]
-        return f"Forecast of {self._projection.trace.title} to {until:%Y-%m-%d}"
+        until = written(self._projection.calendar.end)
+        return f"Forecast of {self._projection.trace.title} to {until}"
 
     @property
     def outputs(self) -> xr.Dataset:
         """By ``scenario``, ``sample``, date and strata. A sample is the same draw throughout."""
-        return self._projection.outputs
+        return for_users(self._projection.outputs)
 
     @property
     def predictions(self) -> dict[str, xr.DataArray]:
@@ -60,7 +60,7 @@ class Forecast:
 
         ``attrs["days"]`` says how many days each covers. Months have a ``last_day`` instead.
         """
-        return dict(self._projection.predictions)
+        return {name: for_users(own) for name, own in self._projection.predictions.items()}
 
     @property
     def notes(self) -> list[str]:
@@ -77,10 +77,13 @@ class Forecast:
         All are worked out draw by draw, from the first change (or else from the end of the data)
         to the forecast's end, and days count from then. ``averted`` is the baseline's total less
         the scenario's. By default, for the outputs without strata.
+
+        A model that is not daily is measured over whole periods, and has ``peak_time``, in its
+        unit, in place of ``peak_day``.
         """
         from calib.report.panels import chosen_outputs
 
-        chosen = chosen_outputs(self.outputs, outputs, "scenario", "sample")
+        chosen = chosen_outputs(self._projection.outputs, outputs, "scenario", "sample")
         return contrasts.contrasts(self._projection, chosen)
 
     def observations(self) -> QuantileForecast:
@@ -97,9 +100,8 @@ class Forecast:
         """The scenarios' bands; by default, of the future observations and the plain outputs."""
         from calib.forecasting.plots import forecast
 
-        return forecast(
-            self._projection, outputs, None if since is None else as_date(since, "since")
-        )
+        first = None if since is None else self._projection.calendar.stamp(since, "since")
+        return forecast(self._projection, outputs, first)
 
     def save(
         self, folder: str | PathLike[str], *, location: str | None = None, overwrite: bool = False
@@ -109,19 +111,23 @@ class Forecast:
         with writing_to(folder, FILES, overwrite):
             write_table(self.quantiles(), folder / "forecast.csv")
             write_table(self.contrasts().reset_index(), folder / "contrasts.csv")
-            if projection.predictions:
+            has_dates = projection.calendar.has_dates
+            if projection.predictions and has_dates:
                 write_table(self.to_hubverse(location), folder / "hubverse.csv")
             else:
                 remove(folder / "hubverse.csv")
-            Quantiles.of(projection).write(folder / STORED)
+            if has_dates:
+                Quantiles.of(projection).write(folder / STORED)
+            else:
+                remove(folder / STORED)
             remove(folder / "predictions.csv")  # It would be of another forecast.
             first, last = contrasts.window(projection)
             record = {
                 "run": projection.trace.title,
                 "converged": projection.trace.record["converged"],
-                "last_data": projection.origin.date(),
-                "contrasts_from": first.date(),
-                "until": last.date(),
+                "last_data": written(projection.origin),
+                "contrasts_from": written(first),
+                "until": written(last),
                 "draws": self.outputs.sizes["sample"],
             }
             record |= {
@@ -133,22 +139,17 @@ class Forecast:
         return folder
 
 
-def _shown(contrasts: pd.DataFrame, since: pd.Timestamp) -> pd.DataFrame:
-    """The days in ``contrasts`` count from ``since``."""
-
+def _shown(table: pd.DataFrame, projection: Projection) -> pd.DataFrame:
     def text(row: pd.Series) -> str:
         values = row[["q50", "q2.5", "q97.5"]]
-        is_date = row.name[-1] == "peak_day"
+        is_date = row.name[-1] == contrasts.peak_measure(projection)
         median, low, high = (
-            f"{since + pd.Timedelta(days=round(v)):%Y-%m-%d}" if is_date else number(v)
-            for v in values
+            written(contrasts.date_after(projection, v)) if is_date else number(v) for v in values
         )
         return f"{median} ({low} to {high})"
 
-    chance = contrasts["p_above_zero"].map(lambda p: "" if math.isnan(p) else f"{p:.0%}")
-    return pd.DataFrame(
-        {"median (95% interval)": contrasts.apply(text, axis=1), "above zero": chance}
-    )
+    chance = table["p_above_zero"].map(lambda p: "" if math.isnan(p) else f"{p:.0%}")
+    return pd.DataFrame({"median (95% interval)": table.apply(text, axis=1), "above zero": chance})
 
 
 def summary_of(forecast: Forecast, *, with_plots: bool = False) -> Summary:
@@ -165,8 +166,8 @@ def summary_of(forecast: Forecast, *, with_plots: bool = False) -> Summary:
         "last day may lie outside these dates."
     )
     heading, table = (
-        f"From {first:%Y-%m-%d} to {last:%Y-%m-%d}",
-        _shown(forecast.contrasts(), first),
+        f"From {written(first)} to {written(last)}",
+        _shown(forecast.contrasts(), projection),
     )
     sections.append(Section(heading, table=table, hint=hint, folded=len(table) > _MOST_UNFOLDED))
     meaning = "It affects the figures of that scenario, so check it before you quote one."

@@ -19,7 +19,7 @@ _MOST_SERIES = 120
 
 def history(days: int) -> pd.Timedelta:
     """How much of the past to show, for observations of so many days."""
-    return pd.Timedelta(days=8 * max(7, days))
+    return pd.Timedelta(np.timedelta64(8 * max(7, int(days)), "D"))
 
 
 def _scenarios(
@@ -28,9 +28,9 @@ def _scenarios(
     """Draws are by scenario first. Returns the heights that must stay in view."""
     tops = []
     for i, (name, own) in enumerate(zip(projection.scenarios, draws, strict=True)):
-        shown = dates >= np.datetime64(
-            projection.begins.get(name, dates[0]) - np.timedelta64(1, "D")
-        )
+        calendar, begins = projection.calendar, projection.begins.get(name, dates[0])
+        before = max(int(calendar.period_at(calendar.times(begins))) - 1, 0)
+        shown = pd.Index(dates) >= calendar.dates[before]
         look: dict[str, Any] = style.line_look(i) | {"marker": "o" * (int(shown.sum()) == 1)}
         low, lower, median, upper, high = style.spread(own[:, shown], 0.025, 0.25, 0.5, 0.75, 0.975)
         axes.fill_between(dates[shown], low, high, color=look["color"], alpha=0.15, lw=0)
@@ -53,7 +53,7 @@ def _finish(axes: Axes, projection: Projection, title: str, unit: str, tops: lis
 def forecast(
     projection: Projection,
     names: Sequence[str] | None,
-    since: pd.Timestamp | None,
+    since: Any,
     *,
     at_a_glance: bool = False,
 ) -> Figure:
@@ -61,10 +61,15 @@ def forecast(
     trace, dates = projection.trace, projection.outputs.indexes["date"]
     if since is None:
         periods = [lengths(*periods_of(each)).max() for each in projection.predictions.values()]
-        earliest = min([projection.origin, *projection.begins.values()])
-        since = earliest - max(
-            history(max(periods, default=1)), 2 * (dates[-1] - projection.origin)
+        earliest, calendar = (
+            min([projection.origin, *projection.begins.values()]),
+            projection.calendar,
         )
+        days = max(
+            [*periods, calendar.step / (calendar.day or 1) if calendar.has_dates else calendar.step]
+        )
+        usual = history(int(days)) if calendar.has_dates else 8 * days
+        since = earliest - max(usual, 2 * (dates[-1] - projection.origin))
     outputs = panels.chosen_outputs(projection.outputs, names, "scenario", "sample")
     observed = [] if names else panels.of_targets(trace, list(projection.predictions))[:12]
     if at_a_glance:
@@ -78,7 +83,7 @@ def forecast(
         first, last = periods_of(predicted)
         per = lengths(first, last) if panel.is_per_day else 1
         tops = _scenarios(axes, projection, middles(first, last), predicted.values / per)
-        recent = panel.dates >= np.datetime64(since)
+        recent = pd.Index(panel.dates) >= since
         axes.plot(
             panel.dates[recent], panel.data[recent], "o", color=style.INK, ms=2.5, label="Data"
         )
@@ -89,7 +94,11 @@ def forecast(
         variable = projection.outputs[name.partition("[")[0]]
         tops = _scenarios(axes, projection, dates.values[shown], draws[:, :, shown])
         _finish(
-            axes, projection, panels.titled(name, variable), variable.attrs.get("units", ""), tops
+            axes,
+            projection,
+            panels.titled(name, variable),
+            panels.unit_of(trace, name, variable),
+            tops,
         )
     style.shared_legend(figure)
     figure.supxlabel("Medians, with 50% and 95% bands", size=8, color="#555")

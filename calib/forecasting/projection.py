@@ -1,27 +1,27 @@
 """Runs a fit's draws past the data, under each scenario."""
 
+import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 
 from calib.compiler.function import Function
 from calib.errors import DataError, ModelError, SolverError, counted, listing, require_count
-from calib.forecasting.predictive import predicted
+from calib.forecasting.predictive import Future, predicted
 from calib.forecasting.same_model import require_same_outputs, require_same_study
 from calib.forecasting.scenarios import BASELINE, Scenarios, as_scenarios
 from calib.forecasting.side_effects import side_effects
 from calib.model.language.shares import is_unbalanced
-from calib.model.symbols.calendar import Calendar, as_date
+from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.inputs import Knots
 from calib.model.symbols.scope import days_ahead
 from calib.model.symbols.units import impossible
-from calib.model.system.assembly import assemble
+from calib.model.system.assembly import assemble, control_for
 from calib.model.system.changes import lengthened
 from calib.model.system.system import System
 from calib.ode.options import Control
@@ -33,6 +33,7 @@ from calib.results.postprocess import output_control
 from calib.results.saved_model import SavedModel, model_for
 from calib.results.trace import Trace, evenly
 from calib.support.seeds import chosen_seed
+from calib.support.stamps import written
 
 _MOST_VALUES = 1e8  # Of all scenarios, draws, dates and strata.
 _SECONDS_WORTH_WORKERS = 10
@@ -49,8 +50,9 @@ class Projection:
     counts: list[str]  # The outputs whose days add up.
     predictions: dict[str, xr.DataArray]
     scenarios: dict[str, list[str]]
-    begins: dict[str, pd.Timestamp]
-    origin: pd.Timestamp  # The last day of data.
+    begins: dict[str, Any]
+    origin: Any  # The last day of data.
+    calendar: Calendar
     seed: int
     notes: list[str]
     warnings: list[str]
@@ -94,27 +96,41 @@ def project(
     seed = chosen_seed(trace.record["seed"] if seed is None else seed)
     given = as_scenarios(asked, trace.record.get("scenarios", {}))
     require_count("draws", draws, 2)
-    end, origin = as_date(until, "The end of the forecast"), trace.last_day_of_data
-    if end <= origin and not given:
-        raise ModelError(f"The data run to {origin:%Y-%m-%d}. Forecast until a later date.")
-    calendar = Calendar(saved_model.start, max(end, pd.Timestamp(saved_model.start)))
+    fitted, origin = saved_model.calendar, trace.last_day_of_data
+    end = fitted.stamp(until, "The end of the forecast", last=True)
+    if (end <= origin if fitted.has_dates else end < origin) and not given:
+        raise ModelError(f"The data run to {written(origin)}. Forecast until a later date.")
+    calendar = fitted.until(max(end, fitted.start))
     # The run goes on for as long as a centred mean, or a negative lag, looks ahead.
     ahead = days_ahead(saved_model.system.defined, saved_model.system.values)
     early = max([0, *(-schedule.lag for schedule in saved_model.schedules.values())])
-    days, shown = max(calendar.days + ahead + early, saved_model.days), calendar.days
+    days, shown = (
+        max(calendar.size + ahead + math.ceil(early / fitted.step), fitted.size),
+        calendar.size,
+    )
+    run = fitted.resized(days)
     if given and saved_model.system.is_stochastic:
         raise ModelError(
             "A simulator's parameters cannot change part-way through its run. Give it a parameter "
             "for the change, and use study.simulate(params, runs=...)."
         )
     system, walks = lengthened(saved_model.system, days)
-    scenarios = Scenarios(saved_model, system, days, saved_model.day(origin) + 1, given)
+    unseen = run.edges[run.period_before(run.after(origin)) + 1]
+    scenarios = Scenarios(saved_model, system, run, unseen, given)
+    futures = {
+        name: Future(schedule, run, *spans)
+        for name, schedule in saved_model.schedules.items()
+        if len((spans := (periods or {}).get(name) or schedule.periods(calendar))[0])
+    }
+    wanted = {at: spans for future in futures.values() for at, spans in future.spans.items()}
     kept = _kept(trace, saved_model, days * len(scenarios.changes), draws)
     for_steps, for_noise = np.random.default_rng(seed).spawn(2)
     values = _values(trace, kept, system, walks, _step_priors(trace, saved_model), for_steps)
 
     control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
-    solve = assemble(scenarios.system, days, control)
+    solve = assemble(
+        scenarios.system, run, control, list(map(wanted.get, range(len(system.values))))
+    )
     symbols = [*system.parameters.values(), *(steps for steps, _ in walks.values())]
     function = Broadcast(
         Function([control, *symbols, *scenarios.symbols], [*solve.values, solve.report])
@@ -122,7 +138,7 @@ def project(
     statistics = trace.sampled("sample_stats").isel(sample=kept)
     seeds = statistics["seed"].values if "seed" in statistics else np.zeros(kept.size, int)
     controls = [
-        output_control(saved_model.solver.control(days))._replace(seed=int(s)) for s in seeds
+        output_control(control_for(saved_model.solver, run))._replace(seed=int(s)) for s in seeds
     ]
 
     def arguments(scenario: str) -> tuple[list[tuple[Any, ...]], list[np.ndarray]]:
@@ -152,11 +168,11 @@ def project(
             f"{list(scenarios.changes)[which]!r} fail. {failure(reports[which, draw], calendar)}"
         )
 
-    dates = pd.date_range(saved_model.start, periods=days, name="date")
-    leading = {"scenario": list(scenarios.changes), "sample": kept, "date": dates}
+    leading = {"scenario": list(scenarios.changes), "sample": kept, "date": run.dates}
     arrays = [
-        xr.DataArray(table, leading | {dim: saved_model.labels[dim] for dim in dims})
-        for table, dims in zip(tables, saved_model.dims, strict=True)
+        xr.DataArray(table, leading | rows | {dim: saved_model.labels[dim] for dim in dims})
+        for at, (table, dims) in enumerate(zip(tables, saved_model.dims, strict=True))
+        for rows in [{"date": wanted[at][:, 0]} if at in wanted else {}]
     ]
     outputs = xr.Dataset(
         {
@@ -169,16 +185,12 @@ def project(
     )
     require_same_outputs(trace, outputs, min(saved_model.days, trace.outputs.sizes["date"]) - ahead)
     predictions = {}
-    for name, schedule in saved_model.schedules.items():
+    for name, future in futures.items():
         noiseless = trace.approximate and trace.record["targets"][name]["coverage"] is None
-        spans = (periods or {}).get(name) or schedule.periods(dates[0], dates[shown - 1])
-        if len(spans[0]):
-            predictions[name] = predicted(
-                schedule, arrays, spans, for_noise.integers(2**52), noiseless
-            )
+        predictions[name] = predicted(future, arrays, for_noise.integers(2**52), noiseless)
     outputs = outputs.isel(date=slice(shown))
     notes, warnings = (
-        _assumptions(saved_model.system, dates[:shown], bool(walks)),
+        _assumptions(saved_model.system, calendar, bool(walks)),
         _doubts(trace, outputs),
     )
     notes += _about_periods(trace, saved_model, list(predictions))
@@ -188,7 +200,8 @@ def project(
                 warnings.append(f"The scenario {name!r} unbalances the model. {what}")
     for name, changes in scenarios.placed.items() if "methods" in trace.record else ():
         firsts = {c.name: min(o.first for o in changes if o.name == c.name) for c in changes}
-        more = side_effects(trace.record["methods"], name, firsts)
+        later = {key: first > run.edges[0] for key, first in firsts.items()}
+        more = side_effects(trace.record["methods"], name, later)
         warnings, notes = warnings + more[0], notes + more[1]
     return Projection(
         trace,
@@ -196,8 +209,9 @@ def project(
         saved_model.counts,
         predictions,
         {name: list(map(str, changes)) for name, changes in scenarios.changes.items()},
-        {name: dates[scenarios.first_day(name)] for name in map(str, given)},
+        {name: scenarios.begins(name) for name in map(str, given)},
         origin,
+        calendar,
         seed,
         notes,
         warnings,
@@ -209,10 +223,18 @@ def _about_periods(trace: Trace, saved_model: SavedModel, predicted: list[str]) 
     for name, schedule in saved_model.schedules.items():
         if name not in predicted:
             notes.append(f"The forecast ends before the next observation of {name!r} is complete.")
-        elif np.ptp(trace.groups["constant_data"][f"{name}_days"].values) and not schedule.months:
+        elif (
+            np.ptp(trace.groups["constant_data"][f"{name}_days"].values.round(9))
+            and not schedule.months
+        ):
+            each = (
+                counted(schedule.length, "day")
+                if trace.calendar.has_dates
+                else f"{schedule.length:g}"
+            )
             notes.append(
                 f"The observations of {name!r} cover different numbers of days. Future ones are "
-                f"taken to cover {counted(schedule.length, 'day')} each, as is usual in the latest."
+                f"taken to cover {each} each, as is usual in the latest."
             )
     return notes
 
@@ -303,16 +325,16 @@ def _require_possible(
             raise ModelError(f"The scenario {scenario!r} changes {name!r} too far: {fault}")
 
 
-def _assumptions(system: System, dates: pd.DatetimeIndex, has_walk: bool) -> list[str]:
+def _assumptions(system: System, calendar: Calendar, has_walk: bool) -> list[str]:
     found = []
     if has_walk:
         found.append("Each random walk goes on with new steps, whose SD is the fitted one.")
     for name, tensor in system.inputs.items():
         meanings = [meaning for _, meaning in system.roots([tensor]) if isinstance(meaning, Knots)]
-        last = max((int(meaning.times.max()) for meaning in meanings), default=len(dates))
-        if last < len(dates) - 1:
-            day = dates[0] + pd.Timedelta(days=last)
-            found.append(f"The input {name!r} ends on {day:%Y-%m-%d}, and keeps its last value.")
+        last = max((meaning.times.max() for meaning in meanings), default=np.inf)
+        if last < calendar.edges[-2]:
+            day = calendar.date_at(last)
+            found.append(f"The input {name!r} ends on {day}, and keeps its last value.")
     if not has_walk:
         found.append(
             "The model has no random walk, so its intervals assume that behaviour does not "
@@ -335,7 +357,7 @@ def _doubts(trace: Trace, outputs: xr.Dataset) -> list[str]:
         if not moved:
             found.append(
                 f"The scenario {scenario!r} changes no output. What it changes acts only on the "
-                f"model's first day, {outputs.indexes['date'][0]:%Y-%m-%d}, or only on the "
+                f"model's first day, {written(outputs.indexes['date'][0])}, or only on the "
                 "likelihood, or after the forecast's end."
             )
         if negative:

@@ -12,7 +12,7 @@ import pandas as pd
 from calib.display.summary import Section, Summary
 from calib.display.tables import number
 from calib.errors import DataError, counted, listing, warn
-from calib.forecasting.contrasts import HUB_LEVELS
+from calib.forecasting.contrasts import HUB_LEVELS, require_dates
 from calib.forecasting.predictive import periods_of
 from calib.forecasting.projection import Projection
 from calib.forecasting.scenarios import BASELINE
@@ -37,7 +37,7 @@ FILES = ("predictions.csv", STORED, "report.html")
 SERIES = ["location", "target", "stratum"]
 KEYS = ["location", "scenario", "target", "stratum", "date", "last_day"]
 LEVELS = [f"q{100 * level:g}" for level in HUB_LEVELS]
-_DATES = dict.fromkeys(("date", "last_day"), "datetime64[ns]")
+_DATES = dict.fromkeys(("date", "last_day"), "datetime64[us]")
 _RECENT = 60  # Observations of each series that are kept for plots.
 _MOST_ROWS = 600
 
@@ -65,6 +65,7 @@ class Quantiles:
 
     @classmethod
     def of(cls, projection: Projection, code: str | None = None) -> "Quantiles":
+        require_dates(projection)
         trace, tables = projection.trace, []
         view = trace.record.get("view", {})
         code = view.get("location", "") if code is None else code

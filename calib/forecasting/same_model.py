@@ -13,6 +13,7 @@ from calib.posterior.solver_error import AT_DRAWS
 from calib.results.postprocess import output_control
 from calib.results.record import data_digest, describe
 from calib.results.trace import Trace, evenly
+from calib.support.stamps import written
 
 # Both runs are solved to a relative tolerance of 1e-6, whose errors add up over the steps.
 _OF_THE_VALUE, _OF_THE_PEAK = 1e-3, 1e-5
@@ -40,7 +41,7 @@ def require_same_outputs(trace: Trace, outputs: xr.Dataset, settled_days: int) -
             apart = (np.abs(now.values - then.values) > allowed).mean(axis=0) > _ON_A_THRESHOLD
         if apart.any():
             date = now.indexes["date"][np.argwhere(apart)[0, 0]]
-            _refuse(f"The model does not reproduce the run's stored {name!r}, from {date:%Y-%m-%d}")
+            _refuse(f"The model does not reproduce the run's stored {name!r}, from {written(date)}")
 
 
 def require_same_study(trace: Trace, problem: Problem) -> None:

@@ -10,18 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
 
 from calib.errors import ModelError, unknown
 from calib.io.observations import Observations
-from calib.model.symbols.calendar import as_date, as_dates
+from calib.model.symbols.calendar import Calendar, as_date
 from calib.model.symbols.dimensions import Dimensions, Dims, twin
+from calib.model.symbols.filters import Delayed
 from calib.model.symbols.inputs import Autoregression, Walk
-from calib.model.symbols.scope import Parameter
+from calib.model.symbols.scope import Daily, DayTotal, Input, Parameter
 from calib.model.system.changes import with_changing
 from calib.model.system.system import System
 from calib.posterior.priors import read_value
 from calib.results.saved_model import SavedModel
 from calib.support.labels import Labelled
+from calib.support.stamps import is_plain, written
 
 BASELINE = "baseline"
 _WRITTEN = re.compile(
@@ -44,7 +47,8 @@ class Change:
         The first day of the change; by default, the day after the data. An earlier date asks
         what would have happened. Only a change from the model's first day alters its start.
     until
-        Its last day; by default it lasts.
+        Its last day; by default it lasts. In a model in years, both may be years. Without dates,
+        they are the times at which it begins and ends.
     """
 
     name: str
@@ -66,8 +70,15 @@ class Change:
         elif isinstance(value, Labelled):
             shown = "values by stratum"
         dates = {"from": self.start, "until": self.until}
-        when = [f"{w} {as_date(date, w):%Y-%m-%d}" for w, date in dates.items() if date is not None]
+        when = [f"{w} {_as_written(date, w)}" for w, date in dates.items() if date is not None]
         return " ".join([self.name, "*" if self.to is None else "=", str(shown), *when])
+
+
+def _as_written(date: Any, what: str) -> str:
+    try:
+        return written(as_date(date, what))
+    except ModelError:  # A year, a month or a time, which only the model can judge.
+        return str(date)
 
 
 def as_scenarios(given: Any, known: Mapping[str, str]) -> Mapping[str, Any]:
@@ -83,8 +94,8 @@ def as_scenarios(given: Any, known: Mapping[str, str]) -> Mapping[str, Any]:
             continue
         if known and text not in known and not re.search("[*=]", text):
             raise ModelError(unknown("scenario", text, known))
-        name, written = (text, known[text]) if text in known else _named(text)
-        name, changes = name.strip(), [_change(part) for part in _split(written, ";,")]
+        name, body = (text, known[text]) if text in known else _named(text)
+        name, changes = name.strip(), [_change(part) for part in _split(body, ";,")]
         if scenarios.setdefault(name, changes) is not changes:
             raise ModelError(f"Two scenarios are called {name!r}. Give each its own name.")
     return scenarios
@@ -121,14 +132,15 @@ def _change(text: str) -> Change:
 
 
 class _Placed(NamedTuple):
-    """From day ``first`` up to ``stop``, the value is times ``factor`` and plus ``shift``."""
+    """From the time ``first`` up to ``stop``, the value is times ``factor`` and plus ``shift``."""
 
     name: str
     stratum: tuple[Any, ...]
-    first: int
-    stop: int
+    first: float
+    stop: float
     factor: np.ndarray
-    shift: np.ndarray  # With a row for each day.
+    shift: np.ndarray  # With a row for each of the times from which it holds.
+    since: np.ndarray
 
 
 def require_changeable(system: System, change: Change) -> None:
@@ -161,14 +173,14 @@ def require_changeable(system: System, change: Change) -> None:
         )
 
 
-def _is_dated(value: Any, strata: Sequence[Sequence[Any]]) -> bool:
+def _is_dated(value: Any, strata: Sequence[Sequence[Any]], by_numbers: bool) -> bool:
     """Whether it is a Series by date, and not one by these strata, whose labels may be dates."""
     if not isinstance(value, pd.Series):
         return False
     labels = sorted(map(str, value.index))
     if any(labels == sorted(map(str, own)) for own in strata):
         return False
-    return not strata or _has_dates(value)
+    return not strata or _has_dates(value) or (by_numbers and is_plain(value.index))
 
 
 def _has_dates(series: pd.Series) -> bool:
@@ -179,7 +191,7 @@ def _has_dates(series: pd.Series) -> bool:
 
 
 def _changing_on(maps: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The first day, and those on which any of these arrays by day takes new values."""
+    """The first row, and those in which any of these arrays takes new values."""
     moves = [np.diff(a.reshape(len(a), -1), axis=0).any(axis=1) for pair in maps for a in pair]
     return np.flatnonzero([True, *np.any(moves, axis=0)])
 
@@ -191,12 +203,12 @@ class Scenarios:
         self,
         saved_model: SavedModel,
         system: System,
-        days: int,
-        unseen: int,
+        calendar: Calendar,
+        unseen: float,
         given: Mapping[str, Any],
     ) -> None:
-        self.saved_model, self.days, self.original = saved_model, days, system
-        self.unseen = unseen  # The first day after the data.
+        self.saved_model, self.calendar, self.original = saved_model, calendar, system
+        self.unseen = unseen  # When the first period after the data begins.
         self.changes: dict[str, list[Change]] = {BASELINE: []}
         for name, changes in given.items():
             listed = list(changes) if isinstance(changes, list | tuple) else [changes]
@@ -208,21 +220,47 @@ class Scenarios:
                 )
             self.changes[str(name)] = listed
         self.placed = {name: list(map(self._place, c)) for name, c in self.changes.items()}
+        every = [change for changes in self.placed.values() for change in changes]
+        moments = np.unique([calendar.edges[0], *(t for c in every for t in (c.stop, *c.since))])
+        self._moments = moments[moments < calendar.edges[-1]]
         self._maps = {
             name: {scenario: self._by_day(scenario, name) for scenario in self.changes}
-            for name in dict.fromkeys(c.name for changes in self.placed.values() for c in changes)
+            for name in dict.fromkeys(change.name for change in every)
         }
         self._times = {name: _changing_on(maps.values()) for name, maps in self._maps.items()}
         self._parameters = [name for name in self._maps if name in system.parameters]
         self._inputs = [name for name in self._maps if name not in system.parameters]
-        times = {system.parameters[name]: self._times[name] for name in self._parameters}
-        times |= {h: self._times[name] for name in self._inputs for h in system.handles[name]}
-        self.system, phases = with_changing(system, times)
+        times = {}
+        for name in (*self._parameters, *self._inputs):
+            symbols = (
+                [system.parameters[name]] if name in self._parameters else system.handles[name]
+            )
+            times |= dict.fromkeys(symbols, self._moments[self._times[name]])
+            self._require_whole_periods(name, symbols)
+        self.system, phases = with_changing(system, calendar, times)
         # Each changing parameter's values, and then each changing input's factors and shifts.
         self.symbols: list[Variable] = list(phases.values())
 
-    def first_day(self, scenario: str) -> int:
-        return min(change.first for change in self.placed[scenario])
+    def _require_whole_periods(self, name: str, symbols: Sequence[Variable]) -> None:
+        """What acts on a period's total, and not on the flow, is read as the period begins."""
+        system, calendar, times = self.original, self.calendar, self._moments[self._times[name]]
+        within = times[~calendar.are_edges(times)]
+        daily = [m for m in system.defined.values() if isinstance(m, Daily)]
+        outer = [*system.values, *(m.source for m in daily if not isinstance(m, DayTotal))]
+        after = [x for x in outer if any(isinstance(m, Daily) for _, m in system.roots([x]))]
+        after += [m.share for m in daily if isinstance(m, Delayed)]
+        after += [
+            x for _, m in system.roots(after) if isinstance(m, Input) for x in m.expressions()
+        ]
+        if within.size and set(symbols) & set(graph_inputs(after)):
+            begun = calendar.dates[int(calendar.period_at(within[0]))]
+            raise ModelError(
+                f"{name!r} acts on each {calendar.period}'s total, so it cannot change within that "
+                f"from {written(begun)}. Begin and end its change with whole periods."
+            )
+
+    def begins(self, scenario: str) -> Any:
+        return self.calendar.at(min(change.first for change in self.placed[scenario]))
 
     def linear_maps(self, scenario: str) -> tuple[list[np.ndarray], dict[str, tuple[Any, Any]]]:
         """The values of the inputs' symbols; and each parameter's factor and shift by phase."""
@@ -234,13 +272,20 @@ class Scenarios:
         return of_inputs, {name: (maps[name][0], maps[name][1]) for name in self._parameters}
 
     def _by_day(self, scenario: str, name: str) -> tuple[np.ndarray, np.ndarray]:
-        shape = (self.days, *(self.original.inputs | self.original.parameters)[name].type.shape)
+        shape = (
+            self._moments.size,
+            *(self.original.inputs | self.original.parameters)[name].type.shape,
+        )
         factor, shift = np.ones(shape), np.zeros(shape)
         for change in self.placed[scenario]:
             if change.name == name:
-                where = (slice(change.first, change.stop), *change.stratum)
+                span = slice(*np.searchsorted(self._moments, [change.first, change.stop]))
+                where, rows = (
+                    (span, *change.stratum),
+                    np.searchsorted(change.since, self._moments[span], "right") - 1,
+                )
                 factor[where] *= change.factor
-                shift[where] = shift[where] * change.factor + change.shift[where[0]]
+                shift[where] = shift[where] * change.factor + change.shift[rows]
         return factor, shift
 
     def _place(self, change: Change) -> _Placed:
@@ -248,33 +293,28 @@ class Scenarios:
         name, bracket, rest = change.name.partition("[")
         require_changeable(saved_model.system, change)
         index = self._index(name, rest.removesuffix("]"), what) if bracket else ()
-        first = (
-            self.unseen
-            if change.start is None
-            else saved_model.day(as_date(change.start, f"{what}: start"))
-        )
-        stop = (
-            self.days
-            if change.until is None
-            else saved_model.day(as_date(change.until, f"{what}: until")) + 1
-        )
-        if not 0 <= first < min(stop, self.days):
-            dates = pd.date_range(saved_model.start, periods=self.days)[[0, -1]].strftime(
-                "%Y-%m-%d"
+        calendar, first, stop = self.calendar, self.unseen, self.calendar.edges[-1]
+        if change.start is not None:
+            first = calendar.times(calendar.stamp(change.start, f"{what}: start"))
+        if change.until is not None:
+            stop = min(
+                stop, calendar.after(calendar.stamp(change.until, f"{what}: until", last=True))
             )
+        first, stop = calendar.snapped(np.array([first, stop])).tolist()
+        if not calendar.edges[0] <= first < stop:
             raise ModelError(
-                f"{what} covers no day from {dates[0]} to {dates[1]}, or starts before them. "
-                "Check its dates."
+                f"{what} covers no day from {calendar}, or starts before them. Check its dates."
             )
         shape = () if index else (self.original.inputs | self.original.parameters)[name].type.shape
         value = change.by if change.to is None else change.to
         value = value.values if isinstance(value, Observations) else value
         axes = () if index else tuple(saved_model.axes[name])
-        if _is_dated(value, [saved_model.labels[dim] for dim in axes]):
+        if _is_dated(value, [saved_model.labels[dim] for dim in axes], not calendar.is_daily):
             if name in self.original.parameters or change.to is None:
                 raise ModelError(f"{what}: only an input can be set to a dated series.")
-            rows = self._held(value, first, what).reshape(-1, *[1] * len(shape))
-            return _Placed(name, index, first, min(stop, self.days), np.zeros(()), rows)
+            since, rows = self._held(value, first, what)
+            rows = rows.reshape(-1, *[1] * len(shape))
+            return _Placed(name, index, first, stop, np.zeros(()), rows, since)
         is_labelled = isinstance(value, Labelled | Mapping) and bool(axes)
         if is_labelled:
             dims = self._dims(name)
@@ -292,14 +332,8 @@ class Scenarios:
                 "in its order."
             )
         factor, shift = (numbers, 0 * numbers) if change.to is None else (0 * numbers, numbers)
-        return _Placed(
-            name,
-            index,
-            first,
-            min(stop, self.days),
-            factor,
-            np.broadcast_to(shift, (self.days, *shape)),
-        )
+        rows = np.broadcast_to(shift, (1, *shape))
+        return _Placed(name, index, first, stop, factor, rows, np.array([first]))
 
     @cached_property
     def _dimensions(self) -> Dimensions:
@@ -327,9 +361,12 @@ class Scenarios:
             found[dim] = known.index(label.strip())
         return tuple(found[dim] for dim in axes)
 
-    def _held(self, series: pd.Series, first: int, what: str) -> np.ndarray:
-        series = series.dropna().set_axis(as_dates(series.dropna().index, what)).sort_index()
-        dates = pd.date_range(self.saved_model.start, periods=self.days)
-        if series.empty or series.index.has_duplicates or series.index[0] > dates[first]:
-            raise ModelError(f"{what} needs one value a date, from {dates[first]:%Y-%m-%d} on.")
-        return series.reindex(dates, method="ffill").fillna(0).to_numpy(float)
+    def _held(self, series: pd.Series, first: float, what: str) -> tuple[np.ndarray, np.ndarray]:
+        """The times from which its values hold, of which the earliest is ``first``; and those."""
+        calendar, series = self.calendar, series.dropna()
+        times = calendar.snapped(calendar.times(calendar.stamps(series.index, what)))
+        series = series.set_axis(times).sort_index()
+        if series.empty or series.index.has_duplicates or series.index[0] > first:
+            raise ModelError(f"{what} needs one value a date, from {calendar.date_at(first)} on.")
+        series = series.iloc[series.index.searchsorted(first, "right") - 1 :]
+        return np.maximum(series.index, first).to_numpy(), series.to_numpy(float)

@@ -33,9 +33,9 @@ class _Dependencies:
 
 
 def side_effects(
-    methods: Mapping[str, Any], scenario: str, changed: Mapping[str, int]
+    methods: Mapping[str, Any], scenario: str, changed: Mapping[str, bool]
 ) -> tuple[list[str], list[str]]:
-    """Warnings and notes. ``changed`` has the first day of each name that the scenario changes."""
+    """Warnings and notes. ``changed`` says of each name whether it changes after the start."""
     formulas, warnings, notes = _Dependencies(methods), [], []
     compartments = {about["name"] for about in methods["compartments"]}
     infections: list[Formula] = []
@@ -54,9 +54,9 @@ def side_effects(
         if key in ("mean_days", "rate") and not any(formula is other for other in infections)
     ]
     inputs = [about["name"] for about in methods["inputs"]]
-    for name, first in changed.items():
-        if name in formulas.names(stays, first > 0):
-            if name in formulas.names(infections, first > 0):
+    for name, later in changed.items():
+        if name in formulas.names(stays, later):
+            if name in formulas.names(infections, later):
                 warnings.append(
                     f"The scenario {scenario!r} changes {name!r}, which sets both how long people "
                     "are infectious and the rate of transmission. If that rate is R0 over the "

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from operator import add
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from calib.model.language import time_functions
 from calib.model.language.compartment import Compartment, Slot, Store, store_of
 from calib.model.language.flows import Flows, as_matrix, several
 from calib.model.language.infection import Infection
+from calib.model.language.own_unit import by_position, pace_of
 from calib.model.language.quantity import (
     Quantity,
     as_quantity,
@@ -28,10 +29,12 @@ from calib.model.reproduction.next_generation import (
     effective_number,
     generation_matrix,
 )
-from calib.model.symbols.calendar import Calendar, DateLike, as_date
+from calib.model.symbols.calendar import Calendar, DateLike
 from calib.model.symbols.dimensions import Dimensions, twin
 from calib.model.symbols.inputs import Drawn, Simulation, SimulatorFunction
 from calib.model.symbols.scope import Moving, Parameter, Scope
+from calib.model.symbols.undated import Timeline
+from calib.model.symbols.units import DAYS_IN, time_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,14 +49,57 @@ class Model:
     Further keywords declare dimensions and their labels, as in ``age=["0-14", "15+"]``. Time is
     in days, and rates are per day. Wherever a number is asked for, a `Quantity` or a PyTensor
     expression of quantities will do. Each method that adds a flow returns it, in people a day.
+
+    For another unit of time, see `in_weeks`, `in_months`, `in_years` and `undated`. Every rate,
+    duration and time is then in that unit, and a keyword that names days is refused.
     """
 
     def __init__(self, start: DateLike, end: DateLike, **dimensions: Iterable[Any]) -> None:
-        self._scope = Scope(Calendar(start, end), Dimensions(dimensions))
+        self._begin(Calendar(start, end), dimensions)
+
+    @classmethod
+    def in_weeks(cls, start: Any, end: Any, *, every: str = "week", **dimensions: Any) -> Self:
+        """A model whose time is in weeks from the start. For ``every``, see `in_years`."""
+        return cls.__new__(cls)._begin(Calendar(start, end, "weeks", every), dimensions)
+
+    @classmethod
+    def in_months(cls, start: Any, end: Any, *, every: str = "month", **dimensions: Any) -> Self:
+        """A model whose time is in calendar months, from a start such as "2010-01"."""
+        return cls.__new__(cls)._begin(Calendar(start, end, "months", every), dimensions)
+
+    @classmethod
+    def in_years(cls, start: Any, end: Any, *, every: str = "year", **dimensions: Any) -> Self:
+        """A model whose time is the calendar year as a decimal. ``start`` and ``end`` may be years.
+
+        Parameters
+        ----------
+        every
+            The period of the outputs: "day", "week", "month", "quarter" or "year", or text such as
+            "14 days". The run ends with the period that holds ``end``. Observations may have any
+            other dates and periods.
+        """
+        return cls.__new__(cls)._begin(Calendar(start, end, "years", every), dimensions)
+
+    @classmethod
+    def undated(
+        cls, start: float, end: float, *, every: float = 1, unit: str = "", **dimensions: Any
+    ) -> Self:
+        """A model whose time is a plain number, with outputs ``every`` so often up to ``end``.
+
+        Its data are indexed by time, and its results lie along ``time``. ``unit``, such as "days"
+        or "hours", names the time in the methods, and lets `duration` and `seasonal` work.
+        """
+        if "time" in dimensions:
+            raise ModelError("The name 'time' is taken. Call this dimension something else.")
+        return cls.__new__(cls)._begin(Timeline(start, end, unit, every), dimensions)
+
+    def _begin(self, calendar: Calendar, dimensions: Mapping[str, Any]) -> Self:
+        self._scope = Scope(calendar, Dimensions(dimensions))
         self._flows = Flows(self._scope)
         self._structure = own = Structure(self._scope, self._flows)
         self._parameters, self._compartments = own.parameters, own.compartments
         self._outputs = own.outputs
+        return self
 
     def __repr__(self) -> str:
         return (
@@ -78,9 +124,10 @@ class Model:
         return diagram.flows(notebook.described(self._structure))
 
     @property
-    def dates(self) -> pd.DatetimeIndex:
-        """Every date of the run, from ``start`` to ``end``."""
-        return self._scope.calendar.dates
+    def dates(self) -> pd.Index:
+        """The dates of the outputs: each period's first day. Without dates, its first moment."""
+        calendar = self._scope.calendar
+        return calendar.dates if calendar.has_dates else calendar.dates.rename("time")
 
     @property
     def n_states(self) -> int:
@@ -90,7 +137,15 @@ class Model:
     def _new_name(self, kind: str, name: str, taken: Iterable[str]) -> None:
         if not isinstance(name, str) or not name.strip() or set(name) & set("/[]\0"):
             raise ModelError(f"The name of a {kind} is {name!r}. Use text without / [ or ].")
-        if name in (*self._scope.dimensions.labels, "date", "chain", "draw", "quantile", *taken):
+        if name in (
+            *self._scope.dimensions.labels,
+            self.dates.name,
+            "date",
+            "chain",
+            "draw",
+            "quantile",
+            *taken,
+        ):
             raise ModelError(f"The name {name!r} is taken. Call this {kind} something else.")
 
     def _input(self, value: Quantity, kind: str, name: str | None, **arguments: Any) -> Quantity:
@@ -164,12 +219,30 @@ class Model:
 
     @property
     def time(self) -> Quantity:
-        """Days since the start of the run."""
+        """Days, weeks or months since the start of the run; or the year; or the plain time."""
         return Quantity(self._scope, self._scope.time, ())
 
     def days_to(self, date: DateLike) -> int:
         """Days from the start of the run to ``date``. Write a prior for a date in this unit."""
-        return (as_date(date, "The date") - self._scope.calendar.start).days
+        self._scope.calendar.require_days("days_to()", "Use time_of().")
+        return int(self.time_of(date))
+
+    def time_of(self, date: DateLike) -> float:
+        """The `time` at which a date begins, in any unit."""
+        calendar = self._scope.calendar
+        return float(calendar.times(calendar.stamp(date, "The date")))
+
+    def duration(self, amount: Any, unit: str) -> Any:
+        """So many "hours", "days", "weeks", "months" or "years", in the model's own unit.
+
+        A year is 365.25 days here. For a rate a day, write ``rate / m.duration(1, "days")``.
+        """
+        own = self._scope.calendar.unit
+        if time_unit(unit) not in DAYS_IN:
+            raise ModelError(unknown("unit of time", unit, DAYS_IN))
+        if own not in DAYS_IN:
+            raise ModelError("To convert a duration, say the model's unit, as in unit='weeks'.")
+        return amount * (DAYS_IN[time_unit(unit)] / DAYS_IN[own])
 
     def series(
         self,
@@ -209,19 +282,21 @@ class Model:
         self,
         name: str,
         *dims: str,
-        every: int = 7,
+        every: float | None = None,
         start: DateLike | None = None,
         smooth: bool = True,
     ) -> Quantity:
         """A curve that begins at zero and is fitted: ``np.exp`` of it scales a rate.
 
-        It takes a step ``every`` so many days from ``start``, independently in each stratum. The
+        It takes a step ``every`` so often from ``start``, independently in each stratum. The
         steps are the parameter ``<name>_steps``, and are normal with an SD of ``<name>_sd``. Give
         that a prior or a value; the steps need none. A forecast draws further steps. The curve is
         the input ``<name>_walk``.
 
         Parameters
         ----------
+        every
+            By default 7 days or, in a model that is not daily, one of its periods.
         smooth
             Each step is spread over two intervals, which makes the curve a quadratic spline.
             Otherwise it is a straight line through each interval.
@@ -232,7 +307,7 @@ class Model:
         self,
         name: str,
         *dims: str,
-        every: int = 7,
+        every: float | None = None,
         start: DateLike | None = None,
         smooth: bool = True,
         trend: bool = False,
@@ -250,9 +325,8 @@ class Model:
         """
 
         def memory() -> dict[str, Any]:
-            about = (
-                f"Share of the {'trend' if trend else 'level'} of {name} that lasts {every} days"
-            )
+            lasts = f"{self._every(every):g} {self._scope.calendar.unit}"
+            about = f"Share of the {'trend' if trend else 'level'} of {name} that lasts {lasts}"
             kept = self.parameter(f"{name}_persistence", description=about, unit="share")
             if kept.dims:
                 raise ModelError(f"'{name}_persistence' must be one number. Give it no dimensions.")
@@ -261,23 +335,28 @@ class Model:
         kind = "damped_trend" if trend else "autoregression"
         return self._walk(kind, name, dims, every, start, smooth, memory)
 
+    def _every(self, given: float | None) -> float:
+        calendar = self._scope.calendar
+        return given if given is not None else 7 if calendar.is_daily else calendar.step
+
     def _walk(
-        self, kind: str, name: str, dims: Any, every: int, start: Any, smooth: bool, *memory: Any
+        self, kind: str, name: str, dims: Any, every: Any, start: Any, smooth: bool, *memory: Any
     ) -> Quantity:
         self._new_name("random walk", name, self._parameters)
         self._new_name("parameter", f"{name}_steps", [*self._parameters, *self._outputs])
-        scope = self._scope
+        scope, every = self._scope, self._every(every)
         dims = scope.dimensions.check(dims, f"The random walk {name!r}")
         walk, steps = time_functions.random_walk(scope, name, dims, every, start, smooth, *memory)
-        self.parameter(f"{name}_sd", description=f"SD of each {every}-day step of {name}")
+        length = f"{every:g}-{scope.calendar.unit.removesuffix('s') or 'unit'}"
+        self.parameter(f"{name}_sd", description=f"SD of each {length} step of {name}")
         self._parameters[steps.name] = steps
         return self._input(walk, kind, f"{name}_walk", every=every, smooth=smooth)
 
     def seasonal(self, amplitude: Any, peak: Any, *, name: str | None = None) -> Quantity:
         """A yearly factor, from ``exp(amplitude)`` at its peak down to ``exp(-amplitude)``.
 
-        Its logarithm is a cosine. ``peak`` is a date in any year, or days after 1 January, which
-        may be negative. Both may be fitted.
+        Its logarithm is a cosine. ``peak`` is a date in any year, or the time after 1 January,
+        which may be negative. Both may be fitted.
         """
         factor = time_functions.seasonal(self._scope, amplitude, peak)
         return self._input(factor, "seasonal", name, amplitude=amplitude, peak=peak)
@@ -285,11 +364,12 @@ class Model:
     def step(
         self, at: Any, before: Any = 0, after: Any = 1, *, name: str | None = None
     ) -> Quantity:
-        """A jump. ``at`` is a date, or days since the start, which may be fitted."""
+        """A jump. ``at`` is a date, or a `time`, which may be fitted."""
         passed = self.time >= time_functions.moment(self._scope, at, "The time of a step")
         value = (1 - passed) * before + passed * after
         return self._input(value, "step", name, at=at, before=before, after=after)
 
+    @by_position("days")
     def ramp(
         self,
         at: Any,
@@ -302,12 +382,15 @@ class Model:
     ) -> Quantity:
         """A line that begins ``at`` and takes ``days``; ``daily`` moves it at midnights."""
         scope = self._scope
+        if daily and not scope.calendar.is_daily:
+            raise ModelError("Only a daily model has a ramp with daily=True. Use series().")
         time = time_functions.day_number(scope) if daily else self.time
         start = time_functions.moment(scope, at, "The start of a ramp")
         done = ((time - start) / time_functions.duration(scope, days, "a ramp")).clip(0, 1)
         value = (1 - done) * before + done * after
         return self._input(value, "ramp", name, at=at, days=days, before=before, after=after)
 
+    @by_position("days")
     def pulse(self, at: Any, days: Any, shape: str = "box", *, name: str | None = None) -> Quantity:
         """A "box" or "triangle" with an area of 1, that begins ``at`` and lasts ``days``."""
         start = time_functions.moment(self._scope, at, "The start of a pulse")
@@ -340,6 +423,8 @@ class Model:
         counts
             The results that are events a day, so that forecasts give their totals.
         """
+        if not self._scope.calendar.is_daily:
+            raise ModelError("A simulator gives one row a day. Use calib.Model(start, end).")
         for name in several(counts):
             if name not in results:
                 raise ModelError(f"counts: {unknown('result', name, results)}")
@@ -436,6 +521,8 @@ class Model:
         per_day: Any = None,
         share: Any = None,
         to: Any = None,
+        mean_time: Any = None,
+        per_time: Any = None,
     ) -> Quantity:
         """Move people between compartments. Dimensions that the destination lacks are summed.
 
@@ -453,11 +540,13 @@ class Model:
             add up to 1; for a stay each, see ``branches`` in `compartment`.
         to
             A transition matrix, whose rows say where each stratum's people arrive.
+        mean_time, per_time
+            As ``mean_days`` and ``per_day``, in the model's own unit of time.
         """
         source = self._flows.compartment(source, "The source of a flow")
         destination = self._flows.compartment(destination, "The destination of a flow")
         what = f"The flow from {source.name} to {destination.name}"
-        pace = {"mean_days": mean_days, "rate": rate, "per_day": per_day}
+        pace = pace_of(self._scope, mean_days, rate, per_day, mean_time, per_time)
         flow = self._flows.leave(what, source, destination, pace, share, to)
         return self._declare("flow", source, destination, flow, **pace, share=share, to=to)
 
@@ -469,9 +558,11 @@ class Model:
         rate: Any = None,
         per_day: Any = None,
         share: Any = None,
+        mean_time: Any = None,
+        per_time: Any = None,
     ) -> Quantity:
         """Take people out of the model, as `flow` would move them. ``source`` may be a list."""
-        pace = {"mean_days": mean_days, "rate": rate, "per_day": per_day}
+        pace = pace_of(self._scope, mean_days, rate, per_day, mean_time, per_time)
         groups = [self._flows.compartment(c, "The source of an exit") for c in several(source)]
         flows = [
             self._flows.leave(f"The exit from {c.name}", c, None, pace, share, None) for c in groups
@@ -519,8 +610,12 @@ class Model:
         terms |= {"rate": rate, "share": share, "population": population}
         return self._declare("infection", source, destination, flow, **terms)
 
+    @by_position("per_day")
     def imports(self, destination: Compartment, per_day: Any) -> Quantity:
-        """Add people from outside, such as seeds: a number a day for every stratum."""
+        """Add people from outside, such as seeds: a number a day for every stratum.
+
+        In another unit of time, give the number without ``per_day=``.
+        """
         destination = self._flows.compartment(destination, "The destination of imports")
         what = f"The import into {destination.name}"
         flow = self._flows.arrive(what, destination, self._flows.term(per_day, what))

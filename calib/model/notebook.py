@@ -16,8 +16,7 @@ def described(structure: Structure) -> dict[str, Any]:
     system = flatten(
         structure.flows, [output.quantity for output in structure.outputs.values()], False
     )
-    dates = list(structure.scope.calendar.dates[[0, -1]].strftime("%Y-%m-%d"))
-    return Description(structure, system).of_model() | {"dates": dates}
+    return Description(structure, system).of_model(structure.scope.calendar)
 
 
 def _drawn(about: Mapping[str, Any]) -> list[Section]:

@@ -18,7 +18,7 @@ from calib.posterior.problem import Problem
 
 class DensityOptions(NamedTuple):
     """``control`` is the solver's. ``softness`` is the width of the ramp beyond each bound.
-    Observations after day ``horizon`` are left out."""
+    Observations that end after the time ``horizon`` are left out."""
 
     control: Control
     softness: np.ndarray
@@ -135,7 +135,7 @@ class Density(LogDensity):
         self.size, self.n_bounds = graph.point.type.shape[0], graph.n_bounds
         self.is_step_sd, self.most_steps = graph.is_step_sd, graph.most_steps
         self.is_hyperparameter = graph.is_hyperparameter
-        self.days_with_data = np.unique([day for term in problem.terms for day in term.last_days])
+        self.days_with_data = np.unique([end for term in problem.terms for end in term.ends])
         self.keys = [list(term.readings) for term in problem.terms]
         self.data = [term.observed for term in problem.terms] if open_data else []
         pointwise, total, excess = graph.score(graph.modelled)

@@ -32,7 +32,8 @@ class SolveResult(NamedTuple):
 
 
 def failure(report: np.ndarray, calendar: Calendar) -> str:
-    return f"The solver stopped on {calendar.date_at(report[1])}: {FAILURES[int(report[0])]}"
+    where = "on" if calendar.has_dates else "at"
+    return f"The solver stopped {where} {calendar.date_at(report[1])}: {FAILURES[int(report[0])]}"
 
 
 class ForwardModel:
@@ -48,7 +49,7 @@ class ForwardModel:
         compartments = problem.structure.compartments.values()
         for extreme in (pt.min, pt.max):
             quantities += [
-                problem.model.array(extreme(c.values)).at_end_of_day for c in compartments
+                problem.model.array(extreme(c.values)).at_end_of_period for c in compartments
             ]
         count, flows = len(self.outputs), problem.structure.flows
         checks = model_checks.checks(flows, [*quantities[:count], *problem.read])
@@ -117,11 +118,11 @@ def negative_compartment(problem: Problem, lowest: np.ndarray) -> str | None:
     below = lowest < -_REAL_NEGATIVE
     if not below.any():
         return None
-    day = int(np.argmax(below.any(axis=0)))
+    day, calendar = int(np.argmax(below.any(axis=0))), problem.calendar
     name = list(problem.structure.compartments)[int(np.argmin(lowest[:, day]))]
     return (
-        f"The compartment {name!r} is negative from {problem.calendar.date_at(day)}. A rate or an "
-        "initial size is below zero there: check its formula and the priors in it."
+        f"The compartment {name!r} is negative from {calendar.date_at(calendar.edges[day])}. A "
+        "rate or an initial size is below zero there: check its formula and the priors in it."
     )
 
 

@@ -69,7 +69,7 @@ class PosteriorGraph:
         for term, observed, own in zip(self.terms, data, modelled, strict=True):
             pointwise.append(term.pointwise(observed, own))
             if term.weight and not term.is_constraint:
-                seen = pt.switch(pt.le(term.last_days, self.horizon), pointwise[-1], 0)
+                seen = pt.switch(pt.le(term.ends, self.horizon), pointwise[-1], 0)
                 total += term.weighted(seen).sum()
             elif term.weight:
                 parts = pt.as_tensor(term.target.excess(own["model"]))

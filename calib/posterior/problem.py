@@ -22,7 +22,7 @@ from calib.model.model import Model, structure_of
 from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.dimensions import Dimensions
 from calib.model.symbols.scope import Parameter, days_ahead
-from calib.model.system.assembly import assemble
+from calib.model.system.assembly import assemble, control_for
 from calib.model.system.changes import known_before
 from calib.model.system.system import System, flatten
 from calib.ode.jumps import WithoutGradient, explained
@@ -32,7 +32,7 @@ from calib.posterior.terms import Likelihood, Term
 
 _MOST_VALUES = 50_000_000
 # With less arithmetic in a solve, learning an emulator takes longer than the solves it saves.
-_COSTLY = 1e6
+_COSTLY, _STEPS_IN_A_UNIT = 1e6, 4
 
 
 class Graph(NamedTuple):
@@ -76,7 +76,7 @@ class Metadata:
 class Problem:
     """All that a fit needs to know of a study. `Problem.of` makes one.
 
-    A ``blind`` one is a back-test's: it knows no observation after its last day, and nothing that
+    A ``blind`` one is a back-test's: it knows no observation after its ``cutoff``, and nothing that
     is dated later.
     """
 
@@ -91,6 +91,7 @@ class Problem:
     system: System
     used: list[Parameter]  # The parameters that have an effect.
     priors: Priors
+    cutoff: Any = None  # The last day, if the run stops early.
     metadata: Metadata = field(default_factory=Metadata)
     compiled: dict[Any, Any] = field(default_factory=dict)  # Functions that are made on first use.
 
@@ -114,18 +115,18 @@ class Problem:
                 raise ModelError(f"{target!r} is not a target. Use a class from calib.likelihoods.")
         terms = [target.bind(model) for target in targets]
         if end is not None:
-            calendar = Calendar(calendar.start, end)
+            calendar = calendar.until(end)
             terms = [cut for term in terms if (cut := term.until(end))] if blind else terms
         # A model that names no output reports its compartments.
         outputs = dict(structure.outputs) or {
             n: Output(c, "") for n, c in structure.compartments.items()
         }
         quantities = [*(output.quantity for output in outputs.values()), *_read_by(terms)]
-        system = _system(structure, quantities, given, calendar.days if blind else None)
+        system = _system(structure, quantities, given, end if blind else None)
         names = {*system.parameters, *(structure.parameters[n].step_sd for n in system.parameters)}
         used = [parameter for name, parameter in structure.parameters.items() if name in names]
         if end is not None:
-            priors, used, dimensions = _with_shorter_walks(given, used, dimensions, end, blind)
+            priors, used, dimensions = _with_shorter_walks(given, used, structure, end, blind)
             priors = _known_so_far(priors, used, terms) if blind else priors
         checked = Priors(priors, used, list(structure.parameters), dimensions)
         problem = cls(
@@ -140,20 +141,21 @@ class Problem:
             system,
             used,
             checked,
+            end,
         )
         problem._check()
         return problem
 
     def _check(self) -> None:
-        days = self.calendar.days
+        days = self.calendar.size
         for what, count in (
             ("states", self.model.n_states * days),
             ("outputs", self.values_per_run),
         ):
             if count > _MOST_VALUES:
                 raise ModelError(
-                    f"The model's {what} hold {count:,} values over its {days:,} days, above the "
-                    f"limit of {_MOST_VALUES:,}. Shorten the run, or merge or sum over strata."
+                    f"The model's {what} hold {count:,} values over its {days:,} periods, above "
+                    f"the limit of {_MOST_VALUES:,}. Shorten the run, or merge or sum over strata."
                 )
         taken = {*self.priors.parameters, *self.dimensions.labels, "chain", "draw"}
         for term in self.terms:
@@ -171,17 +173,17 @@ class Problem:
 
     def with_priors(self, priors: Mapping[str, Any]) -> "Problem":
         """With these in place of its own."""
-        is_cut = self.blind or self.calendar.end != self.structure.scope.calendar.end
         parts = (self.model, {**self.given_priors, **priors}, self.targets, self.solver)
-        other = Problem.of(*parts, self.calendar.end if is_cut else None, blind=self.blind)
+        other = Problem.of(*parts, self.cutoff, blind=self.blind)
         return replace(other, metadata=self.metadata)
 
     def until_last_observation(self) -> "Problem":
         if not self.terms:
             return self
-        last = max(int(term.last_days.max()) for term in self.terms)
+        calendar = self.calendar
+        last = int(calendar.period_before(max(term.ends.max() for term in self.terms)))
         last += days_ahead(self.system.defined, self.system.values)
-        return self.until(self.calendar.dates[last]) if last + 1 < self.calendar.days else self
+        return self.until(calendar.resized(last + 1).end) if last + 1 < calendar.size else self
 
     def with_data(self, data: Sequence[np.ndarray]) -> "Problem":
         """With other observations for each target, on the same dates."""
@@ -211,11 +213,12 @@ class Problem:
 
     @cached_property
     def is_cheap(self) -> bool:
-        """Whether computing every rate once a day takes little arithmetic. No clock is read."""
+        """Whether computing every rate in every step takes little arithmetic. No clock is read."""
         nodes = toposort(list(self.system.rates.values()))
         shapes = (getattr(v.type, "shape", ()) for node in nodes for v in node.outputs)
         each_day = sum(math.prod(n or 1 for n in shape) for shape in shapes)
-        return self.calendar.days * each_day < _COSTLY
+        span = np.ptp(self.calendar.edges) / self.calendar.longest_step
+        return bool((1 if self.calendar.is_daily else _STEPS_IN_A_UNIT) * span * each_day < _COSTLY)
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -224,8 +227,8 @@ class Problem:
         return model_checks.repeated(self.structure.flows) + of_targets
 
     def _system(self, quantities: Sequence[Quantity]) -> System:
-        known_days = self.calendar.days if self.blind else None
-        return _system(self.structure, quantities, self.given_priors, known_days)
+        cutoff = self.cutoff if self.blind else None
+        return _system(self.structure, quantities, self.given_priors, cutoff)
 
     def for_scenarios(self) -> tuple[System, list[tuple[str, Quantity]]]:
         """The system with further values: those that show if a scenario unbalances shares."""
@@ -261,7 +264,8 @@ class Problem:
         """
         system = self._system([*self.read, *quantities])
         values = self.guarded(values, quantities) if guarded else values
-        run = assemble(system, self.calendar.days, control)
+        spans = [reading.spans for term in self.terms for reading in term.readings.values()]
+        run = assemble(system, self.calendar, control, spans)
         *tables, report = self.at(values, [*run.values, run.report])
         remaining = iter(tables)
         modelled = [t.modelled({key: next(remaining) for key in t.readings}) for t in self.terms]
@@ -280,7 +284,7 @@ class Problem:
 
     def control(self, tolerance: float | None = None) -> Control:
         """The solver's settings, with ``tolerance`` unless the user has chosen."""
-        control = self.solver.control(self.calendar.days)
+        control = control_for(self.solver, self.calendar)
         return control.at(tolerance) if tolerance and self.chooses_tolerance else control
 
     @property
@@ -290,7 +294,7 @@ class Problem:
     @property
     def values_per_run(self) -> int:
         shapes = (self.dimensions.shape(output.quantity.dims) for output in self.outputs.values())
-        return self.calendar.days * max(sum(map(math.prod, shapes)), 1)
+        return self.calendar.size * max(sum(map(math.prod, shapes)), 1)
 
     @property
     def chooses_tolerance(self) -> bool:
@@ -318,23 +322,26 @@ def _system(
     structure: Structure,
     quantities: Sequence[Quantity],
     priors: Mapping[str, Any],
-    known_days: int | None,
+    cutoff: Any,
 ) -> System:
     system = flatten(structure.flows, quantities)
-    if known_days is None:
+    if cutoff is None:
         return system
     fixed = {p.symbol for name, p in structure.parameters.items() if _is_fixed(name, priors)}
-    return known_before(system, structure.scope, known_days, fixed)
+    return known_before(
+        system, structure.scope, float(structure.scope.calendar.after(cutoff)), fixed
+    )
 
 
 def _with_shorter_walks(
     given: Mapping[str, Any],
     used: list[Parameter],
-    whole: Dimensions,
+    structure: Structure,
     end: pd.Timestamp,
     blind: bool,
 ) -> tuple[dict[str, Any], list[Parameter], Dimensions]:
     """Without the steps of random walks that begin after ``end``."""
+    whole, calendar = structure.scope.dimensions, structure.scope.calendar
     priors, used, dimensions = dict(given), list(used), copy(whole)
     dimensions.labels = dict(whole.labels)
     for i, parameter in enumerate(used):
@@ -342,7 +349,7 @@ def _with_shorter_walks(
         is_known = blind and _is_fixed(name, given)
         if parameter.step_sd and (name not in priors or is_known):
             dates = whole.labels[parameter.dims[0]]
-            kept = max(int((dates <= f"{end:%Y-%m-%d}").sum()), 1)
+            kept = max(int((calendar.stamps(dates, "a walk") <= end).sum()), 1)
             dimensions.labels[parameter.dims[0]] = dates[:kept]
             shape = dimensions.shape(parameter.dims)
             used[i] = replace(parameter, symbol=pt.tensor(dtype="float64", shape=shape))

@@ -19,7 +19,8 @@ def _error(
     point: np.ndarray, density: Broadcast[Density], control: Control, relative: bool
 ) -> float:
     tolerance = max(min(control.tolerance / 1000, 1e-6) or 1e-9, TIGHTEST)
-    careful = Control(0, min(control.longest_step, 0.5), 10 * control.most_steps).at(tolerance)
+    longest = control.longest_step / (2 if control.tolerance else 1)
+    careful = Control(0, longest, 10 * control.most_steps).at(tolerance)
     used, exact = (density.value.terms(point, c) for c in (control, careful))
     gaps = [abs(used.log_likelihood - exact.log_likelihood)]
     if relative:

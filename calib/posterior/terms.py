@@ -18,7 +18,11 @@ from calib.errors import ModelError
 from calib.io.observations import Observations
 from calib.model.language.quantity import Quantity, scope_of, tensor_of
 from calib.model.model import Model
+from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.scope import days_ahead
+from calib.model.symbols.spans import Method
+from calib.support.periods import as_days, last_of
+from calib.support.stamps import written
 
 
 def _is_draw(node: Apply | None) -> bool:
@@ -64,7 +68,8 @@ class Reading(NamedTuple):
     """Observation ``i`` reads ``sum(shares[i] * values[where][i])`` from a quantity's values.
 
     If the argument is a mean weighted by the output, ``quantity`` is it times the output, and the
-    argument itself is ``weighted``.
+    argument itself is ``weighted``. The values are by day or, in a model that is not daily, over
+    the ``spans`` that its ``method`` needs.
     """
 
     quantity: Quantity
@@ -72,15 +77,26 @@ class Reading(NamedTuple):
     shares: np.ndarray
     adds: bool
     weighted: Quantity | None = None
+    spans: np.ndarray | None = None
+    method: Method = "periods"
+    lag: float = 0
 
     def read(self, values: Variable) -> Variable:
         return (values[self.where] * self.shares).sum(axis=1)
 
     @property
-    def last_days(self) -> np.ndarray:
-        """The last day of the run that goes into each observation."""
-        meanings = scope_of(self.quantity).meanings
-        return self.where[0].max(axis=1) + days_ahead(meanings, [tensor_of(self.quantity)])
+    def ends(self) -> np.ndarray:
+        """The time up to which the run goes into each observation."""
+        scope, rows = scope_of(self.quantity), self.where[0]
+        ends = (rows + 1 if self.spans is None else self.spans[rows, 1]).max(axis=1)
+        return ends + days_ahead(scope.meanings, [tensor_of(self.quantity)]) * scope.calendar.step
+
+    def of_some(self, kept: np.ndarray) -> "Reading":
+        (rows, *strata), spans = (index[kept] for index in self.where), self.spans
+        if spans is not None:
+            used, moved = np.unique(rows, return_inverse=True)
+            spans, rows = spans[used], moved.reshape(rows.shape)
+        return self._replace(where=(rows, *strata), shares=self.shares[kept], spans=spans)
 
 
 def per_event(total: Any, events: Any) -> Any:
@@ -94,8 +110,8 @@ class Term:
     """A target bound to a model. Arrays have one entry an observation, in order of date."""
 
     target: Likelihood
-    dates: pd.DatetimeIndex
-    first_days: pd.DatetimeIndex
+    dates: pd.Index
+    first_days: pd.Index
     lengths: np.ndarray
     strata: Mapping[str, np.ndarray]
     observed: np.ndarray
@@ -128,11 +144,14 @@ class Term:
         }
 
     @property
-    def last_days(self) -> np.ndarray:
-        """The last day that each observation covers, or needs of the model."""
-        calendar = scope_of(self.readings["model"].quantity).calendar
-        covered = calendar.days_to(self.first_days) + self.lengths - 1
-        return np.max([covered, *(r.last_days for r in self.readings.values())], axis=0)
+    def calendar(self) -> Calendar:
+        return scope_of(self.readings["model"].quantity).calendar
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The time at which each observation is over, and all that it needs of the model."""
+        covered = self.calendar.after(last_of(as_days(self.first_days), self.lengths))
+        return np.max([covered, *(reading.ends for reading in self.readings.values())], axis=0)
 
     def pointwise(self, observed: Any, modelled: Mapping[str, Variable]) -> Variable:
         """Unweighted log densities. A value that the likelihood cannot take is impossible."""
@@ -183,8 +202,8 @@ class Term:
 
     def until(self, cutoff: pd.Timestamp) -> "Term | None":
         """The observations that are complete by the end of that day, if there are any."""
-        start = scope_of(self.readings["model"].quantity).calendar.start
-        kept = np.flatnonzero(self.last_days <= (cutoff - start).days)
+        calendar = self.calendar
+        kept = np.flatnonzero(self.ends <= calendar.after(cutoff) + 1e-6 * calendar.step)
         if not kept.size:
             return None
         per_term = self.observed.size / kept.size if self.target.reduction == "mean" else 1
@@ -196,10 +215,7 @@ class Term:
             },
             strata={dim: labels[kept] for dim, labels in self.strata.items()},
             known={key: values[kept] for key, values in self.known.items()},
-            readings={
-                key: r._replace(where=tuple(i[kept] for i in r.where), shares=r.shares[kept])
-                for key, r in self.readings.items()
-            },
+            readings={key: reading.of_some(kept) for key, reading in self.readings.items()},
             weight=self.weight * per_term,
         )
 
@@ -219,4 +235,4 @@ class Term:
 
     def label(self, i: int) -> str:
         strata = "".join(f", {dim} {labels[i]}" for dim, labels in self.strata.items())
-        return f"{self.dates[i]:%Y-%m-%d}{strata}"
+        return f"{written(self.dates[i])}{strata}"

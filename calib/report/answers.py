@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calib.display.summary import Answer, Caution
-from calib.display.tables import day, estimate, percent
+from calib.display.tables import day, estimate, on, percent
 from calib.errors import listing
 from calib.results.headlines import Headline, headlines, is_reproduction_number
 from calib.results.trace import Trace, by_element
@@ -34,9 +34,18 @@ def subject(trace: Trace, element: str) -> tuple[str, str]:
     return f"{description} ({element})" if description else element, unit
 
 
-def peak_dates(dates: Sequence[Any]) -> str:
+def period_of(trace: Trace, element: str) -> str:
+    """What an output's value covers, as `on` takes it."""
+    return (
+        trace.calendar.period
+        if element.partition("[")[0] in trace.record.get("counts", [])
+        else "day"
+    )
+
+
+def peak_dates(dates: Sequence[Any], period: str) -> str:
     low, median, high = dates
-    return f"on {day(median)}" + f" ({day(low)} to {day(high)})" * (low != high)
+    return on(median, period) + f" ({day(low)} to {day(high)})" * (low != high)
 
 
 def unit_of_total(unit: str) -> str:
@@ -56,18 +65,20 @@ def _answer(trace: Trace, headline: Headline) -> Answer:
         return Answer(f"{name} is", value, f"{interval}.")
     end, remarks = trace.last_day_informed, list[str]()
     is_last = "of data" if end == trace.last_day_of_data else "that the data inform"
-    until = day(last) + f", the last day {is_last}" * (last == end)
+    period = period_of(trace, request.name)
+    remark = f", the last {'day' if trace.calendar.has_dates else 'time'} {is_last}" * (last == end)
+    until = day(last) + remark
     span, typical, latest = f"from {day(first)} to {until}", last, last
     if request.measure == "total":
         verbs, when = ("added up to", "would add up to"), span
     elif headline.days is not None:
-        remarks, has_no_peak = _about_the_peak(headline, until)
+        remarks, has_no_peak = _about_the_peak(headline, remark, period)
         verbs = ("reached", "would reach") if has_no_peak else ("peaked at", "would peak at")
         when = span
         if pd.notna((dates := headline.dates)[1]):
-            when, typical, latest = peak_dates(dates), dates[1], dates[2]
+            when, typical, latest = peak_dates(dates, period), dates[1], dates[2]
     else:
-        verbs, when = ("was", "would be"), f"on {until}"
+        verbs, when = ("was", "would be"), on(last, period) + remark
         if is_reproduction_number(trace, request.name):
             above = np.mean(headline.draws[np.isfinite(headline.draws)] > 1)
             side = "above" if above > 0.5 else "below"
@@ -82,14 +93,14 @@ def _answer(trace: Trace, headline: Headline) -> Answer:
     return Answer(f"{name} {verbs[int(typical > end)]}", value, after)
 
 
-def _about_the_peak(headline: Headline, until: str) -> tuple[list[str], bool]:
+def _about_the_peak(headline: Headline, remark: str, period: str) -> tuple[list[str], bool]:
     """Remarks on the draws that have no peak within the dates, and whether those are most."""
-    assert headline.days is not None and headline.first and headline.last
-    days = headline.days[np.isfinite(headline.draws)]
+    assert headline.days is not None
+    days, final = headline.days[np.isfinite(headline.draws)], headline.among[-1]
+    at_the_end = on(final, period) + remark * (final == headline.last)
     found = {
-        f"it is highest on {until}, so it may rise further": days
-        == (headline.last - headline.first).days,
-        f"it is highest on {day(headline.first)}, so it may have been higher before": days == 0,
+        f"it is highest {at_the_end}, so it may rise further": days == len(headline.among) - 1,
+        f"it is highest {on(headline.first, period)}, so it may have been higher before": days == 0,
         "it never changes, so they give no date": np.isnan(days),
     }
     shares = {text: is_so.mean() for text, is_so in found.items()}

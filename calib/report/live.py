@@ -12,6 +12,7 @@ from calib.display.tables import number
 from calib.report import parameters
 from calib.report.panels import Panel
 from calib.results.trace import Trace, by_element, evenly
+from calib.support.stamps import is_plain
 
 _MOST_VALUES = 300_000  # In all charts, which keeps a report under 10 MB.
 _RUNS, _MOST_DATES, _MOST_PARAMETERS = 30, 1500, 80
@@ -38,7 +39,9 @@ def _short(values: np.ndarray, figures: int = 4) -> list[Any]:
     ]
 
 
-def _dates(dates: Any) -> list[str]:
+def _dates(dates: Any) -> list[Any]:
+    if is_plain(dates) or not len(dates):
+        return list(dates.tolist())
     return [text.removesuffix("T00:00") for text in np.datetime_as_string(dates, "m")]
 
 

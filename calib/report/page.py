@@ -151,5 +151,6 @@ def _for_plots(trace: Trace) -> Trace:
         outputs = outputs[
             [name for name in outputs.data_vars if name in (*plain, *undated, *fitted)]
         ]
+    outputs = outputs.assign_coords(date=trace.outputs["date"])
     groups = {name: group for name, group in trace.groups.items() if name != "log_likelihood"}
     return replace(trace, groups=groups, outputs=outputs, model=None, unstored_model=None)

@@ -11,6 +11,7 @@ from calib.display import style
 from calib.results.headlines import is_reproduction_number
 from calib.results.trace import Trace, by_element
 from calib.support import periods
+from calib.support.stamps import is_plain
 
 FEW = 25  # With no more observations than this, each gets bars of its own instead of bands.
 _MOST_OUTPUTS, _MOST_TARGETS = 24, 40
@@ -39,6 +40,13 @@ def titled(name: str, variable: xr.DataArray) -> str:
     return f"{description} ({name})" if description else name
 
 
+def unit_of(trace: Trace, name: str, variable: xr.DataArray) -> str:
+    """A count's period goes without saying only if it is a day."""
+    calendar, is_count = trace.calendar, name.partition("[")[0] in trace.record.get("counts", [])
+    each = f"each {calendar.period}" * (is_count and not calendar.is_daily)
+    return ", ".join(filter(None, [variable.attrs.get("units", ""), each]))
+
+
 def chosen_outputs(
     outputs: xr.Dataset, names: Sequence[str] | None, *whole: str
 ) -> dict[str, np.ndarray]:
@@ -54,7 +62,7 @@ def of_outputs(trace: Trace, names: Sequence[str] | None) -> list[Panel]:
     found, targets = [], of_targets(trace, None)
     for name, draws in chosen_outputs(trace.outputs, names, "sample").items():
         variable = trace.outputs[name.partition("[")[0]]
-        unit = variable.attrs.get("units", "")
+        unit = unit_of(trace, name, variable)
         panel = Panel(name, titled(name, variable), unit, trace.outputs["date"].values, draws)
         panel.is_reproduction_number = is_reproduction_number(trace, name)
         for target in targets:
@@ -68,11 +76,18 @@ def _add_data(output: Panel, target: Panel, trace: Trace) -> None:
     about = trace.record["targets"][target.name.partition("[")[0]]
     if about["output"] != output.name.partition("[")[0] or output.data.size:
         return
-    days = pd.DatetimeIndex(output.dates).get_indexer(pd.DatetimeIndex(target.dates).round("D"))
+    calendar = trace.calendar
+    days = calendar.period_at(calendar.times(target.dates))
+    if calendar.is_daily:
+        days = calendar.dates.get_indexer(pd.DatetimeIndex(target.dates).round("D"))
     if np.allclose(
         output.model[0, days], target.model[0], rtol=0.02, atol=1e-3 * np.abs(target.model[0]).max()
     ):
-        output.data_dates, output.data = target.dates, target.data
+        is_count = about["output"] in trace.record.get("counts", []) and not calendar.is_daily
+        output.data_dates, output.data = (
+            output.dates[days] if is_count else target.dates,
+            target.data,
+        )
 
 
 def of_targets(trace: Trace, names: Sequence[str] | None) -> list[Panel]:
@@ -91,7 +106,7 @@ def _target(trace: Trace, label: str, name: str, rows: np.ndarray) -> Panel:
     known, about = trace.groups["constant_data"], trace.record["targets"][name]
     days = known[f"{name}_days"].values[rows]
     first = known[f"{name}_first_day"].values[rows]
-    last = first + (days - 1) * periods.DAY
+    last, has_dates = periods.last_of(first, days), not is_plain(first)
     middles = periods.middles(first, last).astype(first.dtype)
     tested = known[f"{name}_tested"].values[rows] if f"{name}_tested" in known else None
     adds = trace.record.get("methods", {}).get("targets", {}).get(name, {}).get("adds", False)
@@ -99,11 +114,13 @@ def _target(trace: Trace, label: str, name: str, rows: np.ndarray) -> Panel:
     per = np.where(tested > 0, tested, np.nan) if tested is not None else days if is_per_day else 1
     repeated = pd.Series(middles).groupby(middles)
     place = (repeated.cumcount() + 0.5) / repeated.transform("size") - 0.5
-    apart = middles + (place.to_numpy() * 14 * 3600).astype("timedelta64[s]")
+    apart = middles + ((place.to_numpy() * 14 * 3600).astype("timedelta64[s]") if has_dates else 0)
     if tested is not None:
         unit = "Share positive"
     elif is_per_day:
-        unit = "A day, over each period"
+        unit = f"A {'day' if has_dates else 'unit of time'}, over each period"
+    elif not has_dates and days.any():
+        unit = "Over each period"
     elif calendar := periods.calendar_name(first, last):
         unit = f"Over each {calendar}"
     elif days.max() > 1:
@@ -112,7 +129,7 @@ def _target(trace: Trace, label: str, name: str, rows: np.ndarray) -> Panel:
         attributes = trace.outputs[about["output"]].attrs
         unit = attributes.get("units") or attributes.get("description", "")
     else:
-        unit = "Each day"
+        unit = "Each day" * trace.calendar.is_daily
     has_noise = not (trace.approximate and about["coverage"] is None)
     return Panel(
         label,

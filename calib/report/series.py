@@ -15,6 +15,7 @@ from calib.errors import ModelError, listing, require_count, unknown
 from calib.report import inputs, panels
 from calib.report.panels import Panel
 from calib.results.trace import Trace, evenly
+from calib.support.stamps import is_plain
 
 _MOST_LAYERS, _AT_A_GLANCE = 48, 3
 
@@ -25,7 +26,7 @@ def _framed(axes: Axes, panel: Panel, log: bool = False) -> Iterator[None]:
     axes.set(title=style.shortened(panel.title), ylabel=style.wrapped(panel.unit, 30))
     if panel.is_reproduction_number:
         axes.axhline(1, color=style.GREY, lw=0.8, zorder=0)
-    if np.ptp(panel.dates) < np.timedelta64(4, "D"):
+    if not is_plain(panel.dates) and np.ptp(panel.dates) < np.timedelta64(4, "D"):
         margin = np.timedelta64(2, "D")
         axes.set_xlim(panel.dates.min() - margin, panel.dates.max() + margin)
     data = panel.data[panel.data > 0]

@@ -12,6 +12,7 @@ from calib.model.symbols.units import impossible
 from calib.posterior.density import Density
 from calib.posterior.problem import Problem
 from calib.results.trace import Trace
+from calib.support.stamps import written
 
 _FEWEST_DRAWS = 200
 _SAME = 0.1  # The Kolmogorov distance below which a posterior repeats its prior.
@@ -163,7 +164,7 @@ def _misfit(trace: Trace, name: str) -> str | None:
         data > np.maximum(most, 2 * high - median)
     )
     chance = stats.binom.sf(outside.sum() - 1, data.size, 0.05)
-    dates = observed.indexes[f"{name}_date"].strftime("%Y-%m-%d")
+    dates = observed.indexes[f"{name}_date"].map(written)
     if outside.mean() > _MOST_OUTSIDE and chance < 0.051:
         return (
             f"{outside.sum()} of the {data.size} observations of {name!r} lie outside the 95% "

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from calib.errors import ModelError, listing, unknown
 from calib.model.language.quantity import tensor_of
-from calib.model.symbols.calendar import as_date
 from calib.posterior.priors import element_names
 from calib.posterior.problem import Problem
+from calib.support.stamps import written
 
 MOST_HEADLINES = 8
 _FORM = re.compile(
@@ -19,7 +19,7 @@ _FORM = re.compile(
 
 
 class HeadlineRequest(NamedTuple):
-    """Dates are ISO text. Left out, they are the model's first day and the last one informed."""
+    """Dates are text. Left out, they are the model's first day and the last one informed."""
 
     measure: str  # "value", on the last day if it has dates; "peak"; or "total".
     name: str  # With its stratum, as in ``cases[0-4]``.
@@ -73,23 +73,37 @@ def _request(text: str, problem: Problem) -> HeadlineRequest:
         )
     if on if measure != "value" else first or last:
         raise ModelError("A value is 'on' a date. A peak or a total runs 'from' one 'to' another.")
-    first, last = (_day(date, problem) for date in (first, on or last))
+    calendar = problem.calendar
+    first, last = _day(first, problem), _day(on or last, problem, ends=not on)
     observed = [term for term in problem.terms if not term.is_constraint] or problem.terms
     weighted = [term for term in observed if term.weight] or observed
-    ends = [int(term.readings["model"].where[0].max()) for term in weighted]
-    until = last or f"{problem.calendar.dates[max(ends, default=-1)]:%Y-%m-%d}"
-    if first and first > until:
-        raise ModelError(f"It would begin after its end, {until}. Give a later end, with 'to'.")
-    return HeadlineRequest(measure, name, first, last)
+    ends = [term.readings["model"].ends.max() for term in weighted]
+    until = calendar.last_before(max(ends, default=calendar.edges[-1])) if last is None else last
+    if first is not None and first > until:
+        raise ModelError(
+            f"It would begin after its end, {written(until)}. Give a later end, with 'to'."
+        )
+    return HeadlineRequest(measure, name, *(d if d is None else written(d) for d in (first, last)))
 
 
-def _day(text: str | None, problem: Problem) -> str | None:
+def _day(text: str | None, problem: Problem, *, ends: bool = False) -> Any:
     if text is None:
         return None
-    date, (start, end) = as_date(text, "Its date"), problem.calendar.dates[[0, -1]]
-    if not start <= date <= end:
+    calendar = problem.calendar
+    date = calendar.stamp(text, "Its date", last=ends)
+    time = calendar.after(date) if ends else calendar.times(date)
+    if (
+        not calendar.start
+        <= date
+        <= (calendar.last_before(calendar.edges[-1]) if ends else calendar.end)
+    ):
         raise ModelError(
-            f"The fit runs the model from {start:%Y-%m-%d} to {end:%Y-%m-%d}. Give a date within "
-            "that, or make a forecast."
+            f"The fit runs the model from {calendar}. Give a date within that, or make a forecast."
         )
-    return f"{date:%Y-%m-%d}"
+    if not calendar.are_edges(time):
+        begun = calendar.dates[int(calendar.period_at(time))]
+        raise ModelError(
+            f"The model has one value each {calendar.period}, and {text} lies within that from "
+            f"{written(begun)}. Begin and end with whole periods."
+        )
+    return date

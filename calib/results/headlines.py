@@ -24,16 +24,17 @@ _LEVELS = (0.025, 0.5, 0.975)
 class Headline:
     """``draws`` go with the run's samples, and are NaN where a solve failed.
 
-    ``figures`` are the 2.5%, 50% and 97.5% quantiles. A peak also has the ``days`` after ``first``
-    on which it falls, which are NaN for a curve that is flat.
+    ``figures`` are the 2.5%, 50% and 97.5% quantiles. A peak also has the ``days`` on which it
+    falls, as positions ``among`` some dates, which are NaN for a curve that is flat.
     """
 
     request: HeadlineRequest
     draws: np.ndarray
     figures: np.ndarray
-    first: pd.Timestamp | None = None
-    last: pd.Timestamp | None = None
+    first: Any = None
+    last: Any = None
     days: np.ndarray | None = None
+    among: Any = None
 
     @property
     def dates(self) -> list[Any]:
@@ -41,7 +42,7 @@ class Headline:
         if self.days is None or np.isnan(self.days).all():
             return [pd.NaT] * 3
         days = np.nanquantile(self.days, _LEVELS, method="inverted_cdf")
-        return list(self.first + pd.to_timedelta(days, unit="D"))
+        return list(self.among[days.astype(int)])
 
 
 def is_reproduction_number(trace: Trace, element: str) -> bool:
@@ -67,13 +68,17 @@ def headlines(trace: Trace) -> list[Headline]:
 
 def table(trace: Trace) -> pd.DataFrame:
     rows = {
-        str(h.request): [*h.figures, h.first or pd.NaT, h.last or pd.NaT, *h.dates]
+        str(h.request): [
+            *h.figures,
+            *(None if pd.isna(d) else d for d in (h.first, h.last, *h.dates)),
+        ]
         for h in headlines(trace)
     }
     levels = ["q2.5", "q50", "q97.5"]
     dates = ["first_day", "last_day", *(f"date_{level}" for level in levels)]
+    kind = "datetime64[s]" if trace.calendar.has_dates else float
     found = pd.DataFrame.from_dict(rows, orient="index", columns=[*levels, *dates])
-    return found.astype(dict.fromkeys(dates, "datetime64[s]")).rename_axis("headline")
+    return found.astype(dict.fromkeys(dates, kind)).rename_axis("headline")
 
 
 def _quantiles(draws: np.ndarray) -> np.ndarray:
@@ -91,10 +96,24 @@ def _worked_out(trace: Trace, request: HeadlineRequest) -> Headline:
         for key, variable in trace.outputs.data_vars.items()
         if "date" in variable.dims and (name == key or name.startswith(f"{key}["))
     ]
-    dates = trace.outputs.indexes["date"]
-    last = pd.Timestamp(request.last or trace.last_day_informed)
-    first = last if request.measure == "value" else pd.Timestamp(request.first or dates[0])
-    within = trace.outputs[owners].sel(date=slice(first, last))
+    calendar = trace.calendar
+    last = calendar.stamp(request.last, "") if request.last else trace.last_day_informed
+    is_a_total = request.measure == "total"
+    # Without dates, a total ends at its last time, where a level is still read.
+    final = int(
+        calendar.period_before(calendar.after(last))
+        if is_a_total or (owners[0] in trace.record.get("counts", []) and not request.last)
+        else calendar.period_at(calendar.times(last))
+    )
+    begun = int(
+        calendar.period_at(calendar.times(calendar.stamp(request.first or calendar.start, "")))
+    )
+    rows = slice(final if request.measure == "value" else begun, final + 1)
+    within, dates = trace.outputs[owners].isel(date=rows), calendar.dates[rows]
+    first = dates[0]
+    last = (
+        dates[0] if request.measure == "value" else calendar.last_before(calendar.edges[final + 1])
+    )
     values = by_element(within, "sample", "date")[name].astype(float)
     if request.measure != "peak":
         draws = values.sum(axis=1)
@@ -104,7 +123,8 @@ def _worked_out(trace: Trace, request: HeadlineRequest) -> Headline:
     # A curve that is level at its top up to the end has not been seen to fall.
     days = np.where(known[:, -1] == draws, known.shape[1] - 1, known.argmax(axis=1))
     varies = np.isfinite(draws) & (values < draws[:, None]).any(axis=1)
-    return Headline(request, draws, _quantiles(draws), first, last, np.where(varies, days, np.nan))
+    days = np.where(varies, days, np.nan)
+    return Headline(request, draws, _quantiles(draws), first, last, days, dates)
 
 
 def _usual(trace: Trace) -> list[HeadlineRequest]:

@@ -20,7 +20,7 @@ _MOST_DRAWS = 200
 
 def input_curves(problem: Problem, rows: np.ndarray) -> xr.Dataset:
     """By quantile over these flat rows of parameters. What varies with time has a date."""
-    system, scope, days = problem.system, problem.structure.scope, problem.calendar.days
+    system, scope = problem.system, problem.structure.scope
     known = {system.time, *system.parameters.values()}
     known |= {
         s for s, m in system.defined.items() if isinstance(m, Input) and not isinstance(m, Drawn)
@@ -38,7 +38,7 @@ def input_curves(problem: Problem, rows: np.ndarray) -> xr.Dataset:
     stored = {tensor: scope.dimensions.stored(label.dims) for tensor, label in labels.items()}
     orders = [tuple(map(stored[tensor].index, label.dims)) for tensor, label in labels.items()]
     alone = replace(system, initial={}, rates={}, values=list(labels), orders=orders)
-    tables = assemble(alone, days, problem.control()).values
+    tables = assemble(alone, problem.calendar, problem.control()).values
     tables = [t if scope.varies(x) else t[0] for t, x in zip(tables, labels, strict=True)]
     row = pt.tensor(dtype="float64", shape=rows.shape[1:])
     function = Function([row], problem.at(problem.priors.unflatten(row), tables))

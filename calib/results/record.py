@@ -19,10 +19,11 @@ from calib.model.system.formulas import Formula
 from calib.posterior.prior_labels import arguments_of
 from calib.posterior.priors import Priors, is_distribution
 from calib.posterior.problem import Metadata, Problem
-from calib.posterior.terms import Term
+from calib.posterior.terms import Reading, Term
 from calib.results.trace import Trace
 from calib.support.compat import without_compilers
 from calib.support.fingerprint import fingerprint
+from calib.support.stamps import written
 from calib.support.stored_names import stored_name
 from calib.version import __version__
 
@@ -62,8 +63,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         for name, parameter in priors.parameters.items()
     }
     targets = {term.name: _likelihood(term, description) for term in problem.terms}
-    dates = [f"{day:%Y-%m-%d}" for day in (problem.calendar.start, problem.calendar.end)]
-    return {"dates": dates, "parameters": parameters, "targets": targets} | description.of_model()
+    return {"parameters": parameters, "targets": targets} | description.of_model(problem.calendar)
 
 
 def _prior(
@@ -94,10 +94,7 @@ def _argument(operand: Variable, description: Description) -> Formula:
 
 def _likelihood(term: Term, description: Description) -> dict[str, Any]:
     formula, target = description.formula, term.target
-    arguments = {
-        key: formula(reading.quantity if reading.weighted is None else reading.weighted)
-        for key, reading in term.readings.items()
-    }
+    arguments = {key: formula(_as_written(reading)) for key, reading in term.readings.items()}
     for key, values in term.known.items():
         same = np.ptp(values) == 0
         arguments[key] = formula(values[0]) if same else ["text", "given for each observation"]
@@ -105,15 +102,22 @@ def _likelihood(term: Term, description: Description) -> dict[str, Any]:
         key: vars(target)[key] for key in ("lower", "upper", "centre") if key in vars(target)
     }
     arguments |= {k: formula(v) for k, v in settings.items() if v not in (-np.inf, np.inf)}
-    first_day = description.scope.calendar.days_to(term.first_days[:1])[0]
+    read = term.readings["model"]
     return {
         "arguments": arguments,
-        "dates": [f"{day:%Y-%m-%d}" for day in (term.dates[0], term.dates[-1])],
-        "days": sorted({int(length) for length in term.lengths}),
-        "adds": term.readings["model"].adds,
-        "lag": int(first_day - term.readings["model"].where[0][0, 0]),
+        "dates": [written(term.dates[0]), written(term.dates[-1])],
+        "days": np.unique(term.lengths.round(9)).tolist(),
+        "adds": read.adds,
+        "lag": read.lag,
         "file": term.read.source if term.read else None,
-    }
+    } | ({"moments": True} if read.method == "instant" else {})
+
+
+def _as_written(reading: Reading) -> Any:
+    if reading.weighted is not None:
+        return reading.weighted
+    tensor, meanings = tensor_of(reading.quantity), scope_of(reading.quantity).meanings
+    return meanings[tensor].source if reading.method == "integral" else tensor
 
 
 def record_of(problem: Problem) -> dict[str, Any]:
@@ -161,7 +165,8 @@ def identify(trace: Trace, metadata: Metadata) -> None:
 def likelihood_digest(term: Term) -> str:
     """A hash of how the observations are compared with the model's values."""
     stand_ins = {key: pt.tensor(key, shape=term.observed.shape) for key in term.readings}
-    places = [(r.where, r.shares, r.weighted is None) for r in term.readings.values()]
+    places: list[Any] = [(r.where, r.shares, r.weighted is None) for r in term.readings.values()]
+    places += [(r.spans, r.method, True) for r in term.readings.values() if r.spans is not None]
     excess = term.target.excess(stand_ins["model"])
     return fingerprint(term.pointwise(term.observed, stand_ins), excess, places, term.weight)
 
@@ -199,7 +204,7 @@ def _about(term: Term) -> dict[str, Any]:
 def data_digest(term: Term) -> str:
     """A hash of the observations, which does not depend on how they are modelled."""
     columns = [
-        term.first_days.strftime("%Y-%m-%d"),
+        list(map(written, term.first_days)),
         term.lengths,
         term.observed,
         *term.strata.values(),

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from calib.errors import DataError
+from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.inputs import Walk
+from calib.model.symbols.spans import Method
+from calib.model.symbols.undated import stored_calendar
 from calib.model.system.serialise import system_from_data, system_to_data
 from calib.model.system.serialise_graph import NotStorable, node_at, read_nodes
 from calib.model.system.system import System
@@ -18,10 +21,11 @@ from calib.posterior.forward_model import labels_of
 from calib.posterior.problem import Problem
 from calib.posterior.terms import Term
 from calib.results.trace import Trace
-from calib.support.periods import DAY, as_days, consecutive, whole_months
+from calib.support.periods import DAY, as_days, consecutive, last_of, lengths, whole_months
+from calib.support.stamps import written
 from calib.support.stored_names import stored_as, stored_name
 
-VERSION = 2
+VERSION = 3
 
 
 @stored_as("part", "schedule")
@@ -36,12 +40,16 @@ class ObservationSchedule:
     The output ``adds`` up over the days, as do the arguments in ``summed``. Those that are
     ``weighted`` are means with the output as their weights. Those that are ``constant`` change only
     by a scenario, and then on the dates of the reports.
+
+    If the model is not daily, ``lag`` is in its unit, and each argument has one of the ``methods``
+    by which it is read. Observations of moments go on with the beginnings of the model's periods.
+    Without dates, ``next_day`` and ``length`` are in the unit too.
     """
 
     family: str
-    next_day: int
-    length: int
-    lag: int
+    next_day: Any
+    length: Any
+    lag: Any
     adds: bool
     strata: dict[str, list[Any]]
     readings: dict[str, int]
@@ -50,10 +58,20 @@ class ObservationSchedule:
     weighted: list[str] = field(default_factory=list)
     constant: list[str] = field(default_factory=list)
     months: int = 0
+    methods: dict[str, Method] = field(default_factory=dict)
 
-    def periods(self, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The first and last days of those that are over by ``end``, in a run from ``start``."""
-        return consecutive(as_days(start) + self.next_day * DAY, end, self.length, self.months)
+    def periods(self, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
+        """The first and last days of those that are over by the end of a run."""
+        first = as_days(calendar.start) + self.next_day * (DAY if calendar.has_dates else 1)
+        if self.methods.get("model") == "instant":
+            dates = as_days(calendar.dates)
+            later = dates[
+                dates >= first if calendar.has_dates else dates > first + 1e-6 * calendar.step
+            ]
+            return later, later
+        return consecutive(
+            first, calendar.last_before(calendar.edges[-1]), self.length, self.months
+        )
 
 
 @stored_as("part", "model")
@@ -64,11 +82,12 @@ class SavedModel:
     ``axes`` are the dimensions of each parameter and input, as the system holds them.
     ``counts`` are the outputs whose days add up. ``step_priors`` are those that a user gave for a
     random walk's steps, or None for one that cannot go on; version 1 does not record them.
-    ``totals`` says what is amiss if one of the system's last values does not stay at 1.
+    ``totals`` says what is amiss if one of the system's last values does not stay at 1. ``days``
+    counts the run's periods, and ``time`` says what they are, unless they are days.
     """
 
     system: System
-    start: str
+    start: str | float
     days: int
     labels: dict[str, list[Any]]
     dims: list[list[str]]
@@ -79,6 +98,7 @@ class SavedModel:
     solver: Solver
     step_priors: dict[str, dict[str, Any] | None] | None = None
     totals: list[str] = field(default_factory=list)
+    time: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "SavedModel":
@@ -89,13 +109,14 @@ class SavedModel:
             for term in problem.terms
         }
         scope, (system, totals) = problem.structure.scope, problem.for_scenarios()
+        calendar = problem.calendar
         quantities += [total for _, total in totals]
         axes = {label.name: scope.dimensions.stored(label.dims) for label in scope.labels.values()}
         axes |= {parameter.name: parameter.dims for parameter in problem.used}
         return cls(
             system,
-            f"{problem.calendar.start:%Y-%m-%d}",
-            problem.calendar.days,
+            written(calendar.start) if calendar.has_dates else calendar.start,
+            calendar.size,
             {dim: _plain(labels_of(problem, dim)) for dim in problem.dimensions.labels},
             [list(quantity.dims) for quantity in quantities],
             {name: list(dims) for name, dims in axes.items()},
@@ -109,6 +130,7 @@ class SavedModel:
                 if p.step_sd and p.name not in problem.priors.implied
             },
             [what for what, _ in totals],
+            calendar.about,
         )
 
     def to_data(self) -> dict[str, Any]:
@@ -141,6 +163,7 @@ class SavedModel:
         """Raises an error, of any type, if what was read does not describe its own system."""
         system, values = self.system, self.system.values
         agrees = [len(self.outputs) + len(self.totals) <= len(values)]
+        agrees += [self.calendar.size == self.days]
         agrees += [set(self.counts) <= set(self.outputs)]
         agrees += [set(system.handles) == set(system.inputs) or self.step_priors is None]
         described = [
@@ -156,6 +179,8 @@ class SavedModel:
             agrees += [n in (None, 1, len(self.labels[dim])) or dim in cut for dim, n in lengths]
         for schedule in self.schedules.values():
             agrees += [type(schedule.months) is int and 0 <= schedule.months <= 1200]
+            agrees += [set(schedule.methods.values()) <= set(get_args(Method))]
+            agrees += [set(schedule.methods) == set(schedule.readings if self.time else ())]
             agrees += [0 <= position < len(values) for position in schedule.readings.values()]
             agrees += [{*schedule.summed, *schedule.weighted} <= set(schedule.readings)]
         for prior in (self.step_priors or {}).values():
@@ -170,8 +195,9 @@ class SavedModel:
         if not all(agrees):
             raise ValueError("The parts of the model disagree.")
 
-    def day(self, date: pd.Timestamp) -> int:
-        return (date - pd.Timestamp(self.start)).days
+    @property
+    def calendar(self) -> Calendar:
+        return stored_calendar(self.start, self.days, self.time)
 
 
 def _plain(labels: np.ndarray) -> list[Any]:
@@ -185,34 +211,41 @@ def _schedule(problem: Problem, term: Term, readings: dict[str, int]) -> Observa
     if target.is_survey or family is None:
         return None
     length, months = _usual_period(term)
-    if np.ptp(term.lengths) and not months and any(map(np.ptp, term.known.values())):
+    if np.ptp(term.lengths.round(9)) and not months and any(map(np.ptp, term.known.values())):
         return None  # A known SD, say, would be that of a period of another length.
     strata = pd.DataFrame({"": 0, **term.strata}, range(term.observed.size))
     last = np.flatnonzero(~strata.duplicated(keep="last"))
-    first_days = problem.calendar.days_to(term.first_days)
+    final = last_of(as_days(term.first_days), term.lengths).max()
     return ObservationSchedule(
         family,
-        int((first_days + term.lengths).max()),
+        lengths(as_days(problem.calendar.start), final).item(),
         length,
-        int(first_days[-1] - read.where[0][-1, 0]),
+        read.lag,
         read.adds,
         {dim: labels[last].astype(str).tolist() for dim, labels in term.strata.items()},
         readings,
         {key: values[last].tolist() for key, values in term.known.items()},
         [key for key, reading in term.readings.items() if reading.adds and key != "model"],
         [key for key, reading in term.readings.items() if reading.weighted is not None],
-        [k for k, r in term.readings.items() if k != "model" and r.quantity.kind == "constant"],
+        [
+            k
+            for k, r in term.readings.items()
+            if k != "model" and (r.quantity.kind == "constant" or r.lag != read.lag)
+        ],
         months,
+        {key: r.method for key, r in term.readings.items() if r.spans is not None},
     )
 
 
-def _usual_period(term: Term) -> tuple[int, int]:
+def _usual_period(term: Term) -> tuple[Any, int]:
     """Its days, and its calendar months or 0: of the last three, or the last ten's median."""
     spans = pd.DataFrame({"first": term.first_days, "days": term.lengths}).drop_duplicates()
     first, days = as_days(spans["first"]), spans["days"].to_numpy()
-    if months := whole_months(first[-3:], first[-3:] + (days[-3:] - 1) * DAY):
+    if months := whole_months(first[-3:], last_of(first, days)[-3:]):
         return int(days[-1]), months
-    return int(np.quantile(days[-10:], 0.5, method="lower") if np.ptp(days[-3:]) else days[-1]), 0
+    return (
+        np.quantile(days[-10:], 0.5, method="lower") if np.ptp(days[-3:]) else days[-1]
+    ).item(), 0
 
 
 def attach_model(trace: Trace, problem: Problem) -> None:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from calib.errors import DataError
@@ -22,6 +23,7 @@ from calib.support.files import (
     write_table,
     write_text,
 )
+from calib.support.stamps import for_users
 
 FORMAT = 1
 FILES = (
@@ -39,6 +41,7 @@ FILES = (
 CHECKPOINT = ("checkpoint/plan.json", "checkpoint/journal.bin")
 _ALWAYS_RECORDED = ["study", "variant", "options", "synthetic", "targets", "parameters", "fixed"]
 _ALWAYS_RECORDED += ["seed", "sampler", "solver", "converged", "problems", "warnings", "notes"]
+_ANY_CENTURY = xr.coders.CFDatetimeCoder(time_unit="us")
 _DIGEST = "model_sha256"
 
 
@@ -51,8 +54,23 @@ def _write_groups(groups: dict[str, xr.Dataset], path: Path) -> None:
 
 
 def _read_groups(path: Path) -> dict[str, xr.Dataset]:
-    with xr.open_datatree(path, engine="h5netcdf") as tree:
-        return {name: node.to_dataset().load() for name, node in tree.children.items()}
+    """Dates are in nanoseconds, unless some lie beyond the five centuries that those can hold."""
+    with xr.open_datatree(path, engine="h5netcdf", decode_times=_ANY_CENTURY) as tree:
+        return {
+            name: _in_nanoseconds(node.to_dataset().load()) for name, node in tree.children.items()
+        }
+
+
+def _in_nanoseconds(group: xr.Dataset) -> xr.Dataset:
+    for name, variable in group.variables.items():
+        years = (
+            variable.values.astype("datetime64[Y]").astype(int)
+            if variable.dtype.kind == "M"
+            else 999
+        )
+        if np.abs(years).max() < 290:
+            group = group.assign({name: variable.astype("datetime64[ns]")})
+    return group
 
 
 def _model_text(trace: Trace) -> str:
@@ -66,7 +84,7 @@ def _model_digest(trace: Trace) -> str:
 
 def write_draws(trace: Trace, folder: Path) -> None:
     _write_groups(for_arviz(trace), folder / "posterior.nc")
-    more = {"outputs": trace.outputs, "expected": trace.expected, "inputs": trace.inputs}
+    more = {"outputs": for_users(trace.outputs), "expected": trace.expected, "inputs": trace.inputs}
     _write_groups(more, folder / "outputs.nc")
     if trace.model is None:
         remove(folder / "model.json")
@@ -140,6 +158,8 @@ def read_trace(folder: Path) -> Trace:
         groups["constant_data"] = from_file(groups["constant_data"], record)
     with _reading(folder / "outputs.nc") as path:
         more = _read_groups(path)
+        if "date" not in more["outputs"].coords:
+            more["outputs"] = more["outputs"].rename(time="date")
         trace = Trace(groups, more["outputs"], from_file(more["expected"], record), record)
         trace.inputs = more.get("inputs", trace.inputs)
     with _reading(folder / "model.json") as path:

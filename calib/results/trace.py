@@ -9,7 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from calib.model.symbols.calendar import Calendar
+from calib.model.symbols.undated import stored_calendar
 from calib.results.convergence import diagnose
+from calib.support.periods import last_of
+from calib.support.stamps import as_stamp, for_users
 
 PERCENTS = (2.5, 25, 50, 75, 97.5)
 
@@ -49,7 +53,7 @@ def quantiles_by_date(outputs: xr.Dataset, over: str) -> pd.DataFrame:
         for name, values in by_element(dated, over, "date").items()
     ]
     empty = pd.DataFrame(columns=["output", "date", *(f"q{p:g}" for p in PERCENTS)])
-    return pd.concat(tables, ignore_index=True) if tables else empty
+    return for_users(pd.concat(tables, ignore_index=True)) if tables else empty
 
 
 @dataclass
@@ -88,25 +92,32 @@ class Trace:
         )
 
     @property
-    def last_day_of_data(self) -> pd.Timestamp:
-        known, targets = self.groups["constant_data"], self.record["targets"]
-        names = [name for name, about in targets.items() if not about["constraint"]] or targets
-        day = np.timedelta64(1, "D")
-        ends = [
-            known[f"{n}_first_day"].values + (known[f"{n}_days"].values - 1) * day for n in names
-        ]
-        return pd.Timestamp(np.concatenate(ends).max())
+    def calendar(self) -> Calendar:
+        dates, methods = self.outputs.indexes["date"], self.record.get("methods", {})
+        return stored_calendar(dates[0], dates.size, methods.get("calendar"))
+
+    def _last_day(self, target: str) -> Any:
+        known = self.groups["constant_data"]
+        first, days = (known[f"{target}_{key}"].values for key in ("first_day", "days"))
+        return as_stamp(last_of(first, days).max())
 
     @property
-    def last_day_informed(self) -> pd.Timestamp:
+    def last_day_of_data(self) -> Any:
+        targets = self.record["targets"]
+        names = [name for name, about in targets.items() if not about["constraint"]] or targets
+        return max(map(self._last_day, names))
+
+    @property
+    def last_day_informed(self) -> Any:
         """The model's last day that data with any weight were compared with, after their lag."""
-        known, targets = self.groups["constant_data"], self.record["targets"]
+        calendar, targets = self.calendar, self.record["targets"]
         observed = [name for name, about in targets.items() if not about["constraint"]] or targets
-        described, ends = self.record.get("methods", {}).get("targets", {}), []
-        for name in [n for n in observed if targets[n]["pointwise_weight"]] or observed:
-            days = known[f"{name}_days"].values - 1 - described.get(name, {}).get("lag", 0)
-            ends.append((known[f"{name}_first_day"].values + days * np.timedelta64(1, "D")).max())
-        return min(pd.Timestamp(max(ends)), self.outputs.indexes["date"][-1])
+        described = self.record.get("methods", {}).get("targets", {})
+        ends = [
+            calendar.after(self._last_day(name)) - described.get(name, {}).get("lag", 0)
+            for name in [n for n in observed if targets[n]["pointwise_weight"]] or observed
+        ]
+        return calendar.last_before(min(max(ends), calendar.edges[-1]))
 
     def draws(self, group: str = "posterior", *, derived: bool = True) -> dict[str, np.ndarray]:
         """Each parameter's draws, by chain and draw."""

@@ -15,9 +15,9 @@ STORED: dict[str, dict[str, str]] = {
     # The parts of model.json.
     "part": {
         "model": "system start days labels dims axes outputs counts schedules solver step_priors "
-        "totals",
+        "totals time",
         "schedule": "family next_day length lag adds strata readings known summed weighted "
-        "constant months",
+        "constant months methods",
         "solver": "tolerance steps_per_day max_steps",
     },
     # What a symbol in model.json stands for.

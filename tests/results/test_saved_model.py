@@ -18,7 +18,7 @@ from calib.results.saved_model import VERSION, SavedModel
 
 def solved(saved_model, values):
     system = saved_model.system
-    run = assemble(system, saved_model.days, calib.Solver(1e-9).control(saved_model.days))
+    run = assemble(system, saved_model.calendar, calib.Solver(1e-9).control(saved_model.days))
     return Function(list(system.parameters.values()), run.values)(
         *map(values.get, system.parameters)
     )

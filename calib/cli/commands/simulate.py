@@ -46,8 +46,9 @@ def command(
             outputs = outputs.median("run")
         else:
             remove(out / "quantiles.csv")
-        plain = [name for name, output in outputs.data_vars.items() if set(output.dims) <= {"date"}]
-        table = outputs.indexes["date"].to_frame(index=False)
+        along = str(loaded.model.dates.name)
+        plain = [name for name, output in outputs.data_vars.items() if set(output.dims) <= {along}]
+        table = outputs.indexes[along].to_frame(index=False)
         write_table(
             table.assign(**{str(name): outputs[name].values for name in plain}), out / _FILES[0]
         )

@@ -8,7 +8,8 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError
-from calib.model.language.quantity import Quantity, elementwise
+from calib.model.language.own_unit import require_converted
+from calib.model.language.quantity import Quantity, as_quantity, elementwise
 
 
 class _Delay:
@@ -19,6 +20,16 @@ class _Delay:
     def _below(self, days: Variable, first: Variable, second: Variable) -> Variable:
         raise NotImplementedError
 
+    def _of_the_mean(self, days: Variable, first: Variable, second: Variable) -> Variable:
+        """The share of the mean that comes from shorter delays."""
+        raise NotImplementedError
+
+    def _still_to_come(self, x: Variable, mean: Variable, other: Variable) -> Variable:
+        """The mean of the part of a delay that lies beyond ``x``."""
+        at = (pt.switch(x > 0, x, 1), mean, other)
+        tail = mean * (1 - self._of_the_mean(*at)) - x * (1 - self._below(*at))
+        return pt.switch(x > 0, tail, mean - x)
+
     def cdf(self, days: Quantity) -> Quantity:
         """The share of delays that are shorter than ``days``."""
 
@@ -28,8 +39,21 @@ class _Delay:
         return elementwise(share, days, *self._arguments)
 
     def __call__(self, lag: Quantity) -> Quantity:
-        """The share that arrives ``lag`` days later, of events taken to happen at noon."""
-        return self.cdf(lag + 0.5) - self.cdf(lag - 0.5)
+        """The share that arrives ``lag`` days later, of events taken to happen at noon.
+
+        A longer period may hold most of a delay, so there the events are spread evenly over it.
+        """
+        scope = lag._scope
+        if scope.calendar.is_daily:
+            return self.cdf(lag + 0.5) - self.cdf(lag - 0.5)
+        require_converted(
+            scope, as_quantity(scope, self._arguments[0], "A delay")._tensor, "A delay"
+        )
+        step = scope.calendar.step
+        before, at, after = (
+            elementwise(self._still_to_come, lag + i * step, *self._arguments) for i in (-1, 0, 1)
+        )
+        return elementwise(pt.maximum, (before - 2 * at + after) / step, 0)
 
 
 def _require_positive(**values: Any) -> None:
@@ -41,7 +65,7 @@ def _require_positive(**values: Any) -> None:
 
 
 class GammaDelay(_Delay):
-    """A gamma distribution with a mean in days, and either an SD in days or a shape.
+    """A gamma distribution with a mean and either an SD, in the model's unit of time, or a shape.
 
     Each may be a number or a quantity, fitted or by stratum.
     """
@@ -54,7 +78,13 @@ class GammaDelay(_Delay):
         self._arguments = (mean, (mean / sd) ** 2 if shape is None else shape)
 
     def _below(self, days: Variable, first: Variable, second: Variable) -> Variable:
-        shape, x = disconnected_grad(second), days * second / first
+        return self._share(second, days * second / first)
+
+    def _of_the_mean(self, days: Variable, first: Variable, second: Variable) -> Variable:
+        return self._share(second + 1, days * second / first)
+
+    def _share(self, given: Variable, x: Variable) -> Variable:
+        shape = disconnected_grad(given)
         share = pt.gammainc(shape, x)
         if isinstance(self._arguments[1], Real):
             return share
@@ -62,11 +92,11 @@ class GammaDelay(_Delay):
         # and has that derivative to about 1e-10.
         step = 1e-5 * shape
         slope = (pt.gammainc(shape + step, x) - pt.gammainc(shape - step, x)) / (2 * step)
-        return share + (second - shape) * disconnected_grad(slope)
+        return share + (given - shape) * disconnected_grad(slope)
 
 
 class LogNormalDelay(_Delay):
-    """A log-normal distribution, by the mean and SD of the delay itself, in days."""
+    """A log-normal distribution, by the mean and SD of the delay itself, in the model's unit."""
 
     def __init__(self, mean: Any, sd: Any) -> None:
         _require_positive(mean=mean, sd=sd)
@@ -75,6 +105,9 @@ class LogNormalDelay(_Delay):
     def _below(self, days: Variable, first: Variable, second: Variable) -> Variable:
         variance = pt.log1p((second / first) ** 2)
         return pt.erfc(-(pt.log(days / first) + variance / 2) / pt.sqrt(2 * variance)) / 2
+
+    def _of_the_mean(self, days: Variable, first: Variable, second: Variable) -> Variable:
+        return self._below(days / (1 + (second / first) ** 2), first, second)
 
 
 def arguments_given(delay: _Delay) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Checks a flow as it is declared, and breaks it into transfers between stages."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -14,6 +15,7 @@ from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError, listing
 from calib.model.language.compartment import Compartment, Store
+from calib.model.language.own_unit import require_converted
 from calib.model.language.quantity import Quantity, as_quantity, elementwise, known_values
 from calib.model.language.transfers import Transfer
 from calib.model.symbols.dimensions import Dims, twin
@@ -93,6 +95,7 @@ class Flows:
         """Something that a rate is made of."""
         quantity = as_quantity(self.scope, value, what)
         self.scope.require_instant(quantity._tensor, what)
+        require_converted(self.scope, quantity._tensor, what)
         known = known_values(quantity)
         if known is not None and (known <= 0 if positive else known < 0).any():
             need = "positive" if positive else "zero or more"
@@ -153,14 +156,20 @@ class Flows:
     ) -> Quantity:
         """A flow out of ``source``. ``pace`` holds rate, mean_days and per_day, one of them set."""
         given = {name: value for name, value in pace.items() if value is not None}
+        calendar = self.scope.calendar
+        keywords = {
+            key: key if calendar.unit == "days" else re.sub("days?", "time", key) for key in pace
+        }
         if len(given) != 1:
-            raise ModelError(f"{what} needs exactly one of {listing(pace)}.")
+            raise ModelError(f"{what} needs exactly one of {listing(keywords.values())}.")
         ((kind, value),) = given.items()
-        rate = self.term(value, f"{what}: {kind}", positive=kind == "mean_days")
+        rate = self.term(value, f"{what}: {keywords[kind]}", positive=kind == "mean_days")
         if kind == "per_day":
             self._require_all(rate, source._axes, what, source)
-            # The divisor makes the flow tail off, not overshoot, as the source runs out.
-            rate = ratio(rate, elementwise(pt.maximum, source, rate._sum_to(source._axes)))
+            # The divisor makes the flow tail off, not overshoot, once under a day's worth is left.
+            day = min(calendar.day, calendar.step) if calendar.day else calendar.step / 100
+            least = rate._sum_to(source._axes)
+            rate = ratio(rate, elementwise(pt.maximum, source, least if day == 1 else least * day))
         each = 1 / rate if kind == "mean_days" else rate
         if kind == "mean_days":
             rate = source._store.stages_passed / rate

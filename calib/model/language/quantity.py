@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from calib.errors import ModelError, listing
+from calib.model.language.own_unit import by_position
 from calib.model.symbols import convolution, filters
 from calib.model.symbols.dimensions import Dims, has_rows, twin
 from calib.model.symbols.kinds import Kind, before_the_run, kind_of
@@ -46,7 +47,8 @@ class Quantity:
 
     Arithmetic matches dimensions by name. NumPy's and PyTensor's elementwise functions take
     quantities too. As an output, a quantity is read at the start of each date, unless it is made
-    with ``daily`` or ``at_end_of_day``.
+    with ``daily`` or ``at_end_of_day``. In a model that is not daily, read "period" for "day", and
+    give durations in the model's unit.
     """
 
     __array_priority__ = __pandas_priority__ = 10_000
@@ -177,12 +179,25 @@ class Quantity:
     @cached_property
     def daily(self) -> "Quantity":
         """The integral over each date. For a flow, the number of people who moved that day."""
+        self._scope.calendar.require_days(".daily", "Use .per_period.", daily=True)
         self._scope.require_instant(self._tensor, "The quantity before .daily")
+        return self.per_period
+
+    @cached_property
+    def per_period(self) -> "Quantity":
+        """The integral over each of the model's periods. For a flow, the people who moved in it."""
+        self._scope.require_instant(self._tensor, "The quantity before .per_period")
         return _DailyQuantity(self)
 
     @property
     def at_end_of_day(self) -> "Quantity":
         """The value just before the midnight that ends each date."""
+        self._scope.calendar.require_days(".at_end_of_day", "Use .at_end_of_period.", daily=True)
+        return self.at_end_of_period
+
+    @property
+    def at_end_of_period(self) -> "Quantity":
+        """The value just before each of the model's periods ends."""
         return self._derived(DayEnd(self._tensor))
 
     @property
@@ -213,22 +228,28 @@ class Quantity:
         """The sum of the daily values up to and including each date."""
         return self._derived(filters.Cumulative(self._tensor))
 
+    @by_position("days")
     def shifted(self, days: int) -> "Quantity":
         """Each date gets the value from ``days`` earlier.
 
         Before the run there were no events, and levels stood as on its first day.
         """
         scope, kind = self._scope, self._kind
+        calendar = scope.calendar
+        days = calendar.periods_in(days, "The shift")
         moved = self._derived(filters.Shifted(self._tensor, days, kind in (Kind.COUNT, Kind.TOTAL)))
         if kind not in (Kind.OFFSET_COUNT, Kind.UNKNOWN):
             return moved
         still = self._derived(filters.Shifted(before_the_run(scope, self._tensor), days))
-        is_early = (Quantity(scope, scope.time, ()) < days) & (abs(still) < 1e300)  # So, finite.
+        began = days if calendar.is_daily else calendar.edges[0] + (days - 0.5) * calendar.step
+        is_early = (Quantity(scope, scope.time, ()) < began) & (abs(still) < 1e300)  # So, finite.
         return elementwise(pt.switch, is_early, still, moved)
 
+    @by_position("days")
     def rolling_mean(self, days: int, *, centred: bool = False) -> "Quantity":
         """The mean over a window that ends on each date. The run's ends cut the window short."""
-        return self._derived(filters.RollingMean(self._tensor, days, centred))
+        periods = self._scope.calendar.periods_in(days, "The window")
+        return self._derived(filters.RollingMean(self._tensor, periods, centred))
 
     def delayed(self, delay: "Callable[[Quantity], Any] | Sequence[float]") -> "Quantity":
         """Spread each day's count over that day and those after. Nothing precedes the run.
@@ -244,8 +265,12 @@ class Quantity:
         return self._convolved(weights, is_delay=False)
 
     def _convolved(self, given: Any, is_delay: bool) -> "Quantity":
-        scope = self._scope
+        scope, step = self._scope, self._scope.calendar.step
         if not callable(given):
+            if step != 1 and hasattr(given, "keys"):
+                raise ModelError(
+                    "A delay's lags are in doubt. Give a list, with a number a period."
+                )
             weights = convolution.listed_weights(given)
             spread = filters.Spread(
                 self._tensor, convolution.as_shares(weights) if is_delay else weights
@@ -255,7 +280,9 @@ class Quantity:
             )
             return self._derived(spread)
         lag = scope.symbol((), Moving(), "lag")
-        share = as_quantity(scope, given(Quantity(scope, lag, ())), "The delay")
+        share = as_quantity(
+            scope, given(Quantity(scope, lag if step == 1 else lag * step, ())), "The delay"
+        )
         axes = scope.dimensions.stored(self._axes + share._axes)
         source = Quantity(scope, self._filling(axes), axes) if axes != self._axes else self
         meaning = filters.Delayed(source._tensor, share._along(axes), lag)
@@ -280,7 +307,7 @@ class _DailyQuantity(Quantity):
         self._rate = rate
 
     def _sum_to(self, dims: Sequence[str]) -> Quantity:
-        return self if set(self._axes) <= set(dims) else self._rate._sum_to(dims).daily
+        return self if set(self._axes) <= set(dims) else self._rate._sum_to(dims).per_period
 
 
 @pt._as_tensor_variable.register(Quantity)

@@ -13,17 +13,20 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from calib.errors import CalibWarning, ModelError, unknown
+from calib.model.language.own_unit import require_converted
 from calib.model.language.quantity import Quantity, as_quantity, known_values
-from calib.model.symbols.calendar import MOST_DAYS, as_date, as_dates
+from calib.model.symbols.calendar import MOST_DAYS, Calendar, as_date
 from calib.model.symbols.dimensions import Dims
 from calib.model.symbols.inputs import Autoregression, Day, Knots, Part, Walk
 from calib.model.symbols.scope import Input, Parameter, Scope
+from calib.model.symbols.units import DAYS_IN
 from calib.support.availability import days_until_known
-from calib.support.periods import BY_LATER_REPORT
+from calib.support.periods import BY_LATER_REPORT, DAY, PER_DAY, as_days
+from calib.support.stamps import written
 
-_NEVER = 1e7  # Days: later than any run.
+_NEVER = 1e7  # Later than any run.
 # Seasons count from one New Year, so that a date has the same phase wherever a run starts.
-_YEAR, _NEW_YEAR = 365.2425, pd.Timestamp("2002-01-01")
+_YEAR, _NEW_YEAR = 365.2425, np.datetime64("2002-01-01")
 
 
 def day_number(scope: Scope, jumps: bool = True) -> Quantity:
@@ -31,32 +34,47 @@ def day_number(scope: Scope, jumps: bool = True) -> Quantity:
 
 
 def moment(scope: Scope, when: Any, what: str) -> Quantity:
-    """A date, or days from the start of the run, as days from the start of the run."""
+    """A date, or a time, as a time."""
+    calendar = scope.calendar
     if isinstance(when, str | datetime.date | np.datetime64):
-        when = (as_date(when, what) - scope.calendar.start).days
+        when = float(calendar.times(calendar.stamp(when, what)))
     time = fixed(scope, when, what)
+    known = known_values(time)
+    is_calendar_year = calendar.has_dates and calendar.unit == "years"
+    if is_calendar_year and known is not None and (known < calendar.edges[0] / 2).any():
+        raise ModelError(
+            f"{what} is {known.min():g}, but this model's time is the calendar year. Give one such "
+            f"as {calendar.edges[0] + 0.5:.1f}, or a date."
+        )
     tensor = time._tensor.copy()
     scope.dated[tensor] = partial(_unless_later, time._tensor)
     return Quantity(scope, tensor, time._axes)
 
 
-def _unless_later(time: Variable, days: int) -> Variable:
-    return pt.switch(time < days, time, _NEVER)
+def _unless_later(time: Variable, cutoff: float) -> Variable:
+    return pt.switch(time < cutoff, time, _NEVER)
+
+
+def _known_at(calendar: Calendar, data: Any, dates: pd.Index) -> np.ndarray:
+    """The times from which a series' rows were known."""
+    ahead = days_until_known(data, dates) if calendar.has_dates else np.zeros(1)
+    return calendar.times(as_days(dates) + ahead * DAY if ahead.any() else dates)
 
 
 def latest(scope: Scope, data: Any) -> Quantity:
     if not isinstance(data, pd.Series) or data.isna().any():
         raise ModelError("latest() takes a pandas Series indexed by date, with no missing value.")
-    dates = as_dates(data.index, "latest()")
-    times, values = scope.calendar.days_to(dates), data.to_numpy(float)
-    tensor = _latest(pd.Series(values, times).sort_index(), scope.calendar.days)
-    known = pd.Series(values, times + days_until_known(data, dates))
+    calendar = scope.calendar
+    dates = calendar.stamps(data.index, "latest()")
+    times, values = calendar.times(dates), data.to_numpy(float)
+    tensor = _latest(pd.Series(values, times).sort_index(), calendar.edges[-1])
+    known = pd.Series(values, _known_at(calendar, data, dates))
     scope.dated[tensor] = partial(_latest, known.iloc[np.argsort(times)])
     return Quantity(scope, tensor, ())
 
 
-def _latest(by_day: pd.Series, days: int) -> Variable:
-    known = by_day[by_day.index < days]
+def _latest(by_time: pd.Series, cutoff: float) -> Variable:
+    known = by_time[by_time.index < cutoff]
     if known.empty:
         raise ModelError("The series in latest() begins after the run or its cut-off. Extend it.")
     return pt.constant(known.iloc[-1], dtype="float64")
@@ -70,10 +88,12 @@ def fixed(scope: Scope, value: Any, what: str, dims: Dims | None = None) -> Quan
 
 def duration(scope: Scope, days: Any, what: str) -> Quantity:
     length = fixed(scope, days, f"The length of {what}")
+    require_converted(scope, length._tensor, f"The length of {what}")
     known = known_values(length)
     if known is not None and (known <= 0).any():
         raise ModelError(
-            f"{what.capitalize()} lasts {days} days. Make that positive, or use step()."
+            f"{what.capitalize()} lasts {days} {scope.calendar.unit}. Make that positive, or use "
+            "step()."
         )
     return length
 
@@ -87,12 +107,36 @@ def pulse(time: Quantity, start: Quantity, days: Quantity, shape: str) -> Quanti
     raise ModelError(unknown("pulse shape", shape, ["box", "triangle"]))
 
 
+def year_of(calendar: Calendar, what: str) -> float:
+    """A year's length in the unit, over which a seasonal factor repeats."""
+    if calendar.unit not in DAYS_IN:
+        raise ModelError(f"{what} needs the model's unit of time. Say it, as in unit='weeks'.")
+    return {"years": 1.0, "months": 12.0}.get(calendar.unit, _YEAR / DAYS_IN[calendar.unit])
+
+
 def seasonal(scope: Scope, amplitude: Any, peak: Any) -> Quantity:
+    calendar, what = scope.calendar, "The seasonal peak"
+    year = year_of(calendar, "A seasonal factor")
     if isinstance(peak, str | datetime.date | np.datetime64):
-        peak = as_date(peak, "The seasonal peak").day_of_year - 1
-    height, top = fixed(scope, amplitude, "The amplitude"), fixed(scope, peak, "The seasonal peak")
-    day = Quantity(scope, scope.time, ()) + (scope.calendar.start - _NEW_YEAR).days % _YEAR
-    return np.exp(height * np.cos((day - top) * (2 * np.pi / _YEAR)))
+        date = as_date(peak, what)
+        peak = (date.day_of_year - 1) * (year / _YEAR)
+        if calendar.unit == "months":
+            peak = date.month - 1 + (date.day - 1) / date.days_in_month
+    height, top = fixed(scope, amplitude, "The amplitude"), fixed(scope, peak, what)
+    known = known_values(top)
+    if not calendar.is_daily and known is not None and (np.abs(known) > 1.02 * year).any():
+        raise ModelError(
+            f"{what} is {peak}. Give a date, or the {calendar.unit} after 1 January, up to "
+            f"{year:.4g}."
+        )
+    require_converted(scope, top._tensor, what)
+    since_new_year = 0.0
+    if calendar.has_dates and calendar.unit == "months":
+        since_new_year = calendar.start.month - 1
+    elif calendar.has_dates and calendar.unit != "years":
+        since_new_year = (as_days(calendar.start) - _NEW_YEAR) / DAY % _YEAR * (year / _YEAR)
+    time = Quantity(scope, scope.time, ()) + since_new_year
+    return np.exp(height * np.cos((time - top) * (2 * np.pi / year)))
 
 
 def series(scope: Scope, data: Any, dim: str | None, between: str, outside: str) -> Quantity:
@@ -102,6 +146,9 @@ def series(scope: Scope, data: Any, dim: str | None, between: str, outside: str)
         raise ModelError(unknown("value of outside", outside, ["error", "hold"]))
     calendar = scope.calendar
     dates, values, axes = _knots(scope, data, dim)
+    if getattr(data, "attrs", {}).get(PER_DAY):
+        remedy = "Multiply it by the days in that unit, and clear its attrs."
+        calendar.require_days("A series of numbers a day", remedy)
     if getattr(data, "attrs", {}).get(BY_LATER_REPORT):
         warnings.warn(
             "A series has values that cover different days than their dates show, as after a gap "
@@ -112,25 +159,26 @@ def series(scope: Scope, data: Any, dim: str | None, between: str, outside: str)
             stacklevel=3,
         )
     if dates.empty or dates.has_duplicates:
-        problem = f"{dates[dates.duplicated()][0]:%Y-%m-%d} twice" if len(dates) else "no dates"
+        problem = f"{written(dates[dates.duplicated()][0])} twice" if len(dates) else "no dates"
         raise ModelError(f"The series has {problem}. Give one value for each date.")
-    knots = calendar.days_to(dates)
-    if outside == "error" and (knots.min() > 0 or knots.max() < calendar.days - 1):
+    knots = calendar.snapped(calendar.times(dates))
+    knots = knots.astype(int) if calendar.is_daily else knots
+    if outside == "error" and (knots.min() > calendar.edges[0] or knots.max() < calendar.edges[-2]):
         raise ModelError(
-            f"The series covers {dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}, but the run goes "
-            f"from {calendar}. Extend it, or pass outside='hold' to keep its end values."
+            f"The series covers {written(dates.min())} to {written(dates.max())}, but the run "
+            f"goes from {calendar}. Extend it, or pass outside='hold' to keep its end values."
         )
     if between == "hold":
         value = Quantity(scope, scope.symbol(axes, Knots(knots, values, "held")), axes)
     else:
         value = _line(scope, axes, partial(Knots, knots, values))
-    if (ahead := days_until_known(data, dates)).any():
-        scope.known_on |= {symbol: knots + ahead for symbol, _ in scope.roots([value._tensor])}
+    if not np.allclose(known := _known_at(calendar, data, dates), knots, 0, 1e-6):
+        scope.known_on |= {symbol: known for symbol, _ in scope.roots([value._tensor])}
     return value
 
 
 def _line(scope: Scope, axes: Dims, meaning: Callable[[Part], Input]) -> Quantity:
-    """Straight from each midnight's value to the next."""
+    """Straight from the value at each of the solver's stops to the next."""
     parts: tuple[Part, Part] = ("level", "slope")
     level, slope = (Quantity(scope, scope.symbol(axes, meaning(part)), axes) for part in parts)
     return level + slope * (Quantity(scope, scope.time, ()) - day_number(scope, jumps=False))
@@ -150,15 +198,24 @@ def random_walk(
     ``memory`` gives the further fields of an autoregression, once the rest has been checked.
     """
     calendar, what = scope.calendar, f"The random walk {name!r}"
+    every = calendar.periods_in(every, f"{what}: every")
     if not isinstance(every, int | np.integer) or not 1 <= every <= MOST_DAYS:
-        raise ModelError(f"{what} has every={every!r}. Give a whole number of days, 1 to 36,600.")
-    first = 0 if start is None else (as_date(start, f"{what}: start") - calendar.start).days
-    if not 0 <= first < calendar.days:
+        raise ModelError(f"{what} has every={every!r}. Give a whole number of days, 1 or more.")
+    begins = calendar.times(
+        calendar.start if start is None else calendar.stamp(start, f"{what}: start")
+    )
+    if not calendar.edges[0] <= begins < calendar.edges[-1]:
         raise ModelError(
             f"{what} starts outside the run, {calendar}. Choose a start within the run."
         )
-    dates = calendar.dates[Walk.beginnings(first, int(every), calendar.days)]
-    knot = scope.dimensions.add_for_parameters(f"{name}_from", dates.strftime("%Y-%m-%d"))
+    first = int(calendar.period_at(begins))
+    if not calendar.are_edges(begins):
+        raise ModelError(
+            f"{what} starts within one of the model's periods. Start it as one begins, such as on "
+            f"{written(calendar.dates[first])}."
+        )
+    dates = calendar.dates[Walk.beginnings(first, int(every), calendar.size)]
+    knot = scope.dimensions.add_for_parameters(f"{name}_from", pd.Index(map(written, dates)))
     steps = Parameter(
         f"{name}_steps",
         (knot, *dims),
@@ -174,9 +231,9 @@ def random_walk(
     return _line(scope, axes, meaning), steps
 
 
-def _knots(scope: Scope, data: Any, dim: str | None) -> tuple[pd.DatetimeIndex, Any, Dims]:
+def _knots(scope: Scope, data: Any, dim: str | None) -> tuple[pd.Index, Any, Dims]:
     """A series' dates, its values with the dates on the first axis, and their other axes."""
-    dimensions, what = scope.dimensions, "the series"
+    dimensions, what, as_dates = scope.dimensions, "the series", scope.calendar.stamps
     named = None if dim is None else dimensions.check([dim], "The series")
     if isinstance(data, Quantity):
         if named is None:
@@ -194,6 +251,8 @@ def _knots(scope: Scope, data: Any, dim: str | None) -> tuple[pd.DatetimeIndex, 
         axes = dimensions.stored(d for part in parts for d in part._axes)
         values = pt.stack([part._filling(axes) for part in parts]) if parts else None
         return as_dates(data, what), values, axes
+    if isinstance(data, xr.DataArray) and "time" in data.dims and not scope.calendar.has_dates:
+        data = data.rename(time="date")
     if isinstance(data, xr.DataArray) and "date" in data.dims:
         dates, rows = as_dates(data.indexes["date"], what), data.transpose("date", ...)
     elif isinstance(data, pd.Series | pd.DataFrame):
@@ -209,7 +268,7 @@ def _knots(scope: Scope, data: Any, dim: str | None) -> tuple[pd.DatetimeIndex, 
     gaps = ~np.isfinite(table.reshape(len(dates), -1)).all(axis=1)
     if gaps.any():
         raise ModelError(
-            f"The series has no value on {dates[gaps][0]:%Y-%m-%d}. Fill the gaps, or drop those "
+            f"The series has no value on {written(dates[gaps][0])}. Fill the gaps, or drop those "
             "dates with .dropna() so that the series carries on across them."
         )
     return dates, pt.constant(table, dtype="float64"), axes

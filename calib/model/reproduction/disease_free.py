@@ -110,10 +110,11 @@ class DiseaseFree:
         """``expression`` on the first day, in each reading."""
         scope = self.flows.scope
         expand = Expansion(scope)
-        (expression,) = expand([expression])
-        start: dict[Variable, Any] = {scope.time: pt.zeros((), "float64")}
+        (expression,), first = expand([expression]), scope.calendar.edges[0]
+        tick = 1 if scope.calendar.is_daily else 1e-6 * scope.calendar.step
+        start: dict[Variable, Any] = {scope.time: pt.constant(first, dtype="float64")}
         start |= {
-            symbol: meaning.rows(scope.calendar.days)[0]
+            symbol: meaning.rows(first + np.array([0, tick]), scope.calendar)[0]
             for symbol, meaning in scope.roots([expression])
             if isinstance(meaning, Input)
         }

@@ -1,4 +1,4 @@
-"""Linear operations along the date axis, which comes first."""
+"""Linear operations along the date axis, which comes first. Their "days" are the run's periods."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Values known before the solve, one row a day, for a run of any length."""
+"""Values known before the solve, one row for each stretch of it, for a run of any length."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,33 +13,47 @@ from pytensor.graph.basic import Variable
 from calib.compiler.ir import Shape
 from calib.compiler.numpy_op import NumPyOp
 from calib.errors import ModelError, listing
+from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.dimensions import Dims
 from calib.model.symbols.scope import Input, Scope
 from calib.support.stored_names import stored_as
 
-# A held value; or, of a line between midnights, where it starts and how far it rises.
+# A held value; or, of a line from one stop to the next, where it starts and how fast it rises.
 Part = Literal["held", "level", "slope"]
 
 
-def _of_line(at_midnight: Variable, part: Part) -> Variable:
-    return at_midnight[:-1] if part == "level" else at_midnight[1:] - at_midnight[:-1]
+_MOST_WEIGHTS = 2.5e8  # Of a walk's steps, by the stretches that they reach.
+
+
+def _of_line(at_edges: Any, edges: np.ndarray, part: Part) -> Any:
+    if part == "level":
+        return at_edges[:-1]
+    rise, run = at_edges[1:] - at_edges[:-1], np.diff(edges).reshape(-1, *[1] * (at_edges.ndim - 1))
+    return rise if (run == 1).all() else rise / run
+
+
+def _middles(edges: np.ndarray) -> np.ndarray:
+    return (edges[:-1] + edges[1:]) / 2
 
 
 @stored_as("meaning", "day")
 @dataclass(frozen=True, eq=False)
 class Day(Input):
-    """The number of the day."""
+    """The time of the solver's last stop. In a daily model, that is the number of the day."""
 
     jumps: bool
 
-    def rows(self, days: int) -> Variable:
-        return pt.constant(np.arange(float(days)))
+    def stops(self, calendar: Calendar) -> np.ndarray:
+        return np.zeros(0)
+
+    def rows(self, edges: np.ndarray, calendar: Calendar) -> Variable:
+        return pt.constant(edges[:-1], dtype="float64")
 
 
 @stored_as("meaning", "knots")
 @dataclass(frozen=True, eq=False)
 class Knots(Input):
-    """``values[i]`` belongs to day ``times[i]``. Beyond the knots, the end values hold."""
+    """``values[i]`` belongs to the time ``times[i]``. Beyond the knots, the end values hold."""
 
     times: np.ndarray
     values: Variable
@@ -49,20 +63,25 @@ class Knots(Input):
     def jumps(self) -> bool:  # type: ignore[override]
         return self.part == "held"
 
-    def rows(self, days: int) -> Variable:
+    def stops(self, calendar: Calendar) -> np.ndarray:
+        return self.times
+
+    def rows(self, edges: np.ndarray, calendar: Calendar) -> Variable:
         order, values = np.argsort(self.times), self.values
-        place = np.interp(np.arange(days + 1), self.times[order], np.arange(order.size))
+        times = _middles(edges) if self.part == "held" else edges
+        place = np.interp(times, self.times[order], np.arange(order.size))
         before, after = order[np.floor(place).astype(int)], order[np.ceil(place).astype(int)]
         if self.part == "held":
-            return values[before[:-1]]
+            return values[before]
         weight = (place % 1).reshape(-1, *[1] * (values.ndim - 1))
-        return _of_line(values[before] + weight * (values[after] - values[before]), self.part)
+        at_edges = values[before] + weight * (values[after] - values[before])
+        return _of_line(at_edges, edges, self.part)
 
 
 @stored_as("meaning", "walk")
 @dataclass(frozen=True, eq=False)
 class Walk(Input):
-    """The sum of ``steps``, of which one begins on day ``first`` and another ``every`` days.
+    """The sum of ``steps``, which begin with period ``first`` and then ``every`` so many.
 
     A step takes until the next begins or, if ``smooth``, twice as long along two parabolas. The
     sum is then a quadratic B-spline. ``sd`` names the parameter that further steps are drawn with.
@@ -85,16 +104,30 @@ class Walk(Input):
         """How far the curve goes in each interval."""
         return self.steps
 
-    def rows(self, days: int) -> Variable:
+    def stops(self, calendar: Calendar) -> np.ndarray:
+        return calendar.edges[self.first :]
+
+    def rows(self, edges: np.ndarray, calendar: Calendar) -> Variable:
         count, *rest = self.steps.type.shape
+        if count * edges.size > _MOST_WEIGHTS:
+            raise ModelError(
+                f"A random walk has {count:,} steps in a run of {calendar.size:,} periods, which "
+                "is too many. Start it later, or give it longer steps."
+            )
         steps = self.moves().dimshuffle(0, *(1 + axis for axis in self.order))
-        x = (np.arange(days + 1)[:, None] - self.first) / self.every - np.arange(count)
+        period, part = np.divmod(np.interp(edges, calendar.edges, range(calendar.size + 1)), 1)
+        taken = self._taken(period)
+        if part.any():
+            taken += part[:, None] * (self._taken(period + 1) - taken)
+        shares = _of_line(taken, edges, self.part).reshape(-1, count, *[1] * len(rest))
+        return (pt.constant(shares) * steps).sum(axis=1)
+
+    def _taken(self, periods: np.ndarray) -> np.ndarray:
+        """How much of each step has been taken when these periods begin."""
+        x = (periods[:, None] - self.first) / self.every - np.arange(self.steps.type.shape[0])
         if self.smooth:
-            taken = np.where(x < 1, x.clip(0) ** 2 / 2, 1 - (2 - x).clip(0) ** 2 / 2)
-        else:
-            taken = x.clip(0, 1)
-        shares = pt.constant(_of_line(taken, self.part).reshape(days, count, *[1] * len(rest)))
-        return (shares * steps).sum(axis=1)
+            return np.where(x < 1, x.clip(0) ** 2 / 2, 1 - (2 - x).clip(0) ** 2 / 2)
+        return x.clip(0, 1)
 
 
 @stored_as("meaning", "autoregression")
@@ -118,15 +151,19 @@ class Autoregression(Walk):
 
 @dataclass(frozen=True, eq=False)
 class Phased(Input):
-    """One input after another: ``phases[i]`` holds from day ``times[i]``."""
+    """One input after another: ``phases[i]`` holds from the time ``times[i]``."""
 
     times: np.ndarray
     phases: tuple[Input, ...]
     jumps = True
 
-    def rows(self, days: int) -> Variable:
-        spans = zip(self.phases, self.times, [*self.times[1:], days], strict=True)
-        return pt.concatenate([phase.rows(days)[int(a) : int(b)] for phase, a, b in spans])
+    def stops(self, calendar: Calendar) -> np.ndarray:
+        return np.concatenate([self.times, *(phase.stops(calendar) for phase in self.phases)])
+
+    def rows(self, edges: np.ndarray, calendar: Calendar) -> Variable:
+        cuts = [0, *np.searchsorted(_middles(edges), self.times[1:]).tolist(), edges.size - 1]
+        spans = zip(self.phases, cuts, cuts[1:], strict=False)
+        return pt.concatenate([phase.rows(edges, calendar)[a:b] for phase, a, b in spans if a < b])
 
 
 SimulatorFunction = Callable[[dict[str, Any], int, np.random.Generator], Mapping[str, Any]]
@@ -215,5 +252,5 @@ class Drawn(Input):
     def expressions(self) -> list[Variable]:
         return list(self.simulation.given.values())
 
-    def rows(self, days: int) -> Variable:
-        return self.simulation.results(days)[self.index].dimshuffle(self.order)
+    def rows(self, edges: np.ndarray, calendar: Calendar) -> Variable:
+        return self.simulation.results(calendar.size)[self.index].dimshuffle(self.order)

@@ -64,15 +64,24 @@ def may_be_a_level(scope: Scope, tensor: Variable) -> bool:
 
     That is plain enough if a parameter in it is also in a flow, as in ``(sigma * E).daily``.
     """
-    kinds, in_flows = _Kinds(scope), set(graph_inputs(scope.flows))
+    kinds = _Kinds(scope)
     return any(
         isinstance(meaning, DayTotal)
         and kinds.of(meaning.source) in (Kind.SCALED, Kind.INVERSE)
-        and not any(
-            isinstance(own, Parameter) and own.unit != "share" and symbol in in_flows
-            for symbol, own in scope.roots([meaning.source])
-        )
+        and not _shares_a_rate(scope, meaning.source)
         for _, meaning in scope.symbols_in([tensor])
+    )
+
+
+def looks_like_a_rate(scope: Scope, tensor: Variable) -> bool:
+    return kind_of(scope, tensor) == Kind.SCALED and _shares_a_rate(scope, tensor)
+
+
+def _shares_a_rate(scope: Scope, tensor: Variable) -> bool:
+    in_flows = set(graph_inputs(scope.flows))
+    return any(
+        isinstance(own, Parameter) and own.unit != "share" and symbol in in_flows
+        for symbol, own in scope.roots([tensor])
     )
 
 

@@ -32,7 +32,7 @@ def is_of_reports(scope: Scope, argument: Variable, output: Variable) -> bool:
     return is_of_time_alone(scope, argument) and output not in _parts(scope, argument)
 
 
-def read_later(scope: Scope, tensor: Variable, lag: int, *, whole: bool = False) -> Variable:
+def read_later(scope: Scope, tensor: Variable, lag: float, *, whole: bool = False) -> Variable:
     """With each `Reported` part read ``lag`` days later; or, if it is ``whole``, all of it."""
     if not (lag and scope.varies(tensor)):
         return tensor
@@ -54,7 +54,7 @@ def read_later(scope: Scope, tensor: Variable, lag: int, *, whole: bool = False)
     return substitute([tensor], later)[0]
 
 
-def _reported(scope: Scope, tensor: Variable, lag: int) -> Variable:
+def _reported(scope: Scope, tensor: Variable, lag: float) -> Variable:
     if (tensor, lag) not in scope.reported:
         scope.reported[tensor, lag] = symbol = tensor.type()
         scope.meanings[symbol] = Reported(tensor, lag)

@@ -79,17 +79,23 @@ class Defined:
 
 
 class Input(Defined):
-    """Values known before the solve. ``jumps`` says whether they may do so at midnight."""
+    """Values known before the solve. ``jumps`` says whether they may do so at their stops."""
 
     jumps: bool
 
-    def rows(self, days: int) -> Variable:
+    def stops(self, calendar: Calendar) -> np.ndarray:
+        """The times at which it takes a new course."""
+        return calendar.edges
+
+    def rows(self, edges: np.ndarray, calendar: Calendar) -> Variable:
+        """One for each interval between these times, among which are its stops."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class Daily(Defined):
-    """Something that exists once a day, computed from ``source`` during or after the solve."""
+    """Something that exists once a day, or once in each period of a model that is not daily. It is
+    computed from ``source`` during or after the solve."""
 
     source: Variable
 
@@ -112,9 +118,12 @@ class DayEnd(Daily):
 @stored_as("meaning", "reported")
 @dataclass(frozen=True, eq=False)
 class Reported(Daily):
-    """A function of time alone, read ``days`` later: on the date of a report, not of the event."""
+    """A function of time alone, read later: on the date of a report, not of the event.
 
-    days: int
+    ``days`` says how much later, in the model's unit.
+    """
+
+    days: float
 
 
 class Filtered(Daily):
@@ -173,10 +182,10 @@ class Scope:
         self.labels: dict[Variable, Label] = {}
         self.kernels: dict[Daily, Convolution] = {}
         self.held: list[Variable] = []  # What keeps its first day's value under a scenario.
-        # What is known only from some date on, with its form in a run that has so many days.
-        self.dated: dict[Variable, Callable[[int], Variable]] = {}
+        # What is known only from some date on, with its form as known just before a time.
+        self.dated: dict[Variable, Callable[[float], Variable]] = {}
         self.known_on: dict[Variable, np.ndarray] = {}  # For each knot, if that is not its own day.
-        self.reported: dict[tuple[Variable, int], Variable] = {}  # See `reporting`.
+        self.reported: dict[tuple[Variable, float], Variable] = {}  # See `reporting`.
         self.time = self.symbol((), Moving(), "time")
         self.seed = pt.dscalar("seed")
 
@@ -220,8 +229,12 @@ class Scope:
                     "with model.parameter(name), and give their priors to the Study."
                 )
 
+    def is_instant(self, tensor: Variable) -> bool:
+        """Whether an expression has a value at every moment, and not only one a period."""
+        return not any(isinstance(meaning, Daily) for _, meaning in self.roots([tensor]))
+
     def require_instant(self, tensor: Variable, what: str) -> None:
-        if any(isinstance(meaning, Daily) for _, meaning in self.roots([tensor])):
+        if not self.is_instant(tensor):
             raise ModelError(
                 f"{what} uses a daily total, a delay or a rolling mean, which exist only after "
                 "the solve. Use the flow or the compartment itself; for a delay that acts on the "

@@ -1,5 +1,6 @@
 """From a system to one graph: parameters in, a value for every date out."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,10 +13,14 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from calib.compiler.graphs import substitute
 from calib.compiler.translate import has_loops, shape_of
 from calib.errors import ModelError
-from calib.model.symbols.scope import Daily, DayEnd, DayTotal, Filtered, Input, Reported
+from calib.model.symbols.calendar import Calendar
+from calib.model.symbols.scope import Daily, DayTotal, Filtered, Input, Reported
 from calib.model.system.system import System
 from calib.ode.equations import Equations, solve
-from calib.ode.options import Control
+from calib.ode.options import Control, Solver
+
+Spans = np.ndarray | None  # Rows of a beginning and an end; None for the calendar's periods.
+_STEPS_IN_THE_LONGEST = 3000  # As many as are allowed, on average. A year may hold an epidemic.
 
 
 class Trajectory(NamedTuple):
@@ -25,25 +30,87 @@ class Trajectory(NamedTuple):
     report: Variable
 
 
-def assemble(system: System, days: int, control: Any) -> Trajectory:
-    """``control`` is a `Control`, or a tensor that will hold one."""
-    return _Assembly(system, days, control).run()
+def assemble(
+    system: System, calendar: Calendar, control: Any, spans: Sequence[Spans] = ()
+) -> Trajectory:
+    """``control`` is a `Control`, or a tensor that will hold one. The first values are wanted over
+    these ``spans``, and any others in each of the calendar's periods."""
+    wanted = [*spans, *[None] * (len(system.values) - len(spans))]
+    return _Assembly(system, calendar, control, wanted).run()
+
+
+def control_for(solver: Solver, calendar: Calendar) -> Control:
+    if calendar.is_daily:
+        return solver.control(calendar.size)
+    longest = calendar.longest_step
+    if solver.steps_per_day:
+        if calendar.day is None:
+            raise ModelError("steps_per_day needs the model's unit of time. Say it, with unit=.")
+        longest = calendar.day / solver.steps_per_day
+    count = (calendar.edges[-1] - calendar.edges[0]) / longest + calendar.size + 30
+    most_steps = solver.max_steps or _STEPS_IN_THE_LONGEST * count
+    return solver.control(1)._replace(longest_step=longest, most_steps=most_steps)
+
+
+def stops_between(times: Iterable[np.ndarray], first: float, last: float) -> np.ndarray:
+    """In order, with both ends, and without those that differ only by rounding."""
+    every = np.unique(np.concatenate([[first, last], *map(np.ravel, times)]).clip(first, last))
+    return every[np.append(True, np.diff(every) > 1e-13 * max(abs(first), abs(last)))]
 
 
 class _Assembly:
-    def __init__(self, system: System, days: int, control: Any) -> None:
-        self.system, self.days, self.control = system, days, control
+    def __init__(
+        self, system: System, calendar: Calendar, control: Any, spans: Sequence[Spans]
+    ) -> None:
+        self.system, self.calendar, self.control, self.spans = system, calendar, control, spans
+        self.periods = np.column_stack([calendar.edges[:-1], calendar.edges[1:]])
+        self.edges = calendar.edges if calendar.is_daily else self._stops()
         # For each field of the solution: the expressions wanted, and stand-ins for their values.
         self.wanted: dict[str, dict[Variable, Variable]] = {
             "opening": {},
             "closing": {},
             "totals": {},
         }
-        self.daily: dict[Variable, Variable] = {}
+        self.daily: dict[tuple[Variable, int], Variable] = {}
+
+    def _stops(self) -> np.ndarray:
+        """Where a value is wanted, or an input takes a new course."""
+        system, calendar = self.system, self.calendar
+        meanings = system.needed_by([*system.rates.values(), *system.values])
+        wanted = [spans for spans in self.spans if spans is not None]
+        if (
+            len(wanted) < len(self.spans)
+            or not wanted
+            or any(isinstance(m, Filtered) for m in meanings)
+        ):
+            wanted.append(self.periods)
+        every = np.concatenate(wanted)
+        # A value is read as a stretch begins, so one must follow the last moment too.
+        last = max(every.max(), every[:, 0].max() + 1e-4 * calendar.step)
+        turns = [m.stops(calendar) for m in meanings if isinstance(m, Input)]
+        return stops_between([every, *turns], calendar.edges[0], last)
+
+    def _over(self, spans: Spans, table: Variable, field: str) -> Variable:
+        """From a table with a row for each stretch between the solver's stops."""
+        middles = (self.edges[:-1] + self.edges[1:]) / 2
+        first, stop = np.searchsorted(middles, self.periods if spans is None else spans).T
+        counts = stop - first
+        if field == "totals" and (counts != 1).any():
+            owners = np.repeat(np.arange(first.size), counts)
+            rows = np.arange(owners.size) + (stop - counts.cumsum())[owners]
+            return pt.zeros((first.size, *shape_of(table)[1:]), "float64")[owners].inc(table[rows])
+        rows = stop - 1 if field == "closing" else first
+        return table if np.array_equal(rows, np.arange(middles.size)) else table[rows]
+
+    def _count(self, spans: Spans) -> int:
+        return self.calendar.size if spans is None else len(spans)
 
     def run(self) -> Trajectory:
         system, control = self.system, self.control
-        tables = [self._by_date(value, "opening") for value in system.values]
+        tables = [
+            self._by_date(value, "opening", spans)
+            for value, spans in zip(system.values, self.spans, strict=True)
+        ]
         solved, report = self._solve(control) if system.rates else ({}, pt.zeros(3))
         seed = pt.as_tensor_variable(control[Control._fields.index("seed")]).astype("float64")
         *tables, report = substitute([*substitute(tables, solved), report], {system.seed: seed})
@@ -60,8 +127,8 @@ class _Assembly:
         equations = Equations(
             system.time,
             system.rates,
-            np.arange(self.days + 1.0),
-            {symbol: meaning.rows(self.days) for symbol, meaning in inputs.items()},
+            self.edges,
+            {symbol: meaning.rows(self.edges, self.calendar) for symbol, meaning in inputs.items()},
             opening=list(self.wanted["opening"]),
             closing=list(self.wanted["closing"]),
             totals=list(self.wanted["totals"]),
@@ -78,67 +145,86 @@ class _Assembly:
     def _inputs(self, expressions: list[Variable]) -> dict[Variable, Input]:
         return {s: m for s, m in self.system.roots(expressions) if isinstance(m, Input)}
 
-    def _from_solver(self, expression: Variable, field: str) -> Variable:
+    def _from_solver(self, expression: Variable, field: str, spans: Spans) -> Variable:
         if not self.system.rates:
             raise ModelError(
                 "A model without compartments has one value a day, so .daily has no meaning in "
                 "it. Use the simulator's result as it is."
             )
         if expression not in self.wanted[field]:
-            shape = (self.days, *shape_of(expression))
+            shape = (self.edges.size - 1, *shape_of(expression))
             self.wanted[field][expression] = pt.tensor(dtype="float64", shape=shape)
-        return self.wanted[field][expression].astype(expression.dtype)
+        table = self._over(spans, self.wanted[field][expression], field)
+        shape = (self._count(spans), *shape_of(expression))
+        table = table if table.type.shape == shape else pt.specify_shape(table, shape)
+        return table.astype(expression.dtype)
 
-    def _daily(self, symbol: Variable, meaning: Daily) -> Variable:
-        if symbol not in self.daily:
+    def _daily(self, symbol: Variable, meaning: Daily, spans: Spans) -> Variable:
+        key = (symbol, id(spans))
+        if key not in self.daily:
             if isinstance(meaning, DayTotal):
-                table = self._from_solver(meaning.source, "totals")
+                table = self._from_solver(meaning.source, "totals", spans)
             elif isinstance(meaning, Reported):
-                table = self._reported(meaning)
+                table = self._reported(meaning, spans)
+            elif not isinstance(meaning, Filtered):
+                table = self._by_date(meaning.source, "closing", spans)
+            elif spans is None:
+                table = meaning.apply(self._by_date(meaning.source, "opening", None))
             else:
-                field = "closing" if isinstance(meaning, DayEnd) else "opening"
-                table = self._by_date(meaning.source, field)
-            if isinstance(meaning, Filtered):
-                table = meaning.apply(table)
-            self.daily[symbol] = pt.specify_shape(table, (self.days, *symbol.type.shape))
-        return self.daily[symbol]
+                table = self._daily(symbol, meaning, None)[self.calendar.period_at(spans[:, 0])]
+            self.daily[key] = pt.specify_shape(table, (self._count(spans), *symbol.type.shape))
+        return self.daily[key]
 
-    def _reported(self, meaning: Reported) -> Variable:
+    def _reported(self, meaning: Reported, spans: Spans) -> Variable:
         """It needs no compartment, so it has a run of its own, which may end later."""
-        source, system = meaning.source, self.system
+        source, system, calendar = meaning.source, self.system, self.calendar
         integrates = any(isinstance(m, DayTotal) for m in system.needed_by([source]))
         still = {pt.dscalar(): pt.zeros((), "float64")} if integrates else {}
         order = tuple(range(source.ndim))
         alone = replace(system, initial=still, rates=still, values=[source], orders=[order])
-        (table,) = assemble(alone, self.days + max(meaning.days, 0), self.control).values
-        return table[np.maximum(np.arange(self.days) + meaning.days, 0)]
+        longer = calendar.resized(
+            calendar.size + max(int(np.ceil(meaning.days / calendar.step)), 0)
+        )
+        if calendar.is_daily:
+            (table,) = assemble(alone, longer, self.control).values
+            return table[np.maximum(np.arange(calendar.size) + int(meaning.days), 0)]
+        later = (self.periods if spans is None else spans) + meaning.days
+        later = longer.snapped(later + np.maximum(calendar.edges[0] - later[:, :1], 0))
+        return assemble(alone, longer, self.control, [later]).values[0]
 
-    def _by_date(self, expression: Variable, field: str) -> Variable:
+    def _by_date(self, expression: Variable, field: str, spans: Spans) -> Variable:
         """An expression's value on every date.
 
         The solver evaluates as much of it as it can, so that little leaves the loop. What needs
         daily values, or an operation that has no loops, is done afterwards for all dates at once.
         """
-        system, shape = self.system, (self.days, *expression.type.shape)
+        system, shape = self.system, (self._count(spans), *expression.type.shape)
         shapes = [node for node in toposort([expression]) if type(node.op).__name__ == "Shape"]
         known = {n.out: pt.constant(np.array(shape_of(n.inputs[0]), "int64")) for n in shapes}
         (expression,) = substitute([expression], known)
         inputs = self._inputs([expression])
-        tables = {s: self._daily(s, m) for s, m in system.roots([expression]) if s not in inputs}  # type: ignore[arg-type]
+        tables = {
+            s: self._daily(s, m, spans) for s, m in system.roots([expression]) if s not in inputs
+        }  # type: ignore[arg-type]
         inside = {system.time, *system.rates, *inputs}.intersection(graph_inputs([expression]))
         if not system.rates:
-            times = pt.constant(np.arange(float(self.days)) + (field == "closing"))
-            tables |= {s: inputs[s].rows(self.days) if s in inputs else times for s in inside}
+            times = self.edges[1:] if field == "closing" else self.edges[:-1]
+            for symbol in inside:
+                own = inputs.get(symbol)
+                rows = own.rows(self.edges, self.calendar) if own else pt.constant(times)
+                tables[symbol] = self._over(spans, rows, field)
             inside = set()
         after = set(tables)
         for node in toposort([expression]):
             leaving = [variable for variable in node.inputs if variable in inside]
             if after.intersection(node.inputs) or (leaving and not has_loops(node)):
                 after.update(node.outputs)
-                tables |= {variable: self._from_solver(variable, field) for variable in leaving}
+                tables |= {
+                    variable: self._from_solver(variable, field, spans) for variable in leaving
+                }
             elif leaving:
                 inside.update(node.outputs)
         if expression in inside:
-            return self._from_solver(expression, field)
+            return self._from_solver(expression, field, spans)
         table = vectorize_graph(expression, tables) if tables else expression
         return pt.specify_shape(pt.broadcast_to(table, shape), shape)

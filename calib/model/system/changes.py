@@ -12,34 +12,37 @@ from pytensor.graph.traversal import graph_inputs
 from calib.compiler.function import Function
 from calib.compiler.graphs import substitute
 from calib.errors import ModelError
+from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.filters import Delayed, PhasedDelay
 from calib.model.symbols.inputs import Knots, Phased, Walk
 from calib.model.symbols.scope import Daily, Expansion, Input, Scope
 from calib.model.system.system import System
+from calib.support.stamps import written
 
 
 def _symbol(rows: int, shape: Sequence[int]) -> Variable:
     return pt.tensor(dtype="float64", shape=(rows, *shape))
 
 
-def known_before(system: System, scope: Scope, days: int, fixed: set[Variable]) -> System:
-    """Without anything that is dated on day ``days`` or later.
+def known_before(system: System, scope: Scope, time: float, fixed: set[Variable]) -> System:
+    """Without anything that is dated at this time or later.
 
     A date that is fitted is left to its prior. ``fixed`` are the parameters that are not.
     """
     earlier = {}
     for tensor, as_known in scope.dated.items():
         if (is_fitted := _moved_by_the_fit(scope, tensor, fixed)).any():
-            earlier[tensor] = pt.switch(is_fitted, tensor.owner.inputs[0], as_known(days))
+            earlier[tensor] = pt.switch(is_fitted, tensor.owner.inputs[0], as_known(time))
         else:
-            earlier[tensor] = as_known(days)
+            earlier[tensor] = as_known(time)
     system = system.mapped(lambda expressions: substitute(expressions, earlier))
     defined = dict(system.defined)
     for symbol, meaning in system.defined.items():
         if isinstance(meaning, Knots):
-            kept = np.flatnonzero(scope.known_on.get(symbol, meaning.times) < days)
+            kept = np.flatnonzero(scope.known_on.get(symbol, meaning.times) < time)
             if not kept.size:
-                first, last = map(scope.calendar.date_at, (meaning.times.min(), days - 1))
+                first = scope.calendar.date_at(meaning.times.min())
+                last = written(scope.calendar.last_before(time))
                 raise ModelError(
                     f"A series begins on {first}, so nothing is known of it at the cut-off {last}. "
                     "Give it a value on an earlier date, or choose a later cut-off."
@@ -75,15 +78,15 @@ def lengthened(system: System, days: int) -> tuple[System, dict[str, tuple[Varia
 
 
 def with_changing(
-    system: System, times: Mapping[Variable, np.ndarray]
+    system: System, calendar: Calendar, times: Mapping[Variable, np.ndarray]
 ) -> tuple[System, dict[Variable, Variable]]:
     """Each of these parameters or handles with a new value from each of its ``times``, the first of
-    which is zero. For each, the symbol for those values. The initial state takes the first."""
+    which is the start. For each, the symbol for those values. The initial state takes the first."""
     phases = {old: _symbol(days.size, old.type.shape) for old, days in times.items()}
     at_start = {old: values[0] for old, values in phases.items()}
     held = dict(zip(system.held, substitute(system.held, at_start), strict=True))
 
-    def on_day(day: int, expression: Variable) -> Variable:
+    def on_day(day: float, expression: Variable) -> Variable:
         values = {
             old: phases[old][int(np.searchsorted(days, day, side="right")) - 1]
             for old, days in times.items()
@@ -98,7 +101,7 @@ def with_changing(
             days = np.unique(np.concatenate(own))
             parts = tuple(meaning.mapped(partial(on_day, day)) for day in days)
             defined[symbol] = (
-                PhasedDelay(meaning.source, days, parts)  # type: ignore[arg-type]
+                PhasedDelay(meaning.source, calendar.period_at(days), parts)  # type: ignore[arg-type]
                 if isinstance(meaning, Daily)
                 else Phased(days, parts)  # type: ignore[arg-type]
             )

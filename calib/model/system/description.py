@@ -14,11 +14,13 @@ from calib.model.language.compartment import selection_name
 from calib.model.language.flows import several
 from calib.model.language.quantity import Quantity, as_quantity, axes_of, known_values, tensor_of
 from calib.model.language.structure import Declared, Structure
+from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.inputs import Knots
 from calib.model.symbols.scope import Label, Parameter
 from calib.model.system.formulas import Formula, Formulas
 from calib.model.system.system import System
 from calib.support.labels import Labelled
+from calib.support.stamps import written
 
 _MOST_LISTED = 20  # An array with more numbers is given by its range.
 
@@ -50,10 +52,12 @@ class Description:
         sources = [m.source for m in self.scope.meanings.values() if hasattr(m, "source")]
         self.formula = Formulas(self.scope, names, [*names, *sources])
 
-    def of_model(self) -> dict[str, Any]:
+    def of_model(self, calendar: Calendar) -> dict[str, Any]:
         """Call it last: it lists the parts and arrays of every formula written so far."""
         structure, dimensions = self.structure, self.scope.dimensions
         described = {
+            "dates": [written(calendar.start), written(calendar.end)],
+            **({"calendar": calendar.about} if calendar.about else {}),
             "dimensions": {d: list(map(str, dimensions.labels[d])) for d in dimensions.names},
             "states": structure.n_states,
             "stochastic": self.system.is_stochastic,

@@ -106,19 +106,21 @@ class Formulas:
         if not isinstance(meaning, Daily):
             is_time = symbol is self.scope.time
             return ["name", "t" if is_time else "day" if isinstance(meaning, Day) else str(symbol)]
-        source = self(meaning.source)
+        source, calendar = self(meaning.source), self.scope.calendar
         match meaning:
             case DayTotal():
-                return _call("daily", source)
+                return _call(
+                    "daily" if calendar.is_daily else f"total in each {calendar.period}", source
+                )
             case DayEnd():
-                return _call("at end of day", source)
+                return _call(f"at end of {calendar.period}", source)
             case Reported():
                 return _call("on the report's date", source) if meaning.days else source
             case filters.Shifted():
-                return _call("shifted", source, self(meaning.days))
+                return _call("shifted", source, self(meaning.days * calendar.step))
             case filters.RollingMean():
                 name = "centred mean" if meaning.centred else "trailing mean"
-                return _call(name, source, self(meaning.days))
+                return _call(name, source, self(meaning.days * calendar.step))
             case filters.Spread():
                 name = "delayed" if np.isclose(meaning.shares.sum(), 1) else "convolved"
                 return _call(name, source, self.of_array(meaning.shares, ("lag",)))

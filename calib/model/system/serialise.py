@@ -146,6 +146,8 @@ def _could_be(symbol: Variable, value: Variable) -> bool:
 def _is_of_kind(value: Any, kind: Any) -> bool:
     if kind is bool:
         return not isinstance(value, Variable | np.ndarray)
+    if kind is float:
+        return isinstance(value, int | float) and bool(np.isfinite(value))
     if kind is int:
         return isinstance(value, int | float) and value % 1 == 0
     if kind is np.ndarray:

@@ -73,7 +73,7 @@
     const layout = {
       height: 270, margin: { l: 55, r: 10, t: 8, b: 35 }, showlegend: false, hovermode: "x unified",
       font: { family: "system-ui, sans-serif", size: 11 },
-      xaxis: { type: "date", showgrid: false, showline: true }, yaxis: { gridcolor: "#eee", zeroline: false },
+      xaxis: { type: typeof chart.dates[0] === "number" ? "linear" : "date", showgrid: false, showline: true }, yaxis: { gridcolor: "#eee", zeroline: false },
     };
     const buttons = [["zoom2d", "pan2d", "resetScale2d"]];
     drawn.push(plot);

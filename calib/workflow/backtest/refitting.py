@@ -12,6 +12,7 @@ from calib.errors import CalibError, DataError, ModelError, require_count
 from calib.forecasting.projection import project
 from calib.forecasting.quantiles import Quantiles
 from calib.inference.samplers import sampler_for
+from calib.model.symbols.calendar import Calendar
 from calib.parallel.concurrent import run_concurrently
 from calib.parallel.executor import available
 from calib.posterior.problem import Problem
@@ -46,10 +47,12 @@ def run_backtest(
     require_count("days", days, 1)
     origin, config = origin_of(study), batch.config
     problem = problem_to_fit(study, config.sampler)
+    if not problem.calendar.has_dates:
+        raise ModelError("A back-test needs dates. Make the model with Model.in_weeks or the like.")
     schedules = SavedModel.of(problem).schedules
     if not schedules:
         raise ModelError("A back-test needs a series to forecast, such as daily cases.")
-    longest = max(_most_days(schedule) for schedule in schedules.values())
+    longest = max(_most_days(schedule, problem.calendar) for schedule in schedules.values())
     ahead = days or (_USUAL_DAYS if longest <= _USUAL_DAYS else 2 * longest)
     if ahead < longest:
         raise ModelError(f"An observation covers {longest} days. Forecast at least that far.")
@@ -77,7 +80,9 @@ def run_backtest(
     return Backtest(scores, replay.observed, record)
 
 
-def _most_days(schedule: ObservationSchedule) -> int:
+def _most_days(schedule: ObservationSchedule, calendar: Calendar) -> int:
+    if schedule.methods.get("model") == "instant":
+        return math.ceil(calendar.step / (calendar.day or 1))
     return math.ceil(366 / 12 * schedule.months) or schedule.length
 
 
@@ -158,8 +163,11 @@ class Replay:
             stages = Stages(then, within, partial(_blind, cutoff))
         else:
             known = truth[truth["last_day"] <= cutoff]
+        is_any = not self.problem.calendar.is_daily
         periods = {
-            str(code): scoring.uneven_periods(truth[truth["location"] == code], own, until)
+            str(code): scoring.uneven_periods(
+                truth[truth["location"] == code], own, until, always=is_any
+            )
             for code, own in known.groupby("location")
         }
         workers: dict[str, Any] = {"cores": config.cores, "scheduler": config.scheduler}

@@ -60,14 +60,15 @@ def uneven_baseline(history: pd.DataFrame, first: pd.Timestamp, last: pd.Timesta
 
 
 def uneven_periods(
-    observed: pd.DataFrame, known: pd.DataFrame, until: pd.Timestamp
+    observed: pd.DataFrame, known: pd.DataFrame, until: pd.Timestamp, *, always: bool
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """For targets whose periods follow no rule, those that were reported after the ``known``."""
+    """The periods reported after the ``known``, if they follow no rule, or else ``always``."""
     found = {}
     for target, own in observed.groupby("target"):
         days = lengths(own["date"], own["last_day"])
         if (
-            np.ptp(days)
+            always
+            or np.ptp(days)
             or (lengths(own["date"].to_numpy()[0], own["date"]) % days[0] != 1 % days[0]).any()
         ):
             last = known.loc[known["target"] == target, "last_day"].max()
@@ -129,7 +130,9 @@ def score(
         if (history := histories.get(key)) is None:
             continue
         (location, target, stratum), last = key, history["last_day"].max()
-        is_even = not np.ptp(days := lengths(own["date"], own["last_day"]))
+        days, apart = lengths(own["date"], own["last_day"]), own["date"].diff().median().days
+        is_sparse = apart >= max(28, 2 * days.max())  # Such as a yearly survey.
+        is_even, period = not (np.ptp(days) or is_sparse), apart if is_sparse else np.median(days)
         later = own[own["last_day"] > last].merge(forecast.table, on=[*SERIES, "date", "last_day"])
         offset = _log_offset(own["observed"])
         for new, ours in zip(later.itertuples(), later[LEVELS].to_numpy(float), strict=True):
@@ -143,7 +146,7 @@ def score(
             row |= _scored(new.observed, ours, offset)
             row |= {f"baseline_{k}": x for k, x in _scored(new.observed, flat, offset).items()}
             row |= {"converged": location not in forecast.unconverged, "location": location}
-            row["horizon"] = int(horizons((new.last_day - last).days, np.median(days)))
+            row["horizon"] = int(horizons((new.last_day - last).days, period))
             rows.append(row)
     table = pd.DataFrame(rows)
     logs = [column for column in table if "log_" in column]

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from calib.display.methods import covered
 from calib.display.summary import Section, Summary
 from calib.display.tables import number
-from calib.errors import counted
 from calib.posterior.solver_error import AT_DRAWS
 from calib.support.files import write_text, writing_to
 from calib.workflow.check.preview import Preview
@@ -97,11 +97,9 @@ class Check:
         for name, about in record["targets"].items():
             more = record["methods"]["targets"][name]
             data = self._trace.groups["observed_data"][name].values
-            days = f"{more['days'][0]} to " * (len(more["days"]) > 1) + counted(
-                more["days"][-1], "day"
-            )
+            each = "at a moment" if more.get("moments") else f"over {covered(record, name)}"
             dates = " to ".join(more["dates"])
-            read = self._files.get(name, f"{data.size:,} values from {dates}, each over {days}")
+            read = self._files.get(name, f"{data.size:,} values from {dates}, each {each}")
             least, most, total = map(number, (data.min(), data.max(), data.sum()))
             if not about["constraint"]:
                 lines.append(f"{name} ({about['family']}): {read}")

@@ -5,6 +5,7 @@ import pandas as pd
 from calib.display.summary import Answer
 from calib.display.tables import intervals
 from calib.results.headlines import headlines
+from calib.support.stamps import written
 from calib.workflow.compare.candidates import Candidates
 
 _MOST = 6
@@ -35,7 +36,9 @@ def headline_table(candidates: Candidates) -> pd.DataFrame | None:
     rows = {}
     for name, trace in candidates.runs.items():
         for headline in headlines(trace):
-            days = dict.fromkeys(f"{d:%Y-%m-%d}" for d in (headline.first, headline.last) if d)
+            days = dict.fromkeys(
+                written(d) for d in (headline.first, headline.last) if d is not None
+            )
             what = str(headline.request._replace(first=None, last=None))
             rows[", ".join(filter(None, [what, " to ".join(days)])), name] = headline.figures
     if not rows:

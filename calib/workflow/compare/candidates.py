@@ -10,6 +10,7 @@ from calib.errors import DataError, listing
 from calib.likelihoods.target import families
 from calib.results import loo
 from calib.results.trace import Trace, quantiles
+from calib.support.stamps import written
 
 TOTAL = "total"
 # Differences in elpd below 4, or below twice their standard error, are too small to act on
@@ -267,11 +268,11 @@ def _difference(one: Trace, other: Trace) -> str | None:
             a, b = (trace.groups["observed_data"][target].to_series() for trace in (one, other))
             if not a.index.equals(b.index):
                 spans = [
-                    f"{len(s)} from {s.index[0]:%Y-%m-%d} to {s.index[-1]:%Y-%m-%d}" for s in (a, b)
+                    f"{len(s)} from {written(s.index[0])} to {written(s.index[-1])}" for s in (a, b)
                 ]
                 return f"the dates of {target!r} differ ({spans[0]}, against {spans[1]})"
             if (a.to_numpy() != b.to_numpy()).any():
                 i = int(np.argmax(a.to_numpy() != b.to_numpy()))
-                return f"{target!r} is {a.iloc[i]:g} against {b.iloc[i]:g} on {a.index[i]:%Y-%m-%d}"
+                return f"{target!r} is {a.iloc[i]:g} against {b.iloc[i]:g} on {written(a.index[i])}"
             return f"the periods, strata or numbers tested of {target!r} differ"
     return None
