@@ -138,7 +138,12 @@ class StudyDefinition:
         kept += filter(is_distribution, self.priors.values())
         priors = {n: numbers_in(p) if is_distribution(p) else p for n, p in self.priors.items()}
         roles = [own and sorted(s.name for s in own) for own in (flows.infected, flows.susceptible)]
-        settings = [repr(self.solver), roles, [target.editable() for target in targets]]
+        settings = [
+            repr(self.solver),
+            repr(flows.endemic),
+            roles,
+            [target.editable() for target in targets],
+        ]
         return fingerprint(str(list(map(id, kept))), priors, settings), kept
 
     @property

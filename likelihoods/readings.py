@@ -32,7 +32,7 @@ class Reader:
             first, last, self.lag = target._first, target._last, int(lag)
             times = (calendar.times(first), calendar.after(last))
             self.timing = Timing(target._dates, first, lengths(first, last), *times)
-            self.single = self.timing.lengths.max() == 1
+            self.single = bool(self.timing.lengths.max() == 1)
         else:
             self.timing = timing_of(target, calendar, output)
             has_periods = self._has_periods(tensor_of(output))

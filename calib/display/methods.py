@@ -93,6 +93,15 @@ def model_blocks(methods: Record) -> Iterator[Block]:
     if methods["compartments"]:
         columns = {"Compartment": 0.2, "Strata": 0.25, "Stages": 0.15, "At the start": 0.4}
         yield TableBlock(columns, [_compartment(c) for c in methods["compartments"]])
+    if endemic := methods.get("endemic"):
+        cycle = f"state that repeats with the {endemic['cycle']:g} {units[1]} before the start"
+        yield Paragraph(
+            "Those sizes fix only the totals that no flow changes. Each run starts from the "
+            "endemic "
+            f"{cycle if endemic['cycle'] else 'equilibrium of the conditions just before it'}"
+            f"{', in proportions of a growing population' * endemic['growing']}, or free of "
+            "infection if there is none. Delays and running totals have no events from before."
+        )
     if methods["flows"]:
         yield Heading("Flows")
         yield Paragraph(

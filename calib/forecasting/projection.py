@@ -133,7 +133,10 @@ def project(
     )
     symbols = [*system.parameters.values(), *(steps for steps, _ in walks.values())]
     function = Broadcast(
-        Function([control, *symbols, *scenarios.symbols], [*solve.values, solve.report])
+        Function(
+            [control, *symbols, *scenarios.symbols],
+            [*solve.values, solve.report, *(solve.start[:1] or [pt.zeros(())])],
+        )
     )
     statistics = trace.sampled("sample_stats").isel(sample=kept)
     seeds = statistics["seed"].values if "seed" in statistics else np.zeros(kept.size, int)
@@ -160,7 +163,7 @@ def project(
         results = [
             executor.in_batches(_solved, rows, function, inputs) for rows, inputs in calls.values()
         ]
-    *tables, reports = (np.stack(column) for column in zip(*results, strict=True))
+    *tables, reports, are_free = (np.stack(column) for column in zip(*results, strict=True))
     if reports[..., 0].any():
         which, draw = np.argwhere(reports[..., 0])[0]
         raise SolverError(
@@ -194,6 +197,12 @@ def project(
         _doubts(trace, outputs),
     )
     notes += _about_periods(trace, saved_model, list(predictions))
+    warnings += [
+        f"Under {name!r}, {own.mean():.0%} of the draws have no endemic state, and start free of "
+        "infection."
+        for name, own in zip(scenarios.changes, are_free, strict=True)
+        if own.any()
+    ]
     for what, table in zip(saved_model.totals[::-1], tables[::-1], strict=False):
         for name, changed in zip(scenarios.changes, table, strict=True):
             if is_unbalanced(table[0], changed):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
+from numbers import Real
 from operator import add
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,7 +12,7 @@ import pandas as pd
 from calib.errors import ModelError, listing, unknown
 from calib.model.language import time_functions
 from calib.model.language.compartment import Compartment, Slot, Store, store_of
-from calib.model.language.flows import Flows, as_matrix, several
+from calib.model.language.flows import EndemicRequest, Flows, as_matrix, several
 from calib.model.language.infection import Infection
 from calib.model.language.own_unit import by_position, pace_of
 from calib.model.language.quantity import (
@@ -641,6 +642,25 @@ class Model:
         for group, flow in zip(groups, flows, strict=True):
             self._declare("move", group, group, flow, dim=dim, to=to, rate=rate)
         return _total(flows)
+
+    def start_endemic(self, *, cycle: bool | float | None = None, growing: bool = False) -> None:
+        """Start each run from the endemic state that the conditions just before it lead to.
+
+        The initial sizes then fix only the totals that no flow changes, and which strains there
+        are. Where there is no endemic state, the run starts free of infection, with a warning.
+
+        Parameters
+        ----------
+        cycle
+            True for the state that repeats with the year before the run, a number for a cycle of
+            another length, or False for an equilibrium. By default, True if a rate is periodic.
+        growing
+            The population grows or shrinks for ever. Start from its settled proportions, with as
+            many people as the initial sizes have.
+        """
+        if not (isinstance(cycle, bool | None) or (isinstance(cycle, Real) and 0 < cycle < np.inf)):
+            raise ModelError(f"cycle is {cycle!r}. Give True, False or a positive length.")
+        self._flows.endemic = EndemicRequest(cycle, bool(growing))
 
     # Results
 

@@ -55,8 +55,7 @@ class Status(IntEnum):
     TOO_MANY_STEPS = 2
     STEP_TOO_SMALL = 3
     TAPE_FULL = 4
-    NO_EQUILIBRIUM = 5
-    NO_CYCLE = 6
+    NO_STEADY_STATE = 5
 
 
 @compiled

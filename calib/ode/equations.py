@@ -61,7 +61,7 @@ def solve(
     events = find_events([*rates, *equations.totals], equations.time, [*states, *equations.inputs])
     wanted = [events.outputs, list(equations.opening), list(equations.closing)]
     clock = [equations.time, *events.flags, *equations.inputs]
-    graphs, constants = _hoist(wanted, [*states, *clock])
+    graphs, constants = hoisted(wanted, [*states, *clock])
     fitted = [symbol for symbol, rows in equations.inputs.items() if _has_parameters(rows)]
     inputs = {"state": Block(states), "context": Block([*clock, *constants])}
     opening, closing, totals = (
@@ -111,7 +111,7 @@ def _has_parameters(variable: Variable) -> bool:
     return any(not isinstance(root, Constant) for root in graph_inputs([variable]))
 
 
-def _hoist(
+def hoisted(
     graphs: list[list[Variable]], varying: Sequence[Variable]
 ) -> tuple[list[list[Variable]], dict[Variable, Variable]]:
     """Put symbols in place of whatever depends on parameters alone, to compute it once a solve.

@@ -17,6 +17,9 @@ FAILURES = {
     "max_steps.",
     3: "no step was small enough. The solution grows without bound there, or a rate is far too "
     "fast. Check the rates and narrow their priors.",
+    5: "there is no endemic state to start from. The population may grow or shrink without end: "
+    "let births replace deaths, or say start_endemic(growing=True). Give the dead, and any tally, "
+    "counted=False.",
 }
 
 

@@ -16,6 +16,7 @@ from calib.model.language.quantity import tensor_of
 from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.scope import Deferred, Expansion
 from calib.model.symbols.units import impossible
+from calib.model.system.endemic import endemic_doubts, imports_infection
 from calib.ode.options import FAILURES, Control
 from calib.posterior.problem import Problem
 
@@ -53,6 +54,12 @@ class ForwardModel:
             ]
         count, flows = len(self.outputs), problem.structure.flows
         checks = model_checks.checks(flows, [*quantities[:count], *problem.read])
+        for term in problem.terms if flows.endemic else ():
+            first = int(problem.calendar.period_before(term.readings["model"].ends.min()))
+            checks += model_checks.of_earlier_events(
+                term.name, term.readings["model"].quantity, first
+            )
+        self.has_imports = imports_infection(flows) if flows.endemic else None
         self.judges = [(check.judge, len(check.values)) for check in checks]
         self.reproduction_numbers = [
             name
@@ -71,7 +78,7 @@ class ForwardModel:
             t.pointwise(t.observed, m) for t, m in zip(problem.terms, graph.modelled, strict=True)
         ]
         lowest = least / pt.maximum(most.max(axis=1, keepdims=True), 1e-6 * most.max() + 1e-300)
-        results += [lowest, graph.report, *graph.values[len(quantities) :]]
+        results += [lowest, graph.report, *graph.values[len(quantities) :], *graph.start]
         self._function = Function([control, *symbols.values()], results)
 
     @classmethod
@@ -88,6 +95,7 @@ class ForwardModel:
         pointwise = [next(results) for _ in self.keys]
         lowest, report = islice(results, 2)
         doubts = [judge(*islice(results, count)) for judge, count in self.judges]
+        doubts += [] if self.has_imports is None else endemic_doubts(self.has_imports, *results)
         doubts += [_undefined(name, outputs[name]) for name in self.reproduction_numbers]
         doubts += [_no_share(name, outputs[name]) for name in self.shares]
         said = ["" if report[0] else doubt or "" for doubt in doubts]

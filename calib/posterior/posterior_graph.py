@@ -42,7 +42,7 @@ class PosteriorGraph:
         self.is_hyperparameter = np.isin(owners, problem.priors.hyperparameters)
         self.most_steps = max((walk.symbol.type.shape[0] for walk in walks), default=0)
         self.control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
-        self.modelled, _, self.report = problem.graph(self.values, self.control, guarded=False)
+        self.modelled, _, self.report, _ = problem.graph(self.values, self.control, guarded=False)
         self.data = [
             pt.tensor(dtype="float64", shape=term.observed.shape)
             for term in self.terms

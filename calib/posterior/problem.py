@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from calib.model.symbols.dimensions import Dimensions
 from calib.model.symbols.scope import Parameter, days_ahead
 from calib.model.system.assembly import assemble, control_for
 from calib.model.system.changes import known_before
+from calib.model.system.endemic import unseen_cycle
 from calib.model.system.system import System, flatten
 from calib.ode.jumps import WithoutGradient, explained
 from calib.ode.options import Control, Solver
@@ -41,6 +43,7 @@ class Graph(NamedTuple):
     modelled: list[dict[str, Variable]]
     values: list[Variable]
     report: Variable
+    start: list[Variable]  # See `Trajectory`.
 
 
 @dataclass(frozen=True)
@@ -224,7 +227,8 @@ class Problem:
     def warnings(self) -> list[str]:
         """What may be a mistake, whatever the parameters' values."""
         of_targets = [warning for term in self.terms for warning in term.warnings]
-        return model_checks.repeated(self.structure.flows) + of_targets
+        of_the_start = unseen_cycle(self.structure.scope, self.system.endemic)
+        return model_checks.repeated(self.structure.flows) + of_the_start + of_targets
 
     def _system(self, quantities: Sequence[Quantity]) -> System:
         cutoff = self.cutoff if self.blind else None
@@ -266,10 +270,10 @@ class Problem:
         values = self.guarded(values, quantities) if guarded else values
         spans = [reading.spans for term in self.terms for reading in term.readings.values()]
         run = assemble(system, self.calendar, control, spans)
-        *tables, report = self.at(values, [*run.values, run.report])
+        report, *tables = self.at(values, [run.report, *run.values, *run.start])
         remaining = iter(tables)
         modelled = [t.modelled({key: next(remaining) for key in t.readings}) for t in self.terms]
-        return Graph(modelled, list(remaining), report)
+        return Graph(modelled, list(islice(remaining, len(quantities))), report, list(remaining))
 
     def at(self, values: Mapping[str, Any], expressions: Sequence[Variable]) -> list[Variable]:
         """Expressions with parameters replaced by ``values`` or else by their fixed values."""

@@ -47,7 +47,7 @@ def _solved(
     if not problem.terms:
         return []
     symbols = {p.name: p.symbol.type() for p in problem.used if p.name in variables}
-    modelled, _, report = problem.graph(symbols, problem.control(), guarded=False)
+    modelled, _, report, _ = problem.graph(symbols, problem.control(), guarded=False)
     has_failed, outputs = pt.neq(report[0], 0), []
     for term, own in zip(problem.terms, modelled, strict=True):
         outputs.append(pt.switch(has_failed, -np.inf, term.pointwise(term.observed, own)))

@@ -37,7 +37,7 @@ def input_curves(problem: Problem, rows: np.ndarray) -> xr.Dataset:
         return xr.Dataset()
     stored = {tensor: scope.dimensions.stored(label.dims) for tensor, label in labels.items()}
     orders = [tuple(map(stored[tensor].index, label.dims)) for tensor, label in labels.items()]
-    alone = replace(system, initial={}, rates={}, values=list(labels), orders=orders)
+    alone = replace(system, initial={}, rates={}, values=list(labels), orders=orders, endemic=None)
     tables = assemble(alone, problem.calendar, problem.control()).values
     tables = [t if scope.varies(x) else t[0] for t, x in zip(tables, labels, strict=True)]
     row = pt.tensor(dtype="float64", shape=rows.shape[1:])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -69,6 +69,11 @@ class Departure:
     infectious: Sequence[Compartment] = ()
 
 
+class EndemicRequest(NamedTuple):
+    cycle: bool | float | None
+    growing: bool
+
+
 class Flows:
     """A model's compartments and the transfers between them."""
 
@@ -80,6 +85,7 @@ class Flows:
         self.passed: set[Variable] = set()  # First stages from which people move on.
         self.infected: set[Store] | None = None  # As the user has declared them.
         self.susceptible: set[Store] | None = None
+        self.endemic: EndemicRequest | None = None
         self.populations: dict[Dims, Quantity] = {}
 
     def compartment(self, value: Any, what: str) -> Compartment:

@@ -3,6 +3,7 @@ as written, a contact matrix the wrong way round, a delay that creates people.""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from calib.model.language import shares
 from calib.model.language.flows import Flows, paired
 from calib.model.language.quantity import Quantity
 from calib.model.symbols import convolution
-from calib.model.symbols.filters import Delayed
+from calib.model.symbols.filters import Delayed, Shifted, Spread
 from calib.model.symbols.scope import Deferred, ModelCheck
 
 
@@ -65,6 +66,31 @@ def checks(flows: Flows, quantities: Sequence[Quantity]) -> list[ModelCheck]:
                 ModelCheck(values, partial(convolution.judge, "A function given to .delayed()"))
             )
     return found
+
+
+def of_earlier_events(target: str, output: Quantity, first: int) -> Iterator[ModelCheck]:
+    """An endemic run has a past, of which a delay knows nothing. The data begin in this period."""
+    scope = output._scope
+    for symbol, meaning in scope.symbols_in([output._tensor]):
+        if isinstance(meaning, Delayed | Spread | Shifted):
+            of_ones = replace(meaning, source=pt.ones(meaning.source.type.shape, "float64"))
+            axes = (
+                scope.axes[meaning.source]
+                if meaning.source in scope.axes
+                else scope.axes.get(symbol)
+            )
+            if axes is not None:
+                arrived = Quantity(scope, scope.symbol(axes, of_ones), axes)
+                yield ModelCheck([arrived], partial(_judge_earlier, target, first))
+
+
+def _judge_earlier(target: str, first: int, arrived: np.ndarray) -> str | None:
+    if (arrived[first] >= 0.99 * arrived[-1]).all():
+        return None
+    return (
+        f"Target {target!r} reads a delayed count so early that it lacks events from before the "
+        "endemic start. Start the run earlier, by more than the delay."
+    )
 
 
 def _of_contacts(flows: Flows) -> Iterator[ModelCheck]:

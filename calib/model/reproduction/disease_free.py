@@ -23,6 +23,7 @@ from calib.model.language.quantity import (
     sum_to,
     tensor_of,
 )
+from calib.model.language.transfers import derivatives
 from calib.model.reproduction.infected import Infected, origin, reached, target
 from calib.model.symbols.scope import Expansion, Input, ModelCheck
 
@@ -164,7 +165,53 @@ class DiseaseFree:
                 about = [(home.name, self._has_recovered(home)) for home in homes]
                 sizes = [home.initial.sum() for home in homes]
                 found.append(ModelCheck([*sizes, *numbers], partial(_judge, about, own)))
+        return found + (self._of_balance() if self.flows.endemic else [])
+
+    def _of_balance(self) -> list[ModelCheck]:
+        """An endemic start forgets the initial sizes, unless births and deaths keep them."""
+        flows, found = self.flows, []
+        changes = derivatives(list(flows.stores.values()), flows.transfers)
+        for homes, members in self.populations.items():
+            axes = [dim for dim in homes[0].axes if all(dim in store.axes for store in members)]
+            turnover = [
+                tensor_of(t.amount).sum()
+                for t in flows.transfers
+                if (t.routed or not (t.source and t.destination))
+                and (origin(t) if t.source else target(t)) in members
+            ]
+            net = reduce(
+                add,
+                [
+                    sum_to(Quantity(flows.scope, changes[tensor_of(stage)], store.axes), axes)
+                    for store in flows.stores.values()
+                    for stage in store.stages
+                    if store in members and store.counted == homes[0].counted
+                ],
+            )
+            if flows.endemic and flows.endemic.growing and homes[0].counted:
+                people = reduce(
+                    add,
+                    [
+                        sum_to(store.initial, axes)
+                        for store in flows.stores.values()
+                        if store.counted
+                    ],
+                )
+                net = net - people * ratio(net.sum(), people.sum())
+            if turnover:
+                share = abs(tensor_of(net)).sum() / (reduce(add, turnover) + 1e-300)
+                value = Quantity(flows.scope, self.values(share)[0], ())
+                found.append(ModelCheck([value], partial(_judge_balance, homes[0].name)))
         return found
+
+
+def _judge_balance(name: str, share: np.ndarray) -> str | None:
+    if not share[0] > 0.01:
+        return None
+    return (
+        f"R0 is that of the initial sizes as written, but the endemic start gives {name!r} and its "
+        "population other sizes. Write initial sizes at which births, deaths and ageing balance."
+    )
 
 
 def _judge(homes: list[tuple[str, bool]], choice: list[int], *by_date: np.ndarray) -> str | None:

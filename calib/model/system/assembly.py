@@ -16,8 +16,10 @@ from calib.errors import ModelError
 from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.scope import Daily, DayTotal, Filtered, Input, Reported
 from calib.model.system.system import System
+from calib.ode.driver import Status
 from calib.ode.equations import Equations, solve
 from calib.ode.options import Control, Solver
+from calib.ode.steady.graph import endemic_state
 
 Spans = np.ndarray | None  # Rows of a beginning and an end; None for the calendar's periods.
 _STEPS_IN_THE_LONGEST = 3000  # As many as are allowed, on average. A year may hold an epidemic.
@@ -28,6 +30,7 @@ class Trajectory(NamedTuple):
 
     values: list[Variable]
     report: Variable
+    start: list[Variable]  # The flags of an `EndemicState`, if the run starts from one.
 
 
 def assemble(
@@ -71,6 +74,7 @@ class _Assembly:
             "closing": {},
             "totals": {},
         }
+        self.start: list[Variable] = []
         self.daily: dict[tuple[Variable, int], Variable] = {}
 
     def _stops(self) -> np.ndarray:
@@ -118,7 +122,7 @@ class _Assembly:
             table.dimshuffle(0, *(1 + axis for axis in order))
             for table, order in zip(tables, system.orders, strict=True)
         ]
-        return Trajectory(values, report)
+        return Trajectory(values, report, self.start)
 
     def _solve(self, control: Any) -> tuple[dict[Variable, Variable], Variable]:
         system = self.system
@@ -134,13 +138,36 @@ class _Assembly:
             totals=list(self.wanted["totals"]),
             inputs_jump=any(meaning.jumps for meaning in self._inputs(integrated).values()),
         )
-        solution = solve(equations, list(system.initial.values()), control)
+        initial = self._initial(control)
+        solution = solve(equations, initial, control)
         solved = {
             stand_in: value
             for name, field in self.wanted.items()
             for stand_in, value in zip(field.values(), getattr(solution, name), strict=True)
         }
-        return solved, solution.report
+        report = solution.report
+        if system.endemic:
+            report = report[0].set(
+                pt.switch(pt.isnan(initial[0]).any(), Status.NO_STEADY_STATE.value, report[0])
+            )
+        return solved, report
+
+    def _initial(self, control: Any) -> list[Variable]:
+        system, calendar, endemic = self.system, self.calendar, self.system.endemic
+        if endemic is None:
+            return list(system.initial.values())
+        inputs, start = self._inputs(list(endemic.rates.values())), calendar.edges[0]
+        before = start - (endemic.cycle or 1e-9 * calendar.step + 1e-11 * abs(start))
+        edges = stops_between([m.stops(calendar) for m in inputs.values()], before, start)
+        tables = {symbol: meaning.rows(edges, calendar) for symbol, meaning in inputs.items()}
+        equations = Equations(system.time, endemic.rates, edges, tables)
+        given = [
+            pt.broadcast_to(value, state.type.shape) for state, value in system.initial.items()
+        ]
+        states, *self.start = endemic_state(
+            equations, given, endemic.seen, bool(endemic.cycle), control
+        )
+        return states
 
     def _inputs(self, expressions: list[Variable]) -> dict[Variable, Input]:
         return {s: m for s, m in self.system.roots(expressions) if isinstance(m, Input)}
@@ -181,7 +208,9 @@ class _Assembly:
         integrates = any(isinstance(m, DayTotal) for m in system.needed_by([source]))
         still = {pt.dscalar(): pt.zeros((), "float64")} if integrates else {}
         order = tuple(range(source.ndim))
-        alone = replace(system, initial=still, rates=still, values=[source], orders=[order])
+        alone = replace(
+            system, initial=still, rates=still, values=[source], orders=[order], endemic=None
+        )
         longer = calendar.resized(
             calendar.size + max(int(np.ceil(meaning.days / calendar.step)), 0)
         )

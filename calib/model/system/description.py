@@ -60,6 +60,7 @@ class Description:
             **({"calendar": calendar.about} if calendar.about else {}),
             "dimensions": {d: list(map(str, dimensions.labels[d])) for d in dimensions.names},
             "states": structure.n_states,
+            **({"endemic": self._endemic()} if self.system.endemic else {}),
             "stochastic": self.system.is_stochastic,
             "compartments": [
                 {
@@ -87,6 +88,10 @@ class Description:
         }
         arrays = [{"name": n, **_numbers(*array)} for n, array in self.formula.arrays.items()]
         return described | {"parts": self.formula.parts, "arrays": arrays}
+
+    def _endemic(self) -> dict[str, Any]:
+        assert self.system.endemic and self.structure.flows.endemic
+        return {"cycle": self.system.endemic.cycle, "growing": self.structure.flows.endemic.growing}
 
     def _definition(self, name: str, quantity: Quantity) -> Formula:
         is_parameter = isinstance(self.scope.meanings.get(tensor_of(quantity)), Parameter)

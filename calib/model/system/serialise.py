@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from calib.compiler.graphs import substitute
 from calib.model.symbols import filters, inputs, scope
 from calib.model.symbols.operations import constant
+from calib.model.system.endemic import Endemic
 from calib.model.system.serialise_graph import (
     NotStorable,
     Writer,
@@ -55,6 +56,12 @@ def system_to_data(system: System) -> dict[str, Any]:
         "inputs": {name: plain(tensor) for name, tensor in system.inputs.items()},
         "handles": {name: list(map(plain, pair)) for name, pair in system.handles.items()},
         "populations": [plain(value) for value in system.held],
+        "endemic": system.endemic
+        and {
+            "cycle": system.endemic.cycle,
+            "rates": list(map(plain, system.endemic.rates.values())),
+            "seen": [list(map(plain, pair)) for pair in system.endemic.seen.items()],
+        },
         "nodes": writer.nodes,
     }
 
@@ -87,6 +94,12 @@ def system_from_data(data: Mapping[str, Any]) -> System:
         {name: (read(a), read(b)) for name, (a, b) in data.get("handles", {}).items()},
         [read(value) for value in data["populations"]],
     )
+    if stored := data.get("endemic"):
+        rates = dict(zip(system.rates, map(read, stored["rates"]), strict=True))
+        seen = {read(state): read(symbol) for state, symbol in stored["seen"]}
+        if not (stored["cycle"] >= 0 and set(seen) <= set(rates)):
+            raise ValueError("The endemic start is not of this system.")
+        system = replace(system, endemic=Endemic(stored["cycle"], rates, seen))
     _require_wired(system, len(data["states"]) + len(data["defined"]))
     return system if "handles" in data else _with_handles(system)
 
@@ -103,6 +116,7 @@ def _require_wired(system: System, listed: int) -> None:
         raise ValueError("A part of the system is not an expression.")
     free = {x for x in graph_inputs([*symbols, *expressions]) if not isinstance(x, Constant)}
     free -= {m.lag for m in system.defined.values() if isinstance(m, filters.Delayed)}
+    free -= set(system.endemic.seen.values() if system.endemic else ())
     if free != set(symbols) or len(free) != 1 + len(system.parameters) + listed:
         raise ValueError("A symbol has no meaning, or several.")
     real = [x for x in symbols if x not in system.defined]

@@ -17,6 +17,7 @@ from calib.model.language.quantity import Quantity, axes_of, filling, tensor_of
 from calib.model.language.transfers import derivatives
 from calib.model.symbols.inputs import Drawn
 from calib.model.symbols.scope import Daily, DayTotal, Defined, Expansion, Input, Parameter
+from calib.model.system.endemic import Endemic, endemic_of
 from calib.ode.jumps import unlocated
 from calib.support.fingerprint import Fingerprints
 
@@ -36,6 +37,7 @@ class System:
     inputs: dict[str, Variable]  # The expressions that a scenario may change, by name.
     handles: dict[str, tuple[Variable, Variable]]  # By which it changes each: see `Label`.
     held: list[Variable]  # What keeps its first day's value, as a population that no flow changes.
+    endemic: Endemic | None = None  # Then `initial` is only where the search for it begins.
 
     @property
     def is_stochastic(self) -> bool:
@@ -44,9 +46,21 @@ class System:
     def roots(self, tensors: Sequence[Variable]) -> Iterator[tuple[Variable, Defined]]:
         return ((r, self.defined[r]) for r in graph_inputs(tensors) if r in self.defined)
 
+    @property
+    def all_rates(self) -> list[Variable]:
+        """With those of the time before the run."""
+        return [*self.rates.values(), *(self.endemic.rates.values() if self.endemic else ())]
+
+    def _with_rates(self, new: Callable[[Variable], Variable]) -> "System":
+        def changed(rates: Mapping[Variable, Variable]) -> dict[Variable, Variable]:
+            return {state: new(rate) for state, rate in rates.items()}
+
+        endemic = self.endemic and replace(self.endemic, rates=changed(self.endemic.rates))
+        return replace(self, rates=changed(self.rates), endemic=endemic)
+
     def expressions(self) -> list[Variable]:
         inner = [e for meaning in self.defined.values() for e in meaning.expressions()]
-        return [*self.initial.values(), *self.rates.values(), *self.values, *inner]
+        return [*self.initial.values(), *self.all_rates, *self.values, *inner]
 
     def needed_by(self, tensors: Sequence[Variable]) -> list[Defined]:
         """The meanings of the symbols in these expressions, and of those in the meanings."""
@@ -83,9 +97,8 @@ class System:
         old = [*self.expressions(), *self.inputs.values(), *self.held]
         new = dict(zip(old, change(old), strict=True)).__getitem__
         return replace(
-            self,
+            self._with_rates(new),
             initial={state: new(value) for state, value in self.initial.items()},
-            rates={state: new(rate) for state, rate in self.rates.items()},
             values=list(map(new, self.values)),
             defined={symbol: meaning.mapped(new) for symbol, meaning in self.defined.items()},
             inputs={name: new(tensor) for name, tensor in self.inputs.items()},
@@ -99,12 +112,11 @@ class System:
         the initial state."""
         initial = substitute(list(self.initial.values()), at_start)
         daily = {symbol: m for symbol, m in self.defined.items() if isinstance(m, Daily)}
-        old = [*self.rates.values(), *self.values, *(m.source for m in daily.values())]
+        old = [*self.all_rates, *self.values, *(m.source for m in daily.values())]
         new = dict(zip(old, substitute(old, values), strict=True))
         return replace(
-            self,
+            self._with_rates(new.__getitem__),
             initial=dict(zip(self.initial, initial, strict=True)),
-            rates={state: new[rate] for state, rate in self.rates.items()},
             values=[new[value] for value in self.values],
             defined=self.defined | {s: replace(m, source=new[m.source]) for s, m in daily.items()},
         )
@@ -118,8 +130,9 @@ class System:
             if isinstance(meaning, Drawn):
                 fields = fields | {"simulation": meaning.simulation.run}
             names[symbol] = [type(meaning).__name__, fields]
+        cycle = [self.endemic.cycle] if self.endemic else []
         digest = Fingerprints(lambda symbol: names.get(symbol, symbol is self.time))
-        return digest(list(self.initial.values()), list(self.rates.values()), self.values)
+        return digest(list(self.initial.values()), self.all_rates, self.values, *cycle)
 
 
 def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True) -> System:
@@ -151,6 +164,7 @@ def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True)
         {},
         {},
         [],
+        endemic_of(flows, expand) if complete else None,
     )
     if complete:
         _require_complete(flows, system)

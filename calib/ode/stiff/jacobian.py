@@ -65,16 +65,16 @@ def evaluate(jacobian: Jacobian, y: Any, context: Any) -> float:
 
 
 def jacobian_of(
-    inputs: dict[str, Block], rates: Sequence[Variable]
+    inputs: dict[str, Block], rates: Sequence[Variable], *, lifted: bool = True
 ) -> tuple[Jacobian, int, list[Kernel]]:
     """With the matrix's size, and the kernels that must be kept alive.
 
-    ``rates`` are of the states and then of the totals. Raises `NotImplementedError` if they have
-    no derivative, or if it would be too large.
+    ``rates`` are of the states and then of the totals. Unless it is ``lifted``, no sum becomes an
+    unknown. Raises `NotImplementedError` if they have no derivative, or if it would be too large.
     """
     states, n_states = inputs["state"].symbols, inputs["state"].size
     rates = [rate.astype("float64") for rate in rates]
-    sums = _long_sums(rates, states) if n_states > _SMALL else []
+    sums = _long_sums(rates, states) if lifted and n_states > _SMALL else []
     unknowns = {n.out: pt.tensor(dtype=n.out.dtype, shape=shape_of(n.out)) for n in sums}
     operands = substitute([x for node in sums for x in node.inputs] + rates, unknowns)
     remaining = iter(operands)
