@@ -45,7 +45,9 @@ if TYPE_CHECKING:
     from calib.workflow.backtest.backtest import Backtest
     from calib.workflow.check.check import Check
     from calib.workflow.compare.comparison import Comparison, compare
+    from calib.workflow.compare.estimates import EstimateComparison
     from calib.workflow.ensemble import ensemble
+    from calib.workflow.estimate.estimate import Estimate
     from calib.workflow.learning.marginals import priors_from
     from calib.workflow.locations.fits import LocationFits, open_locations
     from calib.workflow.sbc.validation import Validation
@@ -65,6 +67,8 @@ __all__ = [
     "DataError",
     "DifferentialEquation",
     "EmulatedNUTS",
+    "Estimate",
+    "EstimateComparison",
     "Fit",
     "Forecast",
     "GammaDelay",
@@ -108,6 +112,8 @@ _HOMES = {
     "DEMetropolisZ": "inference.mcmc.step_methods",
     "DifferentialEquation": "ode.differential_equation",
     "EmulatedNUTS": "inference.emulator.settings",
+    "Estimate": "workflow.estimate.estimate",
+    "EstimateComparison": "workflow.compare.estimates",
     "Fit": "fit",
     "GammaDelay": "model.language.delays",
     "LocationFits": "workflow.locations.fits",

@@ -21,7 +21,8 @@ from calib.definition import (
 )
 from calib.errors import ModelError, warn
 from calib.fit import Fit
-from calib.inference.config import Config, SamplerSettings
+from calib.inference.config import Config, SamplerSettings, configure
+from calib.inference.mcmc.step_methods import NUTS
 from calib.inference.resume import checkpointing, resumed_config
 from calib.inference.runner import calibrate
 from calib.model.symbols.calendar import as_date
@@ -38,6 +39,8 @@ from calib.workflow.backtest.backtest import Backtest
 from calib.workflow.backtest.refitting import run_backtest
 from calib.workflow.check.check import Check
 from calib.workflow.check.preview import preview
+from calib.workflow.estimate.estimate import Estimate
+from calib.workflow.estimate.estimation import MaximumLikelihood, estimate
 from calib.workflow.learning.batch import batch_in, earlier_settings
 from calib.workflow.learning.stages import problem_with_lessons
 from calib.workflow.locations.fits import FILES as LOCATION_FILES
@@ -297,6 +300,32 @@ class Study(StudyDefinition):
             trace = calibrate(problem, config, checkpoint)
             write_run_folder(trace, folder, trace.record["sampler"]["cores"], config.scheduler)
         return trace
+
+    def estimate(
+        self,
+        profile: str | Sequence[str] | None = None,
+        *,
+        starts: int | None = None,
+        seed: int | None = None,
+        cores: int | None = None,
+        progress: bool = True,
+        scheduler: Any = None,
+    ) -> Estimate:
+        """Maximum likelihood. The priors give only each parameter's range, and the starts.
+
+        Parameters
+        ----------
+        profile
+            The parameters, or outputs such as R0, that get 95% profile intervals; or "all".
+        starts
+            By default 24, or 12 if a solve is costly. For the other keywords, see `fit`.
+        """
+        config = configure(
+            MaximumLikelihood(), seed, cores=cores, progress=progress, scheduler=scheduler
+        )
+        found = Estimate(estimate(problem_to_fit(self, NUTS()), config, profile, starts))
+        warn([found.verdict] * (not found.converged) + found.warnings)
+        return found
 
     def fit_locations(
         self,

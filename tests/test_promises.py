@@ -21,7 +21,14 @@ FIXTURES = Path(__file__).parent / "fixtures"
 DOCS = Path(__file__).parents[1] / "docs"
 MODULES = (calib, calib.likelihoods, calib.blocks, calib.data)
 RETURNED = {"Allocation", "Backtest", "Check", "Comparison", "Fit", "Forecast", "Observations"}
-RETURNED |= {"LocationFits", "QuantileForecast", "Quantity", "Validation"}
+RETURNED |= {
+    "Estimate",
+    "EstimateComparison",
+    "LocationFits",
+    "QuantileForecast",
+    "Quantity",
+    "Validation",
+}
 
 
 def public():

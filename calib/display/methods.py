@@ -331,7 +331,7 @@ def _computation(record: Record) -> Iterator[str]:
         )
     if "emulator_failed" in sampler:
         yield f"An emulator was tried first, and given up because {sampler['emulator_failed']}."
-    if not record.get("approximate"):
+    if "chains" in sampler and not record.get("approximate"):
         yield (
             f"The chains {'met' if record['converged'] else 'DID NOT meet'} the criteria of "
             "convergence, which include rank-normalised R-hat of at most 1.01, and bulk and tail "

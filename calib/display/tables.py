@@ -17,6 +17,8 @@ def number(value: float) -> str:
 
 
 def _rounded(value: float, figures: int) -> str:
+    if not math.isfinite(value):
+        return str(value)
     is_whole, value = value % 1 == 0, float(f"{value:.{figures}g}")
     if not 1e-4 <= abs(value) < 1e15:
         return f"{value:.{figures}g}"

@@ -295,11 +295,9 @@ class Scenarios:
         index = self._index(name, rest.removesuffix("]"), what) if bracket else ()
         calendar, first, stop = self.calendar, self.unseen, self.calendar.edges[-1]
         if change.start is not None:
-            first = calendar.times(calendar.stamp(change.start, f"{what}: start"))
+            first = calendar.time_of(change.start, f"{what}: start")
         if change.until is not None:
-            stop = min(
-                stop, calendar.after(calendar.stamp(change.until, f"{what}: until", last=True))
-            )
+            stop = min(stop, calendar.time_of(change.until, f"{what}: until", last=True))
         first, stop = calendar.snapped(np.array([first, stop])).tolist()
         if not calendar.edges[0] <= first < stop:
             raise ModelError(

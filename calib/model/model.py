@@ -230,8 +230,7 @@ class Model:
 
     def time_of(self, date: DateLike) -> float:
         """The `time` at which a date begins, in any unit."""
-        calendar = self._scope.calendar
-        return float(calendar.times(calendar.stamp(date, "The date")))
+        return self._scope.calendar.time_of(date, "The date")
 
     def duration(self, amount: Any, unit: str) -> Any:
         """So many "hours", "days", "weeks", "months" or "years", in the model's own unit.

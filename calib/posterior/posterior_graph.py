@@ -37,6 +37,7 @@ class PosteriorGraph:
     def __init__(self, problem: Problem, open_data: bool) -> None:
         self.terms = problem.terms
         self.point, self.values, self.log_prior, self.maps, owners = _unconstrained(problem.priors)
+        self.owners = owners  # The parameter of each coordinate.
         walks = [parameter for parameter in problem.priors.free if parameter.step_sd]
         self.is_step_sd = np.isin(owners, [walk.step_sd or "" for walk in walks])
         self.is_hyperparameter = np.isin(owners, problem.priors.hyperparameters)

@@ -45,7 +45,7 @@ def period_of(trace: Trace, element: str) -> str:
 
 def peak_dates(dates: Sequence[Any], period: str) -> str:
     low, median, high = dates
-    return on(median, period) + f" ({day(low)} to {day(high)})" * (low != high)
+    return on(median, period) + f" ({day(low)} to {day(high)})" * bool(low != high)
 
 
 def unit_of_total(unit: str) -> str:
@@ -66,7 +66,9 @@ def _answer(trace: Trace, headline: Headline) -> Answer:
     end, remarks = trace.last_day_informed, list[str]()
     is_last = "of data" if end == trace.last_day_of_data else "that the data inform"
     period = period_of(trace, request.name)
-    remark = f", the last {'day' if trace.calendar.has_dates else 'time'} {is_last}" * (last == end)
+    remark = f", the last {'day' if trace.calendar.has_dates else 'time'} {is_last}" * bool(
+        last == end
+    )
     until = day(last) + remark
     span, typical, latest = f"from {day(first)} to {until}", last, last
     if request.measure == "total":
@@ -97,7 +99,7 @@ def _about_the_peak(headline: Headline, remark: str, period: str) -> tuple[list[
     """Remarks on the draws that have no peak within the dates, and whether those are most."""
     assert headline.days is not None
     days, final = headline.days[np.isfinite(headline.draws)], headline.among[-1]
-    at_the_end = on(final, period) + remark * (final == headline.last)
+    at_the_end = on(final, period) + remark * bool(final == headline.last)
     found = {
         f"it is highest {at_the_end}, so it may rise further": days == len(headline.among) - 1,
         f"it is highest {on(headline.first, period)}, so it may have been higher before": days == 0,

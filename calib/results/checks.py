@@ -59,7 +59,7 @@ def check_posterior(trace: Trace, problem: Problem, density: Density) -> list[Co
         *_repeating(after, before),
         *_piled_at_bounds(after[single], before, _bounds(problem, density)),
         *_trading_off(after[single]),
-        *(Concern(t, "misfit") for name in trace.record["targets"] if (t := _misfit(trace, name))),
+        *(Concern(t, "misfit") for name in trace.record["targets"] if (t := misfit(trace, name))),
     ]
 
 
@@ -152,7 +152,7 @@ def _trading_off(after: pd.DataFrame) -> list[Concern]:
     ]
 
 
-def _misfit(trace: Trace, name: str) -> str | None:
+def misfit(trace: Trace, name: str) -> str | None:
     about = trace.record["targets"][name]
     if about.get("coverage") is None:
         return None

@@ -228,7 +228,7 @@ def test_log_errors_are_reported_as_mean_squares():
         (lambda: lk.Poisson("new", COUNTS.astype(object).replace(0, "<5")), "'<5' on 2020-01-02"),
         (lambda: lk.Poisson("new", COUNTS * np.nan), "no observations"),
         (lambda: lk.Poisson("new", COUNTS.to_numpy()), "has no dates"),
-        (lambda: lk.Poisson("new", COUNTS.reset_index(drop=True)), "not a date"),
+        (lambda: total(lk.Poisson("new", COUNTS.reset_index(drop=True))), "not a date"),
         (lambda: lk.Poisson("new", COUNTS, reduction="average"), "Unknown reduction"),
         (lambda: lk.LogError("new", COUNTS), "0 on 2020-01-02.*offset"),
         (lambda: lk.Binomial("share", COUNTS, 20), "31 on 2020-01-03.*number tested"),

@@ -69,7 +69,7 @@ def test_a_change_to_the_named_matrix_of_a_move_moves_people(tmp_path):
     opened = under(fit, "schedule[0, 2] = 0.2")["left"].isel(date=-1)
     expected = left[:, 4] * -np.expm1(-0.4 * 5 * draws_of(fit, "x")) / 2
     assert_allclose(opened.sel(doses=2), expected, STORED)
-    assert json.loads((tmp_path / "model.json").read_text())["version"] == 2
+    assert json.loads((tmp_path / "model.json").read_text())["version"] == 3
 
 
 def test_a_changes_values_go_by_label():

@@ -70,7 +70,9 @@ def _search(context: Context, chains: int, rng: np.random.Generator) -> Starts:
         if np.isfinite(logps).any():
             break
     else:
-        _explain(problem, density.value, centre, settings, f"None of {count} draws from the prior")
+        explain_impossible(
+            problem, density.value, centre, settings, f"None of {count} draws from the prior"
+        )
 
     best = [i for i in np.argsort(-logps)[:_SHORT_RUNS] if np.isfinite(logps[i])]
     optima = [Optimum(xs[i], logps[i], np.eye(size)) for i in best + _other_basins(xs, logps, best)]
@@ -152,7 +154,7 @@ def _describe(problem: Problem, density: Density, point: np.ndarray) -> str:
     )
 
 
-def _explain(
+def explain_impossible(
     problem: Problem, density: Density, point: np.ndarray, settings: DensityOptions, subject: str
 ) -> NoReturn:
     """Name the target, date and values that make the posterior zero at a point."""

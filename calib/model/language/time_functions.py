@@ -22,7 +22,7 @@ from calib.model.symbols.scope import Input, Parameter, Scope
 from calib.model.symbols.units import DAYS_IN
 from calib.support.availability import days_until_known
 from calib.support.periods import BY_LATER_REPORT, DAY, PER_DAY, as_days
-from calib.support.stamps import written
+from calib.support.stamps import is_plain, written
 
 _NEVER = 1e7  # Later than any run.
 # Seasons count from one New Year, so that a date has the same phase wherever a run starts.
@@ -37,7 +37,7 @@ def moment(scope: Scope, when: Any, what: str) -> Quantity:
     """A date, or a time, as a time."""
     calendar = scope.calendar
     if isinstance(when, str | datetime.date | np.datetime64):
-        when = float(calendar.times(calendar.stamp(when, what)))
+        when = calendar.time_of(when, what)
     time = fixed(scope, when, what)
     known = known_values(time)
     is_calendar_year = calendar.has_dates and calendar.unit == "years"
@@ -57,7 +57,7 @@ def _unless_later(time: Variable, cutoff: float) -> Variable:
 
 def _known_at(calendar: Calendar, data: Any, dates: pd.Index) -> np.ndarray:
     """The times from which a series' rows were known."""
-    ahead = days_until_known(data, dates) if calendar.has_dates else np.zeros(1)
+    ahead = days_until_known(data, dates) if not is_plain(dates) else np.zeros(1)
     return calendar.times(as_days(dates) + ahead * DAY if ahead.any() else dates)
 
 
@@ -201,9 +201,7 @@ def random_walk(
     every = calendar.periods_in(every, f"{what}: every")
     if not isinstance(every, int | np.integer) or not 1 <= every <= MOST_DAYS:
         raise ModelError(f"{what} has every={every!r}. Give a whole number of days, 1 or more.")
-    begins = calendar.times(
-        calendar.start if start is None else calendar.stamp(start, f"{what}: start")
-    )
+    begins = calendar.time_of(calendar.start if start is None else start, f"{what}: start")
     if not calendar.edges[0] <= begins < calendar.edges[-1]:
         raise ModelError(
             f"{what} starts outside the run, {calendar}. Choose a start within the run."

@@ -16,7 +16,7 @@ import pandas as pd
 from calib.errors import CalibWarning, ModelError
 from calib.model.symbols.units import DAYS_IN
 from calib.support.periods import DAY, as_days, length_of
-from calib.support.stamps import written
+from calib.support.stamps import is_plain, written
 from calib.support.time_zones import A_DAY_EARLY, is_utc, shifted_midnights
 
 DateLike = str | datetime.date | np.datetime64
@@ -182,17 +182,27 @@ class Calendar:
         return as_date(value, what)
 
     def stamps(self, values: Any, what: str) -> pd.Index:
+        """Decimal years stay numbers."""
         if isinstance(values, pd.PeriodIndex) and not self.is_daily:
             return values.start_time
         if self.unit == "years" and all(isinstance(value, Real) for value in values):
-            return pd.DatetimeIndex([self.stamp(value, f"A year of {what}") for value in values])
+            return pd.Index([self.time_of(value, f"A year of {what}") for value in values])
         return as_dates(values, what)
+
+    def time_of(self, value: Any, what: str, *, last: bool = False) -> float:
+        """When what the user wrote begins or, if it is a ``last`` day, is over."""
+        stamp = self.stamp(value, what, last=last)
+        if self.unit == "years" and re.fullmatch(r"\d+\.\d*[1-9]\d*", str(value).strip()):
+            return float(value)  # Finer than a day.
+        return float(self.after(stamp) if last else self.times(stamp))
 
     # Between stamps and times
 
     def times(self, stamps: Any) -> np.ndarray:
         """At which these days begin."""
         days, first = as_days(stamps), as_days(self.start)
+        if is_plain(days):
+            return days
         if self.unit not in _CALENDAR_UNITS:
             return np.asarray((days - first) / DAY / DAYS_IN[self.unit])
         whole, one = self._whole(days), np.timedelta64(1, _CALENDAR_UNITS[self.unit])

@@ -58,9 +58,6 @@ class Timeline(Calendar):
     def stamps(self, values: Any, what: str) -> pd.Index:
         return pd.Index([self.stamp(value, f"A time of {what}") for value in values], dtype=float)
 
-    def times(self, stamps: Any) -> np.ndarray:
-        return np.asarray(stamps, dtype=float)
-
     def after(self, stamps: Any) -> np.ndarray:
         return self.times(stamps)
 

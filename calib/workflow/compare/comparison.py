@@ -15,11 +15,11 @@ from calib.support.files import label_synthetic, write_table, write_text, writin
 from calib.workflow.backtest.backtest import Backtest, open_backtest, ranked
 from calib.workflow.compare.answers import answers, headline_table
 from calib.workflow.compare.candidates import Candidates
+from calib.workflow.compare.estimates import FILES, EstimateComparison, open_estimate
+from calib.workflow.estimate.estimate import STORED, Estimate, record_of_estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FILES = ("comparison.csv", "report.html")
 
 
 class Comparison:
@@ -99,29 +99,42 @@ class Comparison:
 @overload
 def compare(fits: Mapping[str, Backtest]) -> Backtest: ...
 @overload
+def compare(fits: Mapping[str, Estimate]) -> EstimateComparison: ...
+@overload
 def compare(fits: Mapping[str, Fit | str | PathLike[str]]) -> Comparison: ...
-def compare(fits: Mapping[str, Any]) -> Comparison | Backtest:
+def compare(fits: Mapping[str, Any]) -> Comparison | Backtest | EstimateComparison:
     """Compare fits, or run folders, by name. All must have been fitted to the same data.
 
-    Given back-tests or their folders instead, rank those by their forecasts.
+    Given back-tests or their folders instead, rank those by their forecasts. Given
+    maximum-likelihood estimates or their folders, rank those by AIC.
     """
     if not isinstance(fits, Mapping):
         raise ModelError("Name the fits to compare, as in compare({'one': fit, 'other': folder}).")
     opened = {str(name): _opened(given) for name, given in fits.items()}
     backtests = {name: one for name, one in opened.items() if isinstance(one, Backtest)}
     runs = {name: trace_of(one) for name, one in opened.items() if isinstance(one, Fit)}
-    if backtests and runs:
-        raise DataError(
-            f"{listing(backtests)} holds a back-test and {listing(runs)} a fit. Compare one kind."
-        )
-    comparison = ranked(backtests) if backtests else Comparison(Candidates(runs))
+    estimates = {name: one for name, one in opened.items() if isinstance(one, dict)}
+    kinds = {"a back-test": backtests, "a fit": runs, "a maximum-likelihood estimate": estimates}
+    if len(held := [(listing(own), kind) for kind, own in kinds.items() if own]) > 1:
+        raise DataError(f"{' holds '.join(held[0])} and {' '.join(held[1])}. Compare one kind.")
+    comparison = (
+        ranked(backtests)
+        if backtests
+        else EstimateComparison(estimates)
+        if estimates
+        else Comparison(Candidates(runs))
+    )
     warn(comparison.warnings)
     return comparison
 
 
-def _opened(given: Any) -> Fit | Backtest:
+def _opened(given: Any) -> Fit | Backtest | dict[str, Any]:
     if isinstance(given, Fit | Backtest):
         return given
+    if isinstance(given, Estimate):
+        return record_of_estimate(given)
+    if Path(given, STORED).exists():
+        return open_estimate(Path(given))
     return open_backtest(Path(given)) if Path(given, "backtest.json").exists() else open_run(given)
 
 
@@ -176,7 +189,7 @@ def summary_of(comparison: Comparison, *, with_plots: bool = False) -> Summary:
         comparison.verdict,
         bool(candidates.table["converged"].all()),
         comparison.warnings,
-        candidates.notes(),
+        candidates.data.notes(),
         answers(candidates),
         [f"The fits of {listing(warned)} have warnings of their own."] * bool(warned),
         picture,
