@@ -48,6 +48,7 @@ benchmark: setup .venv-summer/ready .venv-jax/ready build/release
 	$(BIN)/python benchmarks/boarding_school.py
 	$(BIN)/python benchmarks/australia.py .venv-summer/bin/python .venv-jax/bin/python
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/other_diseases.py
 	$(BIN)/python benchmarks/nz_ba5.py
 	$(BIN)/python benchmarks/nz_reinfection.py
 	$(BIN)/python benchmarks/fits.py build/release

@@ -17,7 +17,7 @@ from calib.support.periods import lengths
 from calib.support.stamps import is_plain, written
 
 
-class Reader:
+class TargetReader:
     """If its observations are ``single``, there is nothing to add up or to average."""
 
     def __init__(self, target: Any, output: Quantity) -> None:

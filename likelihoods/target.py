@@ -21,7 +21,7 @@ from calib.likelihoods.observations import (
     of_other_lengths,
     windows,
 )
-from calib.likelihoods.readings import Reader
+from calib.likelihoods.readings import TargetReader
 from calib.model.language.quantity import Quantity, as_quantity
 from calib.model.model import Model, structure_of
 from calib.model.symbols.calendar import MOST_DAYS
@@ -350,7 +350,7 @@ class Target:
                     f"{listing(lacking)}, but the data is not. Compare the data with an output "
                     "that is summed over that, or give data for each stratum."
                 )
-        reader = Reader(self, output)
+        reader = TargetReader(self, output)
         readings, timing = reader.readings(quantities, strata), reader.timing
         labels = scope.dimensions.labels
         return Term(

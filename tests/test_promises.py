@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import typer
+from scipy import stats
 
 import calib
 from calib.cli import app
@@ -42,6 +43,8 @@ def public():
                     member = inspect.getattr_static(found, key)
                     if inspect.isfunction(member) or isinstance(member, property | cached_property):
                         yield f"{module.__name__}.{name}.{key}", member
+                    elif isinstance(member, classmethod) and found is calib.Model:
+                        yield f"{module.__name__}.{name}.{key}", getattr(found, key)
 
 
 def signature(name, found):
@@ -133,3 +136,21 @@ def test_a_released_back_test_opens_with_horizons_and_no_log_scores(tmp_path):
     np.testing.assert_allclose(both.summary().iloc[0][stored.index], stored.astype(float))
     assert (both.scores["horizon"] == both.scores["days_ahead"] / 7).all()
     assert both.scores["log_wis"].isna().all() and (both.save(tmp_path) / "report.html").exists()
+
+
+@pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+def test_a_version_3_model_keeps_its_years_and_its_endemic_start():
+    """SIS in 1,000 people who recover at a rate of 1 has 1000 (1 - 1 / beta) cases a year."""
+    fit = calib.open_run(FIXTURES / "model-version-3")
+    cases = fit.forecast(2007, cores=1).outputs["cases"].isel(scenario=0)
+    beta = fit.idata["posterior"]["beta"].values.ravel()
+    assert list(cases["date"].dt.year) == list(range(2000, 2008))
+    np.testing.assert_allclose(np.sort(cases[:, -1]), np.sort(1000 * (1 - 1 / beta)), rtol=1e-5)
+
+
+def test_a_stored_estimate_can_be_compared():
+    folder = FIXTURES / "estimate-format-1"
+    both = calib.compare({"one": folder, "other": folder})
+    assert both.parameters()["estimate"].iloc[0] == pytest.approx(2, rel=1e-4)
+    height = stats.poisson.logpmf([490, 510, 500], 500).sum()
+    assert both.summary()["aic"].iloc[0] == pytest.approx(2 - 2 * height)

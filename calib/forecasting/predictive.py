@@ -26,10 +26,10 @@ class Future:
     ) -> None:
         self.schedule, self.first, self.last = schedule, as_days(first), as_days(last)
         self.times = np.array([calendar.times(first), calendar.after(last)])
-        self._covered = {
-            key: coverage(calendar, *self._read_at(key), method, self._adds(key))
-            for key, method in schedule.methods.items()
-        }
+        self._covered = {}
+        for key, method in schedule.methods.items():
+            begins, ends = self._read_at(key)
+            self._covered[key] = coverage(calendar, begins, ends, method, self._adds(key))
         self.spans = {schedule.readings[key]: own.spans for key, own in self._covered.items()}
 
     def _adds(self, key: str) -> bool:

@@ -230,7 +230,7 @@ class Scenarios:
         self._times = {name: _changing_on(maps.values()) for name, maps in self._maps.items()}
         self._parameters = [name for name in self._maps if name in system.parameters]
         self._inputs = [name for name in self._maps if name not in system.parameters]
-        times = {}
+        times: dict[Variable, np.ndarray] = {}
         for name in (*self._parameters, *self._inputs):
             symbols = (
                 [system.parameters[name]] if name in self._parameters else system.handles[name]

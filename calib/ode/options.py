@@ -43,7 +43,7 @@ class Control(NamedTuple):
 @stored_as("part", "solver")
 @dataclass(frozen=True)
 class Solver:
-    """How a model's equations are solved: by a Runge-Kutta method, in steps of a day or less.
+    """How a model's equations are solved: explicitly, or implicitly wherever they are stiff.
 
     Parameters
     ----------
@@ -53,7 +53,8 @@ class Solver:
     steps_per_day
         Take fixed steps instead, with no control of the error. For studying the method.
     max_steps
-        A solve that needs more fails. The default is 300 a day, or less if memory requires.
+        A solve that needs more fails. The default is 300 a day, or 3,000 in each other unit of
+        time, or less if memory requires.
     """
 
     tolerance: float | None = None

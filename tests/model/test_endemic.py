@@ -235,3 +235,18 @@ def test_a_delayed_count_that_lacks_earlier_events_is_flagged():
     with pytest.warns(calib.CalibWarning, match="lacks events from before"):
         score(2000)
     assert score(2008)["late"] > -10
+
+
+@pytest.mark.parametrize("cycle", [False, 10])
+def test_strains_that_could_coexist_in_any_shares_are_flagged(cycle):
+    def start(rates):
+        m = calib.Model.undated(0, 3, strain=["a", "b"])
+        S, I = m.compartment("S", initial=900), m.compartment("I", "strain", initial=[90, 10])
+        m.infection(S, I, by=I, rate=m.array(rates, "strain"), carries="strain")
+        m.flow(I, S, rate=1)
+        m.start_endemic(cycle=cycle)
+        return calib.Study(m).simulate()["I"].values[0]
+
+    with pytest.warns(calib.CalibWarning, match="many endemic states"):
+        assert start([2, 2]).sum() == pytest.approx(500, rel=1e-4)
+    assert start([2, 2.5]) == pytest.approx([0, 600], abs=0.01)

@@ -20,7 +20,8 @@ COUNTED = ("Poisson", "NegativeBinomial", "Thinned", "Binomial", "BetaBinomial")
 def calib_warnings(action):
     with warnings.catch_warnings():
         warnings.simplefilter(action, calib.CalibWarning)
-        # Both are true of some descriptions, whose contacts and windows are drawn at random.
+        # All are true of some descriptions, whose contacts, windows and dates are drawn at random.
+        warnings.filterwarnings("ignore", ".*(lacks events from before|is level before)")
         warnings.filterwarnings("ignore", ".*(seems to be transposed|reads a centred mean)")
         yield
 

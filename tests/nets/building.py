@@ -1,6 +1,7 @@
 """A description as a calib study, in any of the spellings that must mean the same."""
 
 import random
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,8 @@ import calib
 
 START = pd.Timestamp("2021-03-01")
 TOLERANCE = 1e-10
+MAKERS = {"weeks": "in_weeks", "months": "in_months", "years": "in_years", "undated": "undated"}
+ORIGINS = {"years": 1850, "undated": -3.5}  # The time at the start.
 PRIOR_WIDTH = 0.05  # Of a fitted parameter's value, on either side.
 
 
@@ -54,7 +57,12 @@ class Built:
         if spelling.relabel:
             self.relabel()
         dims = self.lines(self.order)
-        self.m = calib.Model(START, date(self.d["days"] - 1), **{d: self.order[d] for d in dims})
+        self.unit = description.get("unit")
+        self.origin = ORIGINS.get(self.unit, 0)
+        make = calib.Model if not self.unit else getattr(calib.Model, MAKERS[self.unit])
+        self.m = make(
+            self.date(0), self.date(self.d["days"] - 1), **{d: self.order[d] for d in dims}
+        )
         self.priors, self.values, self.known = {}, {}, {}
         self.compartments, self.flows, self.outputs = {}, {}, {}
         for name in self.lines(self.d["compartments"]):
@@ -63,11 +71,18 @@ class Built:
             self.flows[name] = self.add_flow(self.d["flows"][name])
         if self.d["susceptible"] and "r0" in self.d["outputs"]:
             self.m.declare_states(susceptible=[self.compartments[n] for n in self.d["susceptible"]])
+        if "endemic" in description:
+            self.m.start_endemic(cycle=description["endemic"] or False)
         for name in self.lines(self.d["outputs"]):
             self.outputs[name] = self.m.output(name, self.value(self.d["outputs"][name]["value"]))
         self.targets = {name: self.target(name, observed[name]) for name in self.lines(observed)}
         options["solver"] = calib.Solver(TOLERANCE)
         self.study = calib.Study(self.m, self.priors, list(self.targets.values()), **options)
+
+    def date(self, day):
+        if self.unit in ORIGINS:
+            return self.origin + day
+        return START + pd.DateOffset(**{self.unit: int(day)}) if self.unit else date(day)
 
     def shuffled(self, items):
         return self.rng.sample(list(items), len(items))
@@ -86,6 +101,7 @@ class Built:
 
     def ordered(self, array, dims, *leading):
         """One of calib's results, with its strata in the description's order."""
+        array = array.rename(time="date") if "time" in array.dims else array
         array = array.transpose(*leading, *dims)
         for axis, dim in enumerate(dims, len(leading)):
             own = [str(label) for label in array[dim].values]
@@ -131,7 +147,7 @@ class Built:
 
     def dated(self, days, dims, values):
         """Values by date and then by flattened strata."""
-        dates = pd.DatetimeIndex([date(day) for day in days], name="date")
+        dates = pd.Index([self.date(day) for day in days], name="date")
         values = np.array(values, float).reshape(len(days), *(len(self.labels[d]) for d in dims))
         if not dims:
             series = pd.Series(values, dates)
@@ -185,7 +201,7 @@ class Built:
             data = self.dated(days, dims, [numbers(value)[1] for value in values])
             return self.m.series(data, *dims, **options)
         knots = self.shuffled(list(zip(days, values, strict=True)))
-        return self.m.series({date(day): self.value(value) for day, value in knots}, **options)
+        return self.m.series({self.date(day): self.value(value) for day, value in knots}, **options)
 
     def switch(self, condition, a, b):
         if self.spelling.weighted_sums:
@@ -193,10 +209,13 @@ class Built:
         return self.m.array(pt.switch(condition, self.operand(a), self.operand(b)))
 
     def moment(self, expression):
-        return date(expression[1]) if mentions(expression, "date") else self.value(expression)
+        if mentions(expression, "date"):
+            return self.date(expression[1])
+        return self.value(expression) + self.origin if self.origin else self.value(expression)
 
     def value(self, expression, name=None):
         m, of = self.m, self.value
+        time = m.time - self.origin if self.origin else m.time
         match expression:
             case ["table", *_]:
                 return self.array(expression, name)
@@ -213,7 +232,7 @@ class Built:
             case int() | float():
                 return expression
             case ["date", day]:
-                return m.days_to(date(day))
+                return m.time_of(self.date(day)) - self.origin
             case ["parameter" | "input" as kind, key]:
                 if key not in self.known:
                     self.known[key] = (
@@ -225,17 +244,17 @@ class Built:
                 right = self.operand(b) if isinstance(left, calib.Quantity) else of(b)
                 return ARITHMETIC[sign](left, right)
             case ["step", at, before, after]:
-                return m.array(pt.switch(m.time < of(at), of(before), of(after)))
+                return m.array(pt.switch(time < of(at), of(before), of(after)))
             case ["switch", condition, a, b]:
                 return self.switch(of(condition), a, b)
             case ["after", at]:
-                return m.time >= of(at)
+                return time >= of(at)
             case ["within", middle, width]:
-                return abs(m.time - of(middle)) < of(width)
+                return abs(time - of(middle)) < of(width)
             case ["above", x, threshold]:
                 return of(x) > of(threshold)
             case ["wave", frequency]:
-                return np.sin(m.time * of(frequency))
+                return np.sin(time * of(frequency))
             case ["walk", key, every, steps]:
                 self.priors[f"{key}_sd"], self.values[f"{key}_steps"] = 0.3, steps
                 return np.exp(m.random_walk(key, every=every, smooth=False))
@@ -254,9 +273,9 @@ class Built:
             case ["pick", x, dim, position]:
                 return of(x).sel(**self.labelled({dim: position}))
             case ["daily", x]:
-                return of(x).daily
+                return of(x).per_period if self.unit else of(x).daily
             case ["end", x]:
-                return of(x).at_end_of_day
+                return of(x).at_end_of_period if self.unit else of(x).at_end_of_day
             case ["by_report_date" | "cumulative" | "shifted" as method, x, *arguments]:
                 return getattr(of(x), method)(*arguments)
             case ["rolling", x, days, centred]:
@@ -290,22 +309,25 @@ class Built:
         options = {key: c[key] for key in ("stages", "entry", "counted", "branches") if key in c}
         self.compartments[name] = self.m.compartment(name, *dims, initial=initial, **options)
 
+    def destination(self, flow):
+        found = self.compartments.get(flow.get("destination"))
+        found = found.rename(**flow["rename"]) if "rename" in flow else found
+        return found.sel(**self.labelled(flow["select"])) if flow.get("select") else found
+
     def add_flow(self, flow):
         m, kind = self.m, flow["kind"]
         keys = [key for key in ("mean_days", "rate", "per_day", "share") if key in flow]
         terms = {key: self.value(flow[key]) for key in keys}
+        if self.unit and kind == "imports":
+            return m.imports(self.destination(flow), terms["per_day"])
+        if self.unit:
+            terms = {re.sub("days?", "time", key): value for key, value in terms.items()}
         if "to" in flow:
             terms["to"] = self.matrix(flow["to"])
         sources = [self.compartments[name] for name in self.lines(flow.get("sources", []))]
-        source, destination = (
-            self.compartments.get(flow.get(e)) for e in ("source", "destination")
-        )
+        source, destination = self.compartments.get(flow.get("source")), self.destination(flow)
         if "branch" in flow:
             source = source.branch(flow["branch"])
-        if "rename" in flow:
-            destination = destination.rename(**flow["rename"])
-        if flow.get("select"):
-            destination = destination.sel(**self.labelled(flow["select"]))
         match kind:
             case "flow":
                 return m.flow(source, destination, **terms)
@@ -342,10 +364,14 @@ class Built:
         dims = self.d["outputs"][target["output"]]["dims"]
         days, period = np.array(target["first_days"]), target["period"]
         options = {key: target[key] for key in ("lag", "weight", "reduction")}
-        if period == 7:
+        if self.unit:
+            options["period"] = (
+                f"{period} {self.unit}" if self.unit not in ORIGINS else period or None
+            )
+        elif period == 7:
             period = self.rng.choice([7, "week", "week_ending"])
             days += 6 * (period == "week_ending")
-        if period != 1 or np.isnan(observed).any() or self.rng.random() < 0.3:
+        if not self.unit and (period != 1 or np.isnan(observed).any() or self.rng.random() < 0.3):
             options["period"] = "day" if period == 1 else period
         if "aggregate" in target:
             options["aggregate"] = target["aggregate"]

@@ -4,6 +4,9 @@ A description is JSON. Strata are given by position, and dates as days since the
 expression is a number or a list that begins with its kind, such as `["step", at, before, after]`;
 `naive.Reading.value` and `by_date` define the kinds. A matrix is a table by `dim` and `dim'`.
 
+With a `unit`, "days" are that unit. `endemic` is the length of the cycle that the run starts on,
+or 0 for an equilibrium.
+
 Hypothesis supplies the generator's random numbers. It does not shrink a description, since each
 try costs a compilation.
 """
@@ -12,6 +15,7 @@ import math
 
 from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
+from nets.naive import OF_PERIODS, mentions
 
 WORDS = {
     "age": ["young", "adult", "old"],
@@ -59,7 +63,12 @@ class Draft:
         self.dimensions, self.parameters, self.inputs = {}, {}, {}
         self.compartments, self.flows, self.outputs, self.targets = {}, {}, {}, {}
         self.infected, self.susceptible = [], []
-        self.has_walk = False
+        self.has_walk, self.settings = False, {}
+        if "unit" in needs:
+            self.settings["unit"] = self.pick(["weeks", "months", "years", "undated"])
+        if "endemic" in needs:
+            self.settings["endemic"] = self.pick([0, 0, self.number(4, 9)])
+            self.needs += ("waning", "no ward", "no demography", "no move matrix")
 
     def finished(self):
         self.choose_dimensions()
@@ -70,7 +79,7 @@ class Draft:
         self.add_targets()
         parts = "days dimensions parameters inputs compartments flows infected susceptible"
         parts = {name: getattr(self, name) for name in [*parts.split(), "outputs", "targets"]}
-        return parts | {"seed": self.rng.getrandbits(32)}
+        return parts | self.settings | {"seed": self.rng.getrandbits(32)}
 
     # Choices
 
@@ -151,7 +160,8 @@ class Draft:
             return ["switch", self.condition(), *ends]
         if kind == "step":
             return self.named(["step", self.moment(), *ends])
-        return self.named(["ramp", self.moment(), self.number(2, 7), *ends, self.chance(0.2)])
+        ramp = ["ramp", self.moment(), self.number(2, 7), *ends]
+        return self.named([*ramp, self.chance(0.2) and "unit" not in self.needs])
 
     def varying(self, dims, low, high, p=0.12):
         if self.chance(p):
@@ -208,7 +218,7 @@ class Draft:
         self.compartment("I", ill, seeds, self.stages())
         self.infected, self.by, self.first = ["I"], {"I": 1}, "I"
 
-        kept = groups if self.chance(0.75) else self.mixing
+        kept = groups if self.chance(0.75, "waning") else self.mixing
         immune = self.table(kept, 500, 5000) if kept == groups and self.chance(0.4) else 0
         ending = {"destination": "R"}
         self.reinfects = bool(self.carries) and kept == groups and self.chance(0.25)
@@ -218,10 +228,13 @@ class Draft:
             ending["rename"] = {"past": "strain"}
         self.compartment("R", kept, immune)
 
-        if self.chance(0.35):
+        if self.chance(0.35, "stiff"):
             self.compartment("E", ill, 0, self.stages())
             self.infected.append("E")
             self.first, pace = "E", self.pace("E")
+            if "stiff" in self.needs:
+                self.settings["stiff"] = True
+                pace = {"mean_days": times(10 ** self.number(-7, -3), self.varying(ill, 3, 7))}
             if self.chance(0.3):
                 self.compartment("A", ill)
                 self.infected.append("A")
@@ -236,8 +249,9 @@ class Draft:
         self.flow("flow", source="I", **ending, **self.pace("I"), **scattering)
         if self.chance(0.2, "ward"):
             self.add_ward(ill, ending)
-        if kept[: len(groups)] == groups and self.chance(0.2):
-            self.flow("flow", source="R", destination="S", rate=self.varying(groups, 0.01, 0.05))
+        if kept[: len(groups)] == groups and self.chance(0.2, "waning"):
+            rates = (0.2, 0.4) if "endemic" in self.needs else (0.01, 0.05)
+            self.flow("flow", source="R", destination="S", rate=self.varying(groups, *rates))
 
     def scattering(self, dims):
         if not dims or self.chance(0.8):
@@ -293,12 +307,16 @@ class Draft:
         groups, ill, carries = self.groups, self.groups + self.kinds, self.carries
         self.split = self.shares(self.size("form")) if "form" in ill else None
         beta = self.parameter(self.table(self.some(groups + carries), 0.15, 0.4), "beta")
+        if "endemic" in self.needs:  # So that R0 is above 1.
+            beta = times(5, beta)
         factors = [beta]
         if self.chance(0.5 if "names" in self.needs else 0.1):
             self.inputs["handle"] = beta
             factors = [["+", times(0.3, ["input", "handle"]), times(0.7, beta)]]
         if self.chance(0.5, "dated rate") or "fitted times" in self.needs:
             factors.append(self.of_time(groups + carries, 0.5, 1.3))
+        if cycle := self.settings.get("endemic"):
+            factors.append(["+", 1, times(self.number(0.1, 0.5), ["wave", 2 * math.pi / cycle])])
         if self.chance(0.08, "walk"):
             every, self.has_walk = self.pick([5, 7]), True
             steps = [self.number(-0.2, 0.2) for _ in range(math.ceil(self.days / every))]
@@ -353,9 +371,9 @@ class Draft:
 
     def add_demography(self):
         hosts = [name for name, c in self.compartments.items() if c["home"] == "S"]
-        if self.chance(0.15):
+        if self.chance(0.15, "demography"):
             self.flow("exit", sources=self.some(hosts, 0.7) or ["I"], rate=self.number(0.002, 0.02))
-        if self.chance(0.12):
+        if self.chance(0.12, "demography"):
             select = dict.fromkeys(self.some(self.groups), 0)
             rate = self.constant([dim for dim in self.groups if dim not in select], 5e-4, 3e-3)
             self.flow("births", destination="S", rate=rate, select=select)
@@ -447,7 +465,7 @@ class Draft:
         others = [
             n for n, o in self.outputs.items() if n != "cases" and o["kind"] != "reproduction"
         ]
-        if self.chance(0.4):
+        if self.chance(0.4, "unit"):
             self.add_target("share" if "share" in others else self.pick(others), False)
 
     def add_target(self, output, regular):
@@ -486,7 +504,7 @@ class Draft:
                 arguments["dispersion"] = argument(5, 30)
                 arguments |= {"outliers": self.number(0.02, 0.1)} if self.chance(0.25) else {}
             case "Thinned":
-                arguments["probability"] = argument(0.3, 0.6, 0.6)
+                arguments["probability"] = argument(0.3, 0.6, 0.6 * ("unit" not in self.needs))
             case "LogError":
                 arguments = {"scale": argument(0.1, 0.4), "offset": self.pick([0, 0.5, 5])}
             case "Normal":
@@ -500,13 +518,17 @@ class Draft:
                 arguments["tested"] = self.pick([sizes, sizes, 2000])
                 if family == "BetaBinomial":
                     arguments["concentration"] = argument(100, 900)
-                elif self.chance(0.3):
+                elif self.chance(0.3) and "unit" not in self.needs:
                     arguments["tested"] = times(20, ["daily", ["flow", self.cases, dims]])
                 ranges = {"sensitivity": 0.7, "specificity": 0.98, "ascertainment": 0.5}
                 arguments |= {key: argument(ranges[key], 0.995) for key in self.some(ranges, 0.3)}
         target = {"output": output, "family": family, "arguments": arguments}
         target |= {"first_days": first_days, "period": period, "lag": lag}
-        if kind == "other" and period > 1:
+        is_instant = not mentions(self.outputs[output]["value"], *OF_PERIODS)
+        if self.settings.get("unit") in ("years", "undated") and is_instant and self.chance(0.7):
+            moments = [day + self.number(0.1, 0.9) for day in first_days]
+            target |= {"first_days": moments, "period": 0}
+        if kind == "other" and target["period"] > ("unit" not in self.needs):
             target["aggregate"] = self.pick(["sum", "mean"])
         elif kind == "count" and family in ("LogError", "Normal", "StudentT") and self.chance(0.2):
             target["aggregate"] = "mean"

@@ -24,6 +24,7 @@ from nets.agreement import (
     assert_close,
     assert_likelihood,
     calib_warnings,
+    log_likelihood,
 )
 from nets.building import PRIOR_WIDTH, Built, date, is_table, numbers
 from nets.descriptions import SMALL, times
@@ -385,6 +386,55 @@ def no_gradient(d, rng):
     raise AssertionError(f"a rate that jumps on {condition} has a gradient")
 
 
+# Other units, stiff equations, endemic starts and estimates
+
+
+def another_unit(d, rng):
+    Case(d)
+
+
+def stiff_equations(d, rng):
+    Case(d)
+
+
+def endemic_start(d, rng):
+    try:
+        Case(d)
+    except calib.CalibWarning as warning:
+        if "many endemic states" not in str(warning):
+            raise
+        assert "strain" in d["dimensions"]
+
+
+def forecast_in_another_unit(d, rng):
+    """It is the longer run at the draw's values."""
+    case, longer = Case(d, ["detected"]), d["days"] + rng.randint(2, 6)
+    fit = fit_of(case)
+    with calib_warnings("ignore"):
+        forecast = fit.forecast(case.built.date(longer + 1), draws=2, cores=1)
+    reading = Reading(first_draw(case, fit) | {"days": longer + 8})
+    for name, output in d["outputs"].items():
+        got = case.built.ordered(forecast.outputs[name][0, 0], output["dims"], "date")
+        assert_close(
+            got[:longer], reading.outputs[name][:longer], f"the forecast of {name}", ERROR + SINGLE
+        )
+
+
+def maximum_likelihood(d, rng):
+    """The naive likelihood is as high at the estimate as calib says, and no higher elsewhere."""
+    case = Case(d, ["detected"])
+    if not case.observed.keys() & {"seen_cases"}:
+        return
+    with calib_warnings("ignore"):
+        found = case.built.study.estimate(starts=3, seed=1, cores=1, progress=False)
+    at_best = Reading(with_values(d, detected=found.values["detected"]))
+    assert_likelihood(found.contributions().to_dict(), at_best, case.observed, "the estimate")
+    for share in (1 - PRIOR_WIDTH, 1, 1 + PRIOR_WIDTH):
+        reading = Reading(with_values(d, detected=share * d["parameters"]["detected"]))
+        terms = [log_likelihood(reading, name, data) for name, data in case.observed.items()]
+        assert sum(height - slack for height, slack in terms) <= found.log_likelihood + 1e-5
+
+
 class Row(NamedTuple):
     check: Callable
     weight: int  # In a long run. The dearer checks are drawn less often.
@@ -417,5 +467,10 @@ ROWS = {
         Row(threshold_of_growth, 14, ("reproduction number",)),
         Row(gradient, 7, ("fitted times", "no reproduction number")),
         Row(no_gradient, 2, ("no reproduction number",)),
+        Row(another_unit, 12, ("unit", "no reproduction number")),
+        Row(forecast_in_another_unit, 3, ("unit", "no walk", "no reproduction number")),
+        Row(stiff_equations, 3, ("stiff", "no reproduction number")),
+        Row(endemic_start, 3, ("endemic", "no walk", "no reproduction number")),
+        Row(maximum_likelihood, 3, ("no walk", "no reproduction number")),
     ]
 }

@@ -15,11 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 TOLERANCE = 1e-10
 INSTANT = 1e-11  # Days: how far from a jump the rates on either side of it are read.
 ARITHMETIC = {"*": operator.mul, "+": operator.add, "-": operator.sub, "/": operator.truediv}
+OF_PERIODS = ("daily", "end", "by_report_date", "delayed", "cumulative", "shifted", "rolling")
 SURVEYS = ("Binomial", "BetaBinomial", "Beta")
 
 
@@ -132,6 +133,8 @@ class Reading:
             for stratum in self.strata(c["dims"]):
                 for place, share in self.entrances(name, stratum):
                     self.initial[place] = share * self.value(c["initial"], stratum)
+        if "endemic" in description:
+            self.initial = self.settled(self.initial, description["endemic"])
 
     def strata(self, dims):
         dims = list(dict.fromkeys(dims))
@@ -208,6 +211,8 @@ class Reading:
                 days = [every * i for i in range(len(steps) + 1)]
                 heights = [0, *itertools.accumulate(steps)]
                 return lift(math.exp, self.value(["series", "linear", days, heights], at))
+            case ["wave", frequency]:
+                return lambda t, y, held: math.sin(t * frequency)
             case ["state", name, dims]:
                 return total(self.places(name, only(at, dims)))
             case ["caution", name, half]:
@@ -325,6 +330,26 @@ class Reading:
         y, held = y.tolist(), held.tolist()
         return np.array([function(t, y, held) for function in self._functions])
 
+    def settled(self, y, cycle):
+        """Where a long run ends: in the conditions just before the start, or in their cycle."""
+
+        def slope(t, y, first, last):
+            return self.effects @ self.amounts(min(max(float(t), first), last), y, y)
+
+        def after(y, span, first, last, method):
+            settings = {"args": (first, last), "rtol": TOLERANCE, "atol": TOLERANCE}
+            return solve_ivp(slope, span, y, method, **settings).y[:, -1]
+
+        y = after(y, (0, 1e6), -INSTANT, -INSTANT, "LSODA")
+        edges = sorted({-cycle, 0, *(t for t in self.corners if -cycle < t < 0)})
+        for _ in range(2000 if cycle else 0):
+            last = y
+            for a, b in itertools.pairwise(edges):
+                y = after(y, (a, b), a + INSTANT, b - INSTANT, "DOP853")
+            if np.allclose(y, last, 10 * TOLERANCE, 1e-6):
+                break
+        return y
+
     @cached_property
     def solution(self):
         """At each midnight: the states, their integrals, and the people moved by each transfer."""
@@ -335,7 +360,7 @@ class Reading:
             return np.concatenate([self.effects @ amounts, z[:n], amounts])
 
         z = np.concatenate([self.initial, np.zeros(n + len(self.transfers))])
-        rows = [z]
+        rows, self.pieces = [z], []
         edges = sorted({0, self.days, *(t for t in self.corners if 0 < t < self.days)})
         for a, b in itertools.pairwise(edges):
             midnights = range(math.floor(a) + 1, math.floor(b) + 1)
@@ -343,16 +368,18 @@ class Reading:
                 slope,
                 (a, b),
                 z,
-                "DOP853",
+                "LSODA" if self.d.get("stiff") else "DOP853",
+                dense_output="unit" in self.d,
                 t_eval=sorted({*midnights, b}),
                 args=(a + INSTANT, b - INSTANT),
-                first_step=min(b - a, 1),
+                first_step=None if self.d.get("stiff") else min(b - a, 1),
                 rtol=TOLERANCE,
                 atol=TOLERANCE,
             )
             assert solved.success
             rows += list(solved.y.T[: len(midnights)])
             z = solved.y[:, -1]
+            self.pieces.append((b, solved.sol))
         return np.split(np.array(rows), [n, 2 * n], axis=1)
 
     # Reproduction numbers
@@ -442,6 +469,25 @@ class Reading:
                 return np.full(self.days, self.reproduction_number(0, self.all_susceptible, wanted))
         return read(expression, 0, states)
 
+    def over(self, expression, at, begins, length):
+        """What has a value at every moment: its mean over a span, or its value then."""
+        if not (length and callable(self.value(expression, at))):
+            return self.at_moment(expression, at, begins)
+        inner = [t for t in (*self.corners, *range(self.days)) if begins < t < begins + length]
+        nodes, weights = np.polynomial.legendre.leggauss(12)
+        return (
+            sum(
+                weight * (b - a) / 2 * self.at_moment(expression, at, a + (node + 1) * (b - a) / 2)
+                for a, b in itertools.pairwise(sorted({begins, begins + length, *inner}))
+                for node, weight in zip(nodes, weights, strict=True)
+            )
+            / length
+        )
+
+    def at_moment(self, expression, at, t):
+        y = next(solution for end, solution in self.pieces if t <= end)(t)[: len(self.states)]
+        return as_function(self.value(expression, at))(t, y, y)
+
     def counts_events(self, expression):
         match expression:
             case ["output", name]:
@@ -459,6 +505,9 @@ class Reading:
         else:
             variance = math.log(1 + (sd / mean) ** 2)
             arrived = stats.lognorm.cdf, math.sqrt(variance), 0, mean * math.exp(-variance / 2)
+        if "unit" in self.d:  # From any moment of the period.
+            shares = [quad(arrived[0], k, k + 1, arrived[1:])[0] for k in range(self.days)]
+            return np.diff(shares, prepend=0)
         return np.diff(arrived[0](np.arange(self.days + 1) - 0.5, *arrived[1:]))  # From noon.
 
     @cached_property
@@ -476,19 +525,26 @@ class Reading:
     def expected(self, target):
         """The output (`mu`) and each other argument, by observation and stratum."""
         lag, output = target["lag"], ["output", target["output"]]
-        reported = np.array(target["first_days"])[:, None] + np.arange(target["period"])
+        first, period = np.array(target["first_days"]), target["period"]
+        reported = first.astype(int)[:, None] + np.arange(period or 1)
         how = target.get("aggregate", "mean" if target["family"] in SURVEYS else "sum")
         aggregate, columns = getattr(np, how), []
         for k, at in enumerate(self.strata(self.d["outputs"][target["output"]]["dims"])):
             daily = self.by_date(output, at, lag)[reported - lag]
             column = {"mu": aggregate(daily, axis=1)}
+            value = self.d["outputs"][target["output"]]["value"]
+            if "unit" in self.d and not mentions(value, *OF_PERIODS):
+                means = np.array([self.over(value, at, t - lag, period) for t in first])
+                column["mu"] = means * (period if how == "sum" and period else 1)
             for key, argument in target["arguments"].items():
                 if mentions(argument, "known"):
                     column[key] = np.array(argument[1], float)[:, k]
                     continue
                 follows = mentions(argument, "output", "state", "flow")
                 values = self.by_date(argument, at, lag)[reported - lag if follows else reported]
-                if self.counts_events(argument):
+                if "unit" in self.d and not follows:
+                    column[key] = np.array([self.over(argument, at, t, period) for t in first])
+                elif self.counts_events(argument):
                     column[key] = (np.sum if key == "tested" else aggregate)(values, axis=1)
                 elif key == "probability":
                     column[key] = np.average(values, 1, np.maximum(daily, 1e-300))

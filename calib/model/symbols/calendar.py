@@ -205,12 +205,16 @@ class Calendar:
             return days
         if self.unit not in _CALENDAR_UNITS:
             return np.asarray((days - first) / DAY / DAYS_IN[self.unit])
-        whole, one = self._whole(days), np.timedelta64(1, _CALENDAR_UNITS[self.unit])
-        part = (days - as_days(whole)) / (as_days(whole + one) - as_days(whole))
+        whole = self._whole(days)
+        part = (days - as_days(whole)) / (as_days(whole + self._one) - as_days(whole))
         return np.asarray(whole.astype(int) - self._zero + part)
 
     def _whole(self, days: np.ndarray) -> np.ndarray:
         return days.astype(f"datetime64[{_CALENDAR_UNITS[self.unit]}]")
+
+    @property
+    def _one(self) -> np.ndarray:
+        return np.array(1, f"timedelta64[{_CALENDAR_UNITS[self.unit]}]")
 
     @property
     def _zero(self) -> int:
@@ -228,7 +232,7 @@ class Calendar:
             code = _CALENDAR_UNITS[self.unit]
             whole = (np.floor(times).astype(int) + self._zero).astype(f"datetime64[{code}]")
             first = as_days(whole)
-            days = times % 1 * ((as_days(whole + np.timedelta64(1, code)) - first) / DAY)
+            days = times % 1 * ((as_days(whole + self._one) - first) / DAY)
         else:
             first, days = as_days(self.start), times * DAYS_IN[self.unit]
         return self._dated(first + np.floor(days + _NEAR).astype(int) * DAY)

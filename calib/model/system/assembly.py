@@ -232,9 +232,10 @@ class _Assembly:
         known = {n.out: pt.constant(np.array(shape_of(n.inputs[0]), "int64")) for n in shapes}
         (expression,) = substitute([expression], known)
         inputs = self._inputs([expression])
-        tables = {
-            s: self._daily(s, m, spans) for s, m in system.roots([expression]) if s not in inputs
-        }  # type: ignore[arg-type]
+        daily: dict[Variable, Any] = {
+            s: m for s, m in system.roots([expression]) if s not in inputs
+        }
+        tables = {symbol: self._daily(symbol, meaning, spans) for symbol, meaning in daily.items()}
         inside = {system.time, *system.rates, *inputs}.intersection(graph_inputs([expression]))
         if not system.rates:
             times = self.edges[1:] if field == "closing" else self.edges[:-1]

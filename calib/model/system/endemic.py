@@ -142,5 +142,8 @@ def endemic_doubts(has_imports: bool, is_free: np.ndarray, doubts: np.ndarray) -
         "initial sizes. If it should be there, give its strain or stratum a few infected people.": (
             doubts[1] and not has_imports
         ),
+        "There are many endemic states, and the run starts from an arbitrary one. Strains that "
+        "spread equally well can coexist in any shares. Give them different rates, or start the "
+        "run earlier without start_endemic().": doubts[2],
     }
     return [text * bool(is_so) for text, is_so in texts.items()]

@@ -117,6 +117,15 @@ def grows(residual: Residual, y: np.ndarray, among: np.ndarray) -> bool:
     return bool(block.size and np.isfinite(block).all() and residual.growth(block) > 0)
 
 
+def is_one_of_many(rates: Rates, residual: Residual, steady: Steady) -> bool:
+    """Whether some change that keeps the totals neither grows nor fades."""
+    unknowns = _Unknowns(rates, *steady)
+    residual.infect(1, 0)
+    matrix, _, fastest = unknowns.linearised(residual, steady.state, exact=True)
+    speeds = np.abs(np.linalg.eigvals(np.nan_to_num(matrix)))
+    return bool(speeds.min() < residual.stillness * fastest)
+
+
 def steady_state(
     rates: Rates, residual: Residual, initial: np.ndarray, infected: np.ndarray
 ) -> Steady | None:

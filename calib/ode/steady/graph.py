@@ -14,7 +14,7 @@ from calib.compiler.kernel import Block, pack
 from calib.compiler.numpy_op import NumPyOp
 from calib.compiler.routine import EXCLUSIVE
 from calib.ode.equations import Equations, hoisted
-from calib.ode.steady.continuation import Steady, gradient, grows, steady_state
+from calib.ode.steady.continuation import Steady, gradient, grows, is_one_of_many, steady_state
 from calib.ode.steady.residuals import CycleChange, Rates, Residual, Symbols
 
 MOST_STATES = 2000  # The matrices are dense.
@@ -23,7 +23,8 @@ _MOST_JUDGED = 500
 
 class EndemicState(NamedTuple):
     """The ``states`` are NaN if none is found. The others are 1 or 0: whether it is free of
-    infection; and whether it is unstable, and could be invaded by an infection that it lacks."""
+    infection; and whether it is unstable, could be invaded by an infection that it lacks, and is
+    one of many."""
 
     states: list[Variable]
     is_free: Variable
@@ -141,11 +142,13 @@ class _SettleGradient(_Searching):
 
 class _Judge(_Searching):
     def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
-        return [(2,)]
+        return [(3,)]
 
     def found(self, *arguments: Any) -> Sequence[np.ndarray]:
-        y, solved, keep, _, residual = arguments
+        y, solved, keep, rates, residual = arguments
         if y.size > _MOST_JUDGED or not (keep and np.isfinite(y).all()):
-            return [np.zeros(2)]
+            return [np.zeros(3)]
         parts = (solved > 0, self.search.infected & (solved == 0))
-        return [np.array([among.any() and grows(residual, y, among) for among in parts], float)]
+        doubts = [among.any() and grows(residual, y, among) for among in parts]
+        doubts.append(is_one_of_many(rates, residual, Steady(y, solved > 0, 1)))
+        return [np.array(doubts, float)]

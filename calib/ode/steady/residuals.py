@@ -24,9 +24,11 @@ _SAME_SLOPES = 0.03  # A cycle's Jacobian is used again for states that differ b
 
 
 class Residual(Protocol):
-    """``precision`` is the relative change in the state at which Newton's method may stop."""
+    """``precision`` is the relative change in the state at which Newton's method may stop.
+    ``stillness`` is the share of the fastest rate that cannot be told from zero."""
 
     precision: float
+    stillness: float
 
     def load(self, inputs: np.ndarray, constants: np.ndarray, control: np.ndarray) -> None: ...
 
@@ -74,7 +76,7 @@ def _mean(kernels: Any, jacobian: Jacobian, contexts: Any, y: Any, slopes: Any, 
 class Rates:
     """In the middle of the equations' span or, ``averaged``, over all of it."""
 
-    precision = 1e-6
+    precision, stillness = 1e-6, 1e-12
 
     def __init__(self, symbols: Symbols, averaged: bool) -> None:
         equations, n = symbols.equations, symbols.states.size
@@ -133,6 +135,8 @@ class Rates:
 
 class CycleChange:
     """Its Jacobian takes one adjoint solve for each state."""
+
+    stillness = 1e-7
 
     def __init__(self, s: Symbols) -> None:
         control = pt.tensor(dtype="float64", shape=(len(Control._fields),))

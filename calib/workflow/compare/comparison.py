@@ -114,7 +114,11 @@ def compare(fits: Mapping[str, Any]) -> Comparison | Backtest | EstimateComparis
     backtests = {name: one for name, one in opened.items() if isinstance(one, Backtest)}
     runs = {name: trace_of(one) for name, one in opened.items() if isinstance(one, Fit)}
     estimates = {name: one for name, one in opened.items() if isinstance(one, dict)}
-    kinds = {"a back-test": backtests, "a fit": runs, "a maximum-likelihood estimate": estimates}
+    kinds: dict[str, dict[str, Any]] = {
+        "a back-test": backtests,
+        "a fit": runs,
+        "a maximum-likelihood estimate": estimates,
+    }
     if len(held := [(listing(own), kind) for kind, own in kinds.items() if own]) > 1:
         raise DataError(f"{' holds '.join(held[0])} and {' '.join(held[1])}. Compare one kind.")
     comparison = (

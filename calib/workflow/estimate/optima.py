@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calib.parallel.executor import Broadcast, Executor
-from calib.workflow.estimate.surface import Surface, Top
+from calib.workflow.estimate.surface import Summit, Surface
 
 ROUGH, FINE = 1e-5, 1e-8  # Gains in log-likelihood that are not worth a further step.
 LEVEL = 0.005  # A difference in log-likelihood that counts as none.
@@ -13,7 +13,7 @@ _SCREENED = 240
 
 
 class LocalOptimum(NamedTuple):
-    top: Top
+    top: Summit
     starts: int
     is_settled: bool
 
@@ -37,12 +37,12 @@ def starting_points(
     return xs[[*best, *np.setdiff1d(possible, best)][:count]]
 
 
-def climb(x: np.ndarray, surface: Broadcast[Surface]) -> Top:
+def climb(x: np.ndarray, surface: Broadcast[Surface]) -> Summit:
     own = surface.value
     return own.climbed(own.slope, x, np.diag(1.0 * own.is_free), ROUGH)
 
 
-def polish(top: Top, surface: Broadcast[Surface]) -> tuple[Top, bool]:
+def polish(top: Summit, surface: Broadcast[Surface]) -> tuple[Summit, bool]:
     return surface.value.polished(top, FINE)
 
 
@@ -63,7 +63,7 @@ def distinct(
     return kept
 
 
-def _are_joined(surface: Surface, one: Top, other: Top, level: float) -> bool:
+def _are_joined(surface: Surface, one: Summit, other: Summit, level: float) -> bool:
     """Whether no valley lies between them. A ridge may be curved, so the way across is sought in
     the planes that lie square to the straight line."""
     line, x = other.x - one.x, one.x

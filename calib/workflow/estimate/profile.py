@@ -12,7 +12,7 @@ from scipy.stats import chi2
 
 from calib.parallel.executor import Broadcast
 from calib.workflow.estimate.optima import FINE, LEVEL
-from calib.workflow.estimate.surface import Surface, Top, differences
+from calib.workflow.estimate.surface import Summit, Surface, differences
 
 CUTOFF = float(chi2.ppf(0.95, 1) / 2)
 _SLACK = 0.1  # The penalty's width, as a share of a step.
@@ -60,7 +60,7 @@ class Measure:
             return np.asarray(self.sign * (np.arange(x.size) == self.index))
         return differences(self, x, self.surface.is_free)
 
-    def spread(self, top: Top) -> float:
+    def spread(self, top: Summit) -> float:
         """Its standard error, as far as that is measured, in units of a large change."""
         slope = self.gradient(top.x)
         return float(np.sqrt(abs(slope @ top.inverse @ slope)) / self.scale)
@@ -82,7 +82,9 @@ class Measure:
             return 0.0 if self.is_logged and side < 0 else side * np.inf
         return self.value(x)
 
-    def pulled(self, starts: list[np.ndarray], inverse: np.ndarray, to: float, width: float) -> Top:
+    def pulled(
+        self, starts: list[np.ndarray], inverse: np.ndarray, to: float, width: float
+    ) -> Summit:
         """From the best of the starts. Its height is without the penalty."""
         surface = self.surface
 
@@ -96,11 +98,11 @@ class Measure:
         along = inverse @ self.gradient(x)
         held = inverse - np.outer(along, along) / (width**2 + along @ self.gradient(x))
         found = surface.climbed(slope, x, held, 10 * FINE)
-        return Top(found.x, surface.height(found.x), inverse)
+        return Summit(found.x, surface.height(found.x), inverse)
 
 
 def profile_of(
-    index: int, surface: Broadcast[Surface], tops: list[Top], others: np.ndarray
+    index: int, surface: Broadcast[Surface], tops: list[Summit], others: np.ndarray
 ) -> Profile:
     """``tops`` are the optima, best first. Each end is tried again from the ``others``, in case a
     better fit lies on another branch."""
@@ -146,7 +148,9 @@ def profile_of(
     )
 
 
-def _walk(measure: Measure, start: Top, side: int, least: float) -> tuple[list[Top], float | None]:
+def _walk(
+    measure: Measure, start: Summit, side: int, least: float
+) -> tuple[list[Summit], float | None]:
     """Points whose last has the ``least`` height; or else the limit that the walk runs into."""
     points, origin, shortened = [start], measure(start.x), 0
     step = max(0.4 * min(measure.spread(start), 1), 1e-9) * measure.scale
@@ -179,7 +183,7 @@ def _walk(measure: Measure, start: Top, side: int, least: float) -> tuple[list[T
     return points, measure.limit(points[-1].x, side, abs(measure(points[-1].x) - origin))
 
 
-def _crossing(measure: Measure, inside: Top, outside: Top, least: float) -> Top:
+def _crossing(measure: Measure, inside: Summit, outside: Summit, least: float) -> Summit:
     """By false position on the root of the drop, which is close to a straight line."""
     width = _SLACK * abs(measure(outside.x) - measure(inside.x))
     found, offset = inside, 0.0

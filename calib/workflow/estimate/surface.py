@@ -30,7 +30,7 @@ _MARGIN = 1e-5  # By which an estimate stays within a `Bound`.
 _WIDEST = 4.0  # The variance that stands for a direction with no curvature.
 
 
-class Top(NamedTuple):
+class Summit(NamedTuple):
     """``inverse`` is that of the curvature, as far as it is known."""
 
     x: np.ndarray
@@ -112,12 +112,12 @@ class Surface:
             height = self.height(x)
             slope = differences(self.height, x, self.is_free) if height > -np.inf else 0 * x
             return height, np.nan_to_num(slope, posinf=0, neginf=0)
-        height, failed, slope = self._slope(*self._given(x))
-        if failed or not np.isfinite(height + slope.sum()):
+        value, failed, slope = self._slope(*self._given(x))
+        if failed or not np.isfinite(value + slope.sum()):
             return -np.inf, 0 * x
-        return float(height), slope * self.units * self.is_free
+        return float(value), slope * self.units * self.is_free
 
-    def climbed(self, slope: Slope, x: np.ndarray, inverse: np.ndarray, gain: float) -> Top:
+    def climbed(self, slope: Slope, x: np.ndarray, inverse: np.ndarray, gain: float) -> Summit:
         """By BFGS, until no more than ``gain`` is to be had. It backtracks from impossible points,
         where SciPy's line searches would give up."""
         x, longest, idle = x.clip(self.low, self.high), 1.0, 0
@@ -149,13 +149,13 @@ class Surface:
             x, height, gradient = new, new_height, new_gradient
             if idle >= 4:
                 break
-        return Top(x, height, inverse)
+        return Summit(x, height, inverse)
 
     def scales(self, x: np.ndarray) -> np.ndarray:
         """A large change in each coordinate."""
         return np.where(self.is_plain, np.maximum(np.abs(x) / 2, 1), 1)
 
-    def curved(self, top: Top) -> Top:
+    def curved(self, top: Summit) -> Summit:
         """With the curvature measured, by differences of the gradient."""
         x, scales = top.x, self.scales(top.x)
         steps = np.clip(0.01 * np.sqrt(np.abs(np.diag(top.inverse))), 1e-7 * scales, 1e-4 * scales)
@@ -168,7 +168,7 @@ class Surface:
         vectors *= (scales * self.is_free)[:, None]
         return top._replace(inverse=(vectors / np.maximum(np.abs(values), 1 / _WIDEST)) @ vectors.T)
 
-    def polished(self, top: Top, gain: float) -> tuple[Top, bool]:
+    def polished(self, top: Summit, gain: float) -> tuple[Summit, bool]:
         """With whether it is a top: a fresh climb, from the measured curvature, gains nothing."""
         height = self.height(top.x)
         for _ in range(6):
