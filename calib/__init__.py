@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from calib.inference.abc.settings import ABC, ABCSMC
     from calib.inference.emulator.settings import EmulatedNUTS
     from calib.inference.mcmc.step_methods import NUTS, DEMetropolisZ, PyMCNUTS
+    from calib.inference.pmmh.settings import PMMH
     from calib.io.arrays import read_matrix, read_population
     from calib.io.observations import Observations
     from calib.io.series import read_series
@@ -56,6 +57,7 @@ __all__ = [
     "ABC",
     "ABCSMC",
     "NUTS",
+    "PMMH",
     "Allocation",
     "Backtest",
     "CalibError",
@@ -111,6 +113,7 @@ _HOMES = {
     "Comparison": "workflow.compare.comparison",
     "DEMetropolisZ": "inference.mcmc.step_methods",
     "DifferentialEquation": "ode.differential_equation",
+    "PMMH": "inference.pmmh.settings",
     "EmulatedNUTS": "inference.emulator.settings",
     "Estimate": "workflow.estimate.estimate",
     "EstimateComparison": "workflow.compare.estimates",

@@ -140,7 +140,7 @@ class StudyDefinition:
         roles = [own and sorted(s.name for s in own) for own in (flows.infected, flows.susceptible)]
         settings = [
             repr(self.solver),
-            repr(flows.endemic),
+            repr([flows.endemic, flows.steps]),
             roles,
             [target.editable() for target in targets],
         ]

@@ -52,7 +52,8 @@ class Fit:
     def idata(self) -> Any:
         """For ArviZ: a ``DataTree``, or an ``InferenceData`` under ArviZ 0.x.
 
-        Its ``log_likelihood`` is pointwise and unweighted.
+        Its ``log_likelihood`` is pointwise and unweighted. A stochastic model's terms are not
+        independent, so they are in ``one_step_ahead``, where leave-one-out does not find them.
         """
         return inference_data(for_arviz(self._trace))
 

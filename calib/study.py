@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -27,6 +28,7 @@ from calib.inference.resume import checkpointing, resumed_config
 from calib.inference.runner import calibrate
 from calib.model.symbols.calendar import as_date
 from calib.posterior.forward_model import SolveResult, as_dataset, simulate
+from calib.posterior.particle_filter import filtered
 from calib.posterior.problem import Metadata, Problem
 from calib.posterior.pymc_model import to_pymc
 from calib.results.record import record_of
@@ -154,11 +156,36 @@ class Study(StudyDefinition):
         )
 
     def log_likelihood(
-        self, params: Mapping[str, Any] | None = None, *, seed: int | None = None
+        self,
+        params: Mapping[str, Any] | None = None,
+        *,
+        seed: int | None = None,
+        particles: int | None = None,
     ) -> dict[str, float]:
-        """Each target's contribution, as weighted in a fit."""
+        """Each target's contribution, as weighted in a fit.
+
+        For a `stochastic` model, these add up to the estimate of a `particle_filter`.
+        """
+        if particles is not None or (self._problem.system.chance and self._problem.terms):
+            table = self.particle_filter(params, particles=particles, seed=seed)
+            return table.groupby("target", sort=False)["log_likelihood"].sum().to_dict()
         pairs = zip(self._problem.terms, self._solve(params, seed).pointwise, strict=True)
         return {term.name: float(term.weighted(pointwise).sum()) for term, pointwise in pairs}
+
+    def particle_filter(
+        self,
+        params: Mapping[str, Any] | None = None,
+        *,
+        particles: int | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """For a `stochastic` model, each observation's ``log_likelihood`` given those before it,
+        and the ``effective_particles`` that it leaves, of 10,000 by default.
+
+        The exponential of the sum is an unbiased estimate of the likelihood. Where no particle is
+        left, the term is minus infinity, later ones are NaN, and a warning names the observation.
+        """
+        return filtered(self._problem, with_defaults(self, params), particles, chosen_seed(seed))
 
     def errors(
         self, params: Mapping[str, Any] | None = None, *, seed: int | None = None
@@ -190,7 +217,9 @@ class Study(StudyDefinition):
         solve that fails has a density of zero. There are gradients, but no second derivatives.
         """
         self._problem.priors.require_complete()
-        if self._problem.system.is_stochastic:
+        if self._problem.system.chance:
+            raise ModelError("A stochastic model has no density for PyMC. Fit it by 'pmmh'.")
+        if self._problem.system.has_simulator:
             raise ModelError("A stochastic simulator has no density for PyMC. Fit it by 'abc-smc'.")
         warn([*self._problem.warnings, *self._unlearnt()])
         return to_pymc(self._problem)
@@ -242,8 +271,8 @@ class Study(StudyDefinition):
         Parameters
         ----------
         sampler
-            "nuts", "emulated-nuts", "pymc-nuts", "demetropolisz", "abc" or "abc-smc", or one of
-            their classes' objects.
+            "nuts", "emulated-nuts", "pymc-nuts", "demetropolisz", "pmmh", "abc" or "abc-smc", or
+            one of their classes' objects.
         seed
             The same seed gives the same draws on any number of cores. By default one is chosen,
             and recorded.

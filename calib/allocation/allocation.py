@@ -142,6 +142,11 @@ def allocate(
     if not isinstance(study, Study):
         raise ModelError(f"allocate takes a Study first, not {study!r}. Get one from calib.load.")
     problem, params, priors = problem_of(study), dict(params or {}), dict(priors or {})
+    if problem.system.endemic or problem.system.chance:
+        raise ModelError(
+            "allocate needs an ODE that starts from its initial sizes, so that the doses are given "
+            "at the start. Leave out start_endemic() and stochastic(), or compare scenarios."
+        )
     given = {"population": population, "lower": lower, "upper": upper, "risk": risk}
     reading = AllocationModel(problem, coverage, reff, given)
     check_question(strategy, uptake, threshold, solve_for, draws, probability)

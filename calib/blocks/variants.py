@@ -18,7 +18,7 @@ _NARROWEST_SD = 0.25
 
 def _standard_score(m: Model, at: Any, sd: Any) -> Quantity:
     calendar = structure_of(m).scope.calendar
-    narrowest = _NARROWEST_SD * calendar.longest_step
+    narrowest = _NARROWEST_SD * min(calendar.longest_step, 7 * calendar.moment)
     if isinstance(sd, Real) and not float(sd) >= narrowest:
         raise ModelError(
             f"An SD of {sd} {calendar.unit} is too short: the solver could step over the pulse. "
@@ -37,7 +37,7 @@ def normal_pulse(m: Model, at: Any, sd: Any) -> Quantity:
     """A bell curve in time with an area of 1, of which a part may fall outside the run.
 
     ``at`` is its centre: a date, or a time. Both it and ``sd``, in the model's unit, may be
-    fitted; keep ``sd`` above a quarter of that unit.
+    fitted; keep ``sd`` above a quarter of a day or, if the model is not daily, two days.
     """
     return np.exp(-0.5 * _standard_score(m, at, sd) ** 2) / (sd * math.sqrt(2 * math.pi))
 

@@ -15,6 +15,7 @@ from pytensor.graph.replace import graph_replace
 from calib.compiler import emit
 from calib.compiler.ir import Builder
 from calib.compiler.jit import MachineCode, work_buffer
+from calib.compiler.lanes import Lanes
 from calib.compiler.schedule import WORK, Access, Loop, Schedule, schedule
 from calib.compiler.translate import NotLowerable, Translator
 from calib.errors import CalibWarning
@@ -49,21 +50,29 @@ class Block:
 
 
 class Kernel:
-    """Writes ``results`` end to end, and adds ``sums`` where their symbols lie in the context."""
+    """Writes ``results`` end to end, and adds ``sums`` where their symbols lie in the context.
+
+    With ``lanes``, each number but those of the context is a row of so many, one for each particle.
+    An operation that the compiler lacks then raises `NotLowerable`.
+    """
 
     def __init__(
         self,
         inputs: dict[str, Block],
         results: Sequence[Variable],
         sums: dict[Variable, Variable] | None = None,
+        *,
+        lanes: int = 0,
     ) -> None:
         self._graph: Any = (inputs, list(results), sums or {})
         self._lowered: tuple[str, Schedule] | None = None
         self._loaded: Any = None
         try:
-            self._lowered = _lower(*self._graph)
+            self._lowered = _lower(inputs, list(results), sums or {}, lanes)
             self._graph = None
         except NotLowerable as lacking:
+            if lanes:
+                raise
             warnings.warn(
                 f"The equations use the operation {lacking}, which calib's own compiler lacks, so "
                 "they go through PyTensor's Numba back end. The results are the same, but expect "
@@ -88,7 +97,7 @@ class Kernel:
 
 
 def _lower(
-    inputs: dict[str, Block], results: list[Variable], sums: dict[Variable, Variable]
+    inputs: dict[str, Block], results: list[Variable], sums: dict[Variable, Variable], lanes: int
 ) -> tuple[str, Schedule]:
     builder = Builder()
     given = {
@@ -97,6 +106,9 @@ def _lower(
         for symbol, offset in zip(block.symbols, block.offsets, strict=False)
     }
     views = Translator(builder, python_calls=False).views([*results, *sums.values()], given)
+    if lanes:
+        wide = Lanes(builder, lanes, ("state", "cotangent"))
+        builder, views = wide.b, wide.views(views)
     outputs, offset = [], 0
     for view in views[: len(results)]:
         outputs.append((view, Access("result", offset)))

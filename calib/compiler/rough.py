@@ -1,7 +1,7 @@
 """Logarithms, exponentials and gamma functions as plain arithmetic, which runs in vectors.
 
-They are about ten times faster than the C library's, and right to about 1e-13, or 1e-6 for the
-gamma functions, which also need positive arguments. So they serve an emulator, never a result.
+They are about ten times faster than the C library's, and right to about 1e-13. The gamma functions
+are right only to 1e-6, and need positive arguments, so they serve an emulator and never a result.
 """
 
 import math
@@ -74,3 +74,29 @@ class RoughBuilder(Builder):
         series = self._polynomial(m("mul", inverse, inverse), [0, 1 / 12, -1 / 120, 1 / 252])
         shifted = m("sub", m("sub", log, m("mul", inverse, 0.5)), series)
         return m("sub", shifted, m("div", self._polynomial(x, [6, 22, 18, 4]), rising))
+
+
+class ElementaryBuilder(RoughBuilder):
+    """Exponentials, logarithms and powers, of single numbers too, so that one particle computes
+    what a block of them does."""
+
+    def map(self, function: str, *operands: View | float) -> View:
+        if function in ("exp", "log", "pow"):
+            views = [x if isinstance(x, View) else self.constant(x) for x in operands]
+            return getattr(self, f"_{function}")(*views)
+        return Builder.map(self, function, *operands)
+
+    def _exp(self, x: View) -> View:
+        m = self.map
+        beyond = m("select", m("lt", x, 0), 0, math.inf)
+        return m("select", m("lt", 700, m("abs", x)), beyond, super()._exp(x))
+
+    def _log(self, x: View) -> View:
+        return self.map("select", self.map("eq", x, math.inf), x, super()._log(x))
+
+    def _pow(self, x: View, y: View) -> View:
+        m = self.map
+        size = m("select", m("eq", y, 0), 1, self._exp(m("mul", y, self._log(m("abs", x)))))
+        odd = m("sub", y, m("mul", m("floor", m("mul", y, 0.5)), 2))
+        sign = m("select", m("eq", odd, 0), 1, m("select", m("eq", odd, 1), -1, math.nan))
+        return m("mul", size, m("select", m("lt", x, 0), sign, 1))

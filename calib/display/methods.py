@@ -77,9 +77,9 @@ def _numbers(array: Record) -> str:
 
 
 def model_blocks(methods: Record) -> Iterator[Block]:
-    kinds = [f"a system of {methods['states']:,} ordinary differential equations"] * bool(
-        methods["states"]
-    )
+    chance = methods.get("chance")
+    what = "numbers of people, who move by chance" if chance else "ordinary differential equations"
+    kinds = [f"a system of {methods['states']:,} {what}"] * bool(methods["states"])
     kinds += ["a stochastic simulator, written as a program"] * methods["stochastic"]
     strata = "".join(
         f" The strata of {d} are {_some(labels)}." for d, labels in methods["dimensions"].items()
@@ -93,6 +93,25 @@ def model_blocks(methods: Record) -> Iterator[Block]:
     if methods["compartments"]:
         columns = {"Compartment": 0.2, "Strata": 0.25, "Stages": 0.15, "At the start": 0.4}
         yield TableBlock(columns, [_compartment(c) for c in methods["compartments"]])
+    if chance:
+        yield Paragraph(
+            f"Those sizes are rounded. In each step, of length dt = {chance['step']:.4g} "
+            f"{units[1]} "
+            "or less, a person leaves a compartment with probability 1 - exp(-dt times the sum of "
+            "its rates), by an exit that is chosen in proportion to them. Imports and births are "
+            "Poisson. All draws use the state and the time as the step begins."
+        )
+        for name, (sd, dims) in chance["noise"].items():
+            each = f"In each step{''.join(f' and each {dim}' for dim in dims)}, "
+            yield Paragraph(
+                (
+                    each,
+                    _name(name),
+                    " is gamma, with a mean of 1 and an SD of ",
+                    sd,
+                    " over the root of dt.",
+                )
+            )
     if endemic := methods.get("endemic"):
         cycle = f"state that repeats with the {endemic['cycle']:g} {units[1]} before the start"
         yield Paragraph(

@@ -22,6 +22,7 @@ _LEVELS = ["q2.5", "q50", "q97.5"]
 
 def answers(projection: Projection) -> list[Answer]:
     found = list(_observations(projection))[:_MOST_TARGETS]
+    found += _dying_out(projection)
     curves = [r.name for r in requests_of(projection.trace) if r.measure != "value"]
     known = [name for name in curves if name.partition("[")[0] in projection.outputs]
     outputs = chosen_outputs(projection.outputs, known[:1] or None, "scenario", "sample")
@@ -42,6 +43,20 @@ def _observations(projection: Projection) -> Iterator[Answer]:
             value, interval = estimate(np.quantile(draws, [0.025, 0.5, 0.975]))
             what = f"The observation of {name}{f'[{stratum}]' * bool(stratum)} {when}"
             yield Answer(f"{what} is forecast to be", value, f"{interval}, with no change.")
+
+
+def _dying_out(projection: Projection) -> Iterator[Answer]:
+    if projection.infected is not None:
+        shares = (projection.infected.isel(date=-1) == 0).mean("sample").to_series()
+        others = [
+            f" That is so in {percent(p)} under {n!r}."
+            for n, p in shares.iloc[1:][:_MOST_SCENARIOS].items()
+        ]
+        last = day(projection.calendar.last_before(projection.calendar.edges[-1]))
+        before = f"The outbreak has died out by the end of {last} in"
+        yield Answer(
+            before, percent(shares.iloc[0]), "of the draws, with no change." + "".join(others)
+        )
 
 
 def _course(projection: Projection, name: str, table: pd.DataFrame) -> Iterator[Answer]:

@@ -12,7 +12,7 @@ import xarray as xr
 from calib.display.summary import Caution, Section, Summary
 from calib.display.tables import number
 from calib.errors import ModelError, unknown
-from calib.forecasting import contrasts
+from calib.forecasting import chance, contrasts
 from calib.forecasting.projection import Projection
 from calib.forecasting.quantiles import STORED, QuantileForecast, Quantiles
 from calib.support.files import (
@@ -28,7 +28,15 @@ from calib.support.stamps import for_users, written
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FILES = ("forecast.csv", "contrasts.csv", "hubverse.csv", "forecast.json", STORED, "report.html")
+FILES: tuple[str, ...] = (
+    "forecast.csv",
+    "contrasts.csv",
+    "hubverse.csv",
+    "forecast.json",
+    STORED,
+    "report.html",
+)
+FILES += ("extinction.csv",)
 _MOST_UNFOLDED = 12  # Rows.
 
 
@@ -86,6 +94,16 @@ class Forecast:
         chosen = chosen_outputs(self._projection.outputs, outputs, "scenario", "sample")
         return contrasts.contrasts(self._projection, chosen)
 
+    def extinction(self) -> pd.DataFrame:
+        """For a stochastic model, by scenario and date: the ``probability`` that nobody is infected
+        as that date ends, and its ``mc_error`` if the draws are independent."""
+        if self._projection.infected is None:
+            raise ModelError(
+                "Only a stochastic model's outbreak can die out, and calib must know who is "
+                "infected in it. Use model.stochastic(), and model.infection() or declare_states()."
+            )
+        return for_users(chance.extinction(self._projection.infected))
+
     def observations(self) -> QuantileForecast:
         """The quantiles of the `predictions`, from which a hub's file is written."""
         return QuantileForecast(Quantiles.of(self._projection))
@@ -120,6 +138,10 @@ class Forecast:
                 Quantiles.of(projection).write(folder / STORED)
             else:
                 remove(folder / STORED)
+            if projection.infected is None:
+                remove(folder / "extinction.csv")
+            else:
+                write_table(self.extinction(), folder / "extinction.csv")
             remove(folder / "predictions.csv")  # It would be of another forecast.
             first, last = contrasts.window(projection)
             record = {

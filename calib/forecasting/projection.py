@@ -12,6 +12,7 @@ import xarray as xr
 
 from calib.compiler.function import Function
 from calib.errors import DataError, ModelError, SolverError, counted, listing, require_count
+from calib.forecasting import chance
 from calib.forecasting.predictive import Future, predicted
 from calib.forecasting.same_model import require_same_outputs, require_same_study
 from calib.forecasting.scenarios import BASELINE, Scenarios, as_scenarios
@@ -21,7 +22,7 @@ from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.inputs import Knots
 from calib.model.symbols.scope import days_ahead
 from calib.model.symbols.units import impossible
-from calib.model.system.assembly import assemble, control_for
+from calib.model.system.assembly import assemble, control_for, keys_for
 from calib.model.system.changes import lengthened
 from calib.model.system.system import System
 from calib.ode.options import Control
@@ -32,6 +33,7 @@ from calib.posterior.problem import Problem
 from calib.results.postprocess import output_control
 from calib.results.saved_model import SavedModel, model_for
 from calib.results.trace import Trace, evenly
+from calib.stochastic.trajectory import Path
 from calib.support.seeds import chosen_seed
 from calib.support.stamps import written
 
@@ -56,6 +58,7 @@ class Projection:
     seed: int
     notes: list[str]
     warnings: list[str]
+    infected: xr.DataArray | None = None  # In a stochastic model, as each period ends.
 
     @property
     def synthetic(self) -> bool:
@@ -69,8 +72,13 @@ class Projection:
 def _solved(
     draws: Sequence[tuple[Any, ...]], function: Broadcast[Function], inputs: list[np.ndarray]
 ) -> list[np.ndarray]:
-    with np.errstate(over="ignore"):
-        rows = [[v.astype(np.float32) for v in function.value(*draw, *inputs)] for draw in draws]
+    steps, rows = len(function.value.load().inputs[1]), []
+    for control, luck, *values in draws:
+        keys = luck.by_step(steps) if isinstance(luck, Path) else luck
+        with np.errstate(over="ignore"):
+            rows.append(
+                [v.astype(np.float32) for v in function.value(control, keys, *values, *inputs)]
+            )
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
@@ -109,7 +117,7 @@ def project(
         calendar.size,
     )
     run = fitted.resized(days)
-    if given and saved_model.system.is_stochastic:
+    if given and saved_model.system.has_simulator:
         raise ModelError(
             "A simulator's parameters cannot change part-way through its run. Give it a parameter "
             "for the change, and use study.simulate(params, runs=...)."
@@ -124,32 +132,31 @@ def project(
     }
     wanted = {at: spans for future in futures.values() for at, spans in future.spans.items()}
     kept = _kept(trace, saved_model, days * len(scenarios.changes), draws)
-    for_steps, for_noise = np.random.default_rng(seed).spawn(2)
+    for_steps, for_noise, for_chance = np.random.default_rng(seed).spawn(3)
     values = _values(trace, kept, system, walks, _step_priors(trace, saved_model), for_steps)
 
     control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
-    solve = assemble(
-        scenarios.system, run, control, list(map(wanted.get, range(len(system.values))))
-    )
+    keys, spans = keys_for(system, run), list(map(wanted.get, range(len(system.values))))
+    solve = assemble(chance.with_infected(scenarios.system), run, control, spans, keys)
     symbols = [*system.parameters.values(), *(steps for steps, _ in walks.values())]
     function = Broadcast(
         Function(
-            [control, *symbols, *scenarios.symbols],
-            [*solve.values, solve.report, *(solve.start[:1] or [pt.zeros(())])],
+            [control, keys, *symbols, *scenarios.symbols],
+            [*solve.values, solve.report],
         )
     )
     statistics = trace.sampled("sample_stats").isel(sample=kept)
     seeds = statistics["seed"].values if "seed" in statistics else np.zeros(kept.size, int)
-    controls = [
-        output_control(control_for(saved_model.solver, run))._replace(seed=int(s)) for s in seeds
-    ]
+    settings = output_control(control_for(saved_model.solver, system, run))
+    controls = [settings._replace(seed=int(own)) for own in seeds]
+    luck = chance.paths(trace, kept, saved_model, for_chance) if trace.is_filtered else seeds
 
     def arguments(scenario: str) -> tuple[list[tuple[Any, ...]], list[np.ndarray]]:
         inputs, maps = scenarios.linear_maps(scenario)
         by_name = dict(zip(system.parameters, values, strict=False))
         phases = {n: by_name[n][:, None] * factor + shift for n, (factor, shift) in maps.items()}
         _require_possible(trace, scenario, phases, by_name)
-        return list(zip(controls, *values, *phases.values(), strict=True)), inputs
+        return list(zip(controls, luck, *values, *phases.values(), strict=True)), inputs
 
     calls = {scenario: arguments(scenario) for scenario in scenarios.changes}
     rows, inputs = calls[BASELINE]
@@ -163,7 +170,7 @@ def project(
         results = [
             executor.in_batches(_solved, rows, function, inputs) for rows, inputs in calls.values()
         ]
-    *tables, reports, are_free = (np.stack(column) for column in zip(*results, strict=True))
+    *tables, reports = (np.stack(column) for column in zip(*results, strict=True))
     if reports[..., 0].any():
         which, draw = np.argwhere(reports[..., 0])[0]
         raise SolverError(
@@ -172,6 +179,9 @@ def project(
         )
 
     leading = {"scenario": list(scenarios.changes), "sample": kept, "date": run.dates}
+    infected = None
+    if len(tables) > len(system.values):
+        infected = xr.DataArray(tables.pop(), leading).isel(date=slice(shown))
     arrays = [
         xr.DataArray(table, leading | rows | {dim: saved_model.labels[dim] for dim in dims})
         for at, (table, dims) in enumerate(zip(tables, saved_model.dims, strict=True))
@@ -196,20 +206,15 @@ def project(
         _assumptions(saved_model.system, calendar, bool(walks)),
         _doubts(trace, outputs),
     )
+    notes += chance.assumptions(trace, scenarios)
     notes += _about_periods(trace, saved_model, list(predictions))
-    warnings += [
-        f"Under {name!r}, {own.mean():.0%} of the draws have no endemic state, and start free of "
-        "infection."
-        for name, own in zip(scenarios.changes, are_free, strict=True)
-        if own.any()
-    ]
     for what, table in zip(saved_model.totals[::-1], tables[::-1], strict=False):
         for name, changed in zip(scenarios.changes, table, strict=True):
             if is_unbalanced(table[0], changed):
                 warnings.append(f"The scenario {name!r} unbalances the model. {what}")
     for name, changes in scenarios.placed.items() if "methods" in trace.record else ():
         firsts = {c.name: min(o.first for o in changes if o.name == c.name) for c in changes}
-        later = {key: first > run.edges[0] for key, first in firsts.items()}
+        later = {key: first > run.edges[0] or bool(system.endemic) for key, first in firsts.items()}
         more = side_effects(trace.record["methods"], name, later)
         warnings, notes = warnings + more[0], notes + more[1]
     return Projection(
@@ -224,6 +229,7 @@ def project(
         seed,
         notes,
         warnings,
+        infected,
     )
 
 

@@ -75,7 +75,11 @@ def require_same_study(trace: Trace, problem: Problem) -> None:
                 f"The study has a parameter {parameter.name!r} that the run lacks, or has with "
                 "other strata"
             )
-    for i in evenly(posterior.sizes["sample"], 3):
+    if record.get("methods", {}).get("chance") != json.loads(
+        json.dumps(describe(problem).get("chance"))
+    ):
+        _refuse("The study has other stochastic steps or noise than the run")
+    for i in () if trace.is_filtered else evenly(posterior.sizes["sample"], 3):
         values = fixed | {name: posterior[name].values[i] for name in names}
         seed = int(statistics["seed"][i]) if "seed" in statistics else 0
         result = ForwardModel.of(problem)(

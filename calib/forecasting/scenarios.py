@@ -45,7 +45,8 @@ class Change:
     ----------
     start
         The first day of the change; by default, the day after the data. An earlier date asks
-        what would have happened. Only a change from the model's first day alters its start.
+        what would have happened. Only a change from the model's first day alters its initial
+        sizes, and none alters an endemic start.
     until
         Its last day; by default it lasts. In a model in years, both may be years. Without dates,
         they are the times at which it begins and ends.
@@ -221,7 +222,9 @@ class Scenarios:
             self.changes[str(name)] = listed
         self.placed = {name: list(map(self._place, c)) for name, c in self.changes.items()}
         every = [change for changes in self.placed.values() for change in changes]
-        moments = np.unique([calendar.edges[0], *(t for c in every for t in (c.stop, *c.since))])
+        # An endemic start is that of the time before the run, which no scenario changes.
+        firsts = calendar.edges[0] - np.array([0, 1e-7 * calendar.step * bool(system.endemic)])
+        moments = np.unique([*firsts, *(t for c in every for t in (c.stop, *c.since))])
         self._moments = moments[moments < calendar.edges[-1]]
         self._maps = {
             name: {scenario: self._by_day(scenario, name) for scenario in self.changes}

@@ -4,6 +4,7 @@ from calib.inference.abc.settings import ABCSMC
 from calib.inference.config import SamplerSettings
 from calib.inference.emulator.settings import EmulatedNUTS
 from calib.inference.mcmc.step_methods import NUTS
+from calib.inference.pmmh.settings import PMMH
 from calib.posterior.problem import Problem
 
 _MOST_EMULATED = 30  # Parameters. With more, the emulator is too often given up.
@@ -13,7 +14,9 @@ def choose(problem: Problem) -> tuple[SamplerSettings, str]:
     """The sampler, and a sentence that says why."""
     size = len(problem.priors.names)
     sampler: SamplerSettings
-    if problem.system.is_stochastic:
+    if problem.system.chance:
+        sampler, why = PMMH(), "the model is stochastic"
+    elif problem.system.has_simulator:
         sampler, why = ABCSMC(), "a stochastic simulator has no likelihood"
     elif problem.is_cheap:
         sampler, why = NUTS(), "a solve is cheap"

@@ -136,9 +136,10 @@ class Context:
             parts = (self.prior_draws, self.record, self.executor, self.for_results, errors)
             trace = collect(problem, self.density, control, columns, *parts)
         self.timings["total"] = time.monotonic() - self.began
+        is_solved = problem.system.rates and not problem.system.chance
         settings = {
-            "method": METHODS[control.method].name if problem.system.rates else None,
-            "tolerance": control.tolerance or None,
+            "method": METHODS[control.method].name if is_solved else None,
+            "tolerance": None if problem.system.chance else control.tolerance or None,
             "steps_per_day": problem.solver.steps_per_day,
         }
         where: dict[str, Any] = {"cores": self.executor.cores, "dask": config.scheduler is not None}

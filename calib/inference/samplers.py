@@ -10,6 +10,8 @@ from calib.inference.emulator.sampler import EmulatedSampler
 from calib.inference.emulator.settings import EmulatedNUTS
 from calib.inference.mcmc.sampler import MCMCSampler
 from calib.inference.mcmc.step_methods import NUTS, DEMetropolisZ, PyMCNUTS
+from calib.inference.pmmh.sampler import PMMHSampler
+from calib.inference.pmmh.settings import PMMH
 from calib.inference.protocol import Sampler
 
 # By the class of the settings that users give.
@@ -18,6 +20,7 @@ SAMPLERS: dict[type[SamplerSettings], Sampler] = {
     EmulatedNUTS: EmulatedSampler(),
     PyMCNUTS: MCMCSampler(),
     DEMetropolisZ: MCMCSampler(),
+    PMMH: PMMHSampler(),
     ABC: ABCSampler(),
     ABCSMC: ABCSampler(),
 }

@@ -34,6 +34,7 @@ from calib.model.symbols.calendar import Calendar, DateLike
 from calib.model.symbols.dimensions import Dimensions, twin
 from calib.model.symbols.inputs import Drawn, Simulation, SimulatorFunction
 from calib.model.symbols.scope import Moving, Parameter, Scope
+from calib.model.symbols.steps import Steps
 from calib.model.symbols.undated import Timeline
 from calib.model.symbols.units import DAYS_IN, time_unit
 
@@ -660,6 +661,42 @@ class Model:
         if not (isinstance(cycle, bool | None) or (isinstance(cycle, Real) and 0 < cycle < np.inf)):
             raise ModelError(f"cycle is {cycle!r}. Give True, False or a positive length.")
         self._flows.endemic = EndemicRequest(cycle, bool(growing))
+
+    def stochastic(self, steps_per_day: int | None = None, *, step: float | None = None) -> None:
+        """Make every flow move whole people, by chance. Such a model is fitted by "pmmh".
+
+        In a step of length dt, each person leaves a compartment with probability
+        1 - exp(-dt * the sum of its rates), by an exit that is chosen in proportion to them. All
+        draws use the state and the time as the step begins. Imports and births are Poisson.
+
+        Parameters
+        ----------
+        steps_per_day
+            By default 10. Steps lengthen the stay in each stage by about half of one.
+        step
+            Instead, the longest step in the model's unit. Each period is divided evenly.
+        """
+        self._flows.steps = Steps.asked(self._scope.calendar, steps_per_day, step)
+
+    def gamma_noise(self, sd: Any, *dims: str) -> Quantity:
+        """A factor for a rate in a `stochastic` model, for variation beyond demographic chance.
+
+        It is drawn afresh in each step and each stratum of ``dims``, with a mean of 1 and a
+        variance of ``sd ** 2 / dt``. So ``sd`` is the SD of its mean over one unit of time.
+        """
+        scope, what = self._scope, "The SD of a gamma noise"
+        axes = scope.dimensions.stored(scope.dimensions.check(dims, "The gamma noise"))
+        spread = self._flows.term(sd, what)
+        if not set(axes_of(spread)) <= set(axes):
+            raise ModelError(
+                f"{what} is by {listing(spread.dims)}. Name those dimensions after it, so that "
+                "each stratum has noise of its own."
+            )
+        if not self._flows.noise.keys().isdisjoint(dict(scope.roots([tensor_of(spread)]))):
+            raise ModelError(f"{what} cannot itself be noisy. Multiply two noises instead.")
+        symbol = scope.symbol(axes, Moving(), f"noise{len(self._flows.noise) + 1}")
+        self._flows.noise[symbol] = filling(spread, axes)
+        return Quantity(scope, symbol, axes)
 
     # Results
 

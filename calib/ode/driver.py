@@ -56,6 +56,7 @@ class Status(IntEnum):
     STEP_TOO_SMALL = 3
     TAPE_FULL = 4
     NO_STEADY_STATE = 5
+    BAD_RATE = 6
 
 
 @compiled

@@ -19,7 +19,9 @@ FAILURES = {
     "fast. Check the rates and narrow their priors.",
     5: "there is no endemic state to start from. The population may grow or shrink without end: "
     "let births replace deaths, or say start_endemic(growing=True). Give the dead, and any tally, "
-    "counted=False.",
+    "counted=False. Or a rate may be too fast for the search, at over 100,000 a day.",
+    6: "a rate is negative or not a number, or adds over a trillion people in a step. Look for a "
+    "division by a compartment that chance has emptied, and narrow the priors.",
 }
 
 

@@ -11,14 +11,16 @@ import xarray as xr
 
 from calib.compiler.function import Function
 from calib.errors import CalibWarning, ModelError, SolverError, listing, warn
-from calib.model.language import model_checks
+from calib.model.language import chance_checks, model_checks
 from calib.model.language.quantity import tensor_of
 from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.scope import Deferred, Expansion
 from calib.model.symbols.units import impossible
-from calib.model.system.endemic import endemic_doubts, imports_infection
+from calib.model.system.assembly import keys_for
+from calib.model.system.endemic import cycle_checks, endemic_doubts, imports_infection
 from calib.ode.options import FAILURES, Control
 from calib.posterior.problem import Problem
+from calib.stochastic.trajectory import Path
 
 _REAL_NEGATIVE = 1e-4  # A compartment below minus this share of its own peak, and of one person.
 
@@ -54,11 +56,17 @@ class ForwardModel:
             ]
         count, flows = len(self.outputs), problem.structure.flows
         checks = model_checks.checks(flows, [*quantities[:count], *problem.read])
+        checks += chance_checks.checks(flows, quantities[:count])
         for term in problem.terms if flows.endemic else ():
             first = int(problem.calendar.period_before(term.readings["model"].ends.min()))
             checks += model_checks.of_earlier_events(
-                term.name, term.readings["model"].quantity, first
+                term.name,
+                term.readings["model"].quantity,
+                first,
+                bool(problem.system.endemic and problem.system.endemic.cycle),
             )
+        checks += cycle_checks(flows.scope, problem.system.endemic)
+        self.day = problem.calendar.day or 0
         self.has_imports = imports_infection(flows) if flows.endemic else None
         self.judges = [(check.judge, len(check.values)) for check in checks]
         self.reproduction_numbers = [
@@ -69,7 +77,9 @@ class ForwardModel:
         ]
         self.shares = [name for name, output in problem.outputs.items() if output.unit == "share"]
         checked = [value for check in checks for value in check.values]
-        graph = problem.graph(symbols, control, [*quantities, *checked], guarded=False)
+        keys = keys_for(problem.system, problem.calendar)
+        graph = problem.graph(symbols, control, [*quantities, *checked], guarded=False, keys=keys)
+        self.steps = keys.type.shape[0]
         ends = graph.values[count : len(quantities)]
         extremes = pt.stack(ends) if compartments else pt.zeros((2, 1))
         least, most = pt.split(extremes, [len(compartments) or 1] * 2, n_splits=2)
@@ -79,7 +89,7 @@ class ForwardModel:
         ]
         lowest = least / pt.maximum(most.max(axis=1, keepdims=True), 1e-6 * most.max() + 1e-300)
         results += [lowest, graph.report, *graph.values[len(quantities) :], *graph.start]
-        self._function = Function([control, *symbols.values()], results)
+        self._function = Function([control, keys, *symbols.values()], results)
 
     @classmethod
     def of(cls, problem: Problem) -> "ForwardModel":
@@ -88,14 +98,20 @@ class ForwardModel:
             problem.compiled[cls] = cls(problem)
         return problem.compiled[cls]
 
-    def __call__(self, values: Mapping[str, np.ndarray], control: Control) -> SolveResult:
-        results = iter(self._function(control, *(values[name] for name in self.names)))
+    def __call__(
+        self, values: Mapping[str, np.ndarray], control: Control, path: Path | None = None
+    ) -> SolveResult:
+        """A stochastic model follows the ``path``, or else the control's seed."""
+        keys = control.seed if path is None else path.by_step(self.steps)
+        results = iter(self._function(control, keys, *(values[name] for name in self.names)))
         outputs = {name: next(results) for name in self.outputs}
         modelled = [{key: next(results) for key in keys} for keys in self.keys]
         pointwise = [next(results) for _ in self.keys]
         lowest, report = islice(results, 2)
         doubts = [judge(*islice(results, count)) for judge, count in self.judges]
-        doubts += [] if self.has_imports is None else endemic_doubts(self.has_imports, *results)
+        doubts += (
+            [] if self.has_imports is None else endemic_doubts(self.has_imports, self.day, *results)
+        )
         doubts += [_undefined(name, outputs[name]) for name in self.reproduction_numbers]
         doubts += [_no_share(name, outputs[name]) for name in self.shares]
         said = ["" if report[0] else doubt or "" for doubt in doubts]

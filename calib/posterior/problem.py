@@ -16,14 +16,14 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from calib.compiler.graphs import substitute
 from calib.errors import ModelError
-from calib.model.language import model_checks, shares
+from calib.model.language import chance_checks, model_checks, shares
 from calib.model.language.quantity import Quantity
 from calib.model.language.structure import Output, Structure
 from calib.model.model import Model, structure_of
 from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.dimensions import Dimensions
 from calib.model.symbols.scope import Parameter, days_ahead
-from calib.model.system.assembly import assemble, control_for
+from calib.model.system.assembly import assemble, control_for, longest_step
 from calib.model.system.changes import known_before
 from calib.model.system.endemic import unseen_cycle
 from calib.model.system.system import System, flatten
@@ -97,6 +97,7 @@ class Problem:
     cutoff: Any = None  # The last day, if the run stops early.
     metadata: Metadata = field(default_factory=Metadata)
     compiled: dict[Any, Any] = field(default_factory=dict)  # Functions that are made on first use.
+    as_ode: bool = False  # A stochastic model's chance is left out.
 
     @classmethod
     def of(
@@ -151,6 +152,8 @@ class Problem:
 
     def _check(self) -> None:
         days = self.calendar.size
+        if self.system.chance and self.solver.steps_per_day:
+            raise ModelError("A stochastic model has steps of its own. Give them to stochastic().")
         for what, count in (
             ("states", self.model.n_states * days),
             ("outputs", self.values_per_run),
@@ -220,7 +223,7 @@ class Problem:
         nodes = toposort(list(self.system.rates.values()))
         shapes = (getattr(v.type, "shape", ()) for node in nodes for v in node.outputs)
         each_day = sum(math.prod(n or 1 for n in shape) for shape in shapes)
-        span = np.ptp(self.calendar.edges) / self.calendar.longest_step
+        span = np.ptp(self.calendar.edges) / longest_step(self.system, self.calendar)
         return bool((1 if self.calendar.is_daily else _STEPS_IN_A_UNIT) * span * each_day < _COSTLY)
 
     @cached_property
@@ -228,11 +231,23 @@ class Problem:
         """What may be a mistake, whatever the parameters' values."""
         of_targets = [warning for term in self.terms for warning in term.warnings]
         of_the_start = unseen_cycle(self.structure.scope, self.system.endemic)
-        return model_checks.repeated(self.structure.flows) + of_the_start + of_targets
+        flows, read = self.structure.flows, {term.name: _read_by([term]) for term in self.terms}
+        of_chance = [*chance_checks.of_series(flows), *chance_checks.of_readings(flows, read)]
+        return model_checks.repeated(flows) + of_the_start + of_chance + of_targets
 
     def _system(self, quantities: Sequence[Quantity]) -> System:
         cutoff = self.cutoff if self.blind else None
-        return _system(self.structure, quantities, self.given_priors, cutoff)
+        return _system(self.structure, quantities, self.given_priors, cutoff, self.as_ode)
+
+    def system_read(self) -> System:
+        """The system whose values are just what the targets read."""
+        return self._system(self.read)
+
+    def without_chance(self) -> "Problem":
+        """The ODE of a stochastic model, with the same parameters."""
+        other = replace(self, compiled={}, as_ode=True)
+        outputs = [output.quantity for output in self.outputs.values()]
+        return replace(other, system=other._system([*outputs, *self.read]))
 
     def for_scenarios(self) -> tuple[System, list[tuple[str, Quantity]]]:
         """The system with further values: those that show if a scenario unbalances shares."""
@@ -261,15 +276,17 @@ class Problem:
         quantities: Sequence[Quantity] = (),
         *,
         guarded: bool = True,
+        keys: Variable | None = None,
     ) -> Graph:
         """The solve at these parameter values, which may be symbolic.
 
-        If it is ``guarded``, asking for a gradient that would be wrong raises `NoGradient`.
+        If it is ``guarded``, asking for a gradient that would be wrong raises `NoGradient`. For
+        ``keys``, see `assemble`.
         """
         system = self._system([*self.read, *quantities])
         values = self.guarded(values, quantities) if guarded else values
         spans = [reading.spans for term in self.terms for reading in term.readings.values()]
-        run = assemble(system, self.calendar, control, spans)
+        run = assemble(system, self.calendar, control, spans, keys)
         report, *tables = self.at(values, [run.report, *run.values, *run.start])
         remaining = iter(tables)
         modelled = [t.modelled({key: next(remaining) for key in t.readings}) for t in self.terms]
@@ -288,7 +305,7 @@ class Problem:
 
     def control(self, tolerance: float | None = None) -> Control:
         """The solver's settings, with ``tolerance`` unless the user has chosen."""
-        control = control_for(self.solver, self.calendar)
+        control = control_for(self.solver, self.system, self.calendar)
         return control.at(tolerance) if tolerance and self.chooses_tolerance else control
 
     @property
@@ -327,8 +344,9 @@ def _system(
     quantities: Sequence[Quantity],
     priors: Mapping[str, Any],
     cutoff: Any,
+    as_ode: bool = False,
 ) -> System:
-    system = flatten(structure.flows, quantities)
+    system = flatten(structure.flows, quantities, as_ode=as_ode)
     if cutoff is None:
         return system
     fixed = {p.symbol for name, p in structure.parameters.items() if _is_fixed(name, priors)}

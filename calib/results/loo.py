@@ -6,9 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from calib.errors import DataError
 from calib.results.trace import Trace
 from calib.support.compat import effective_size, pareto_smooth
 
+NOT_INDEPENDENT = (
+    "Leave-one-out cannot score a stochastic model. Its observations are not independent given the "
+    "parameters, since each tells of the epidemic that the others see. Compare the one-step-ahead "
+    "log-likelihoods, or back-tests."
+)
 _AUTOCORRELATED = 0.3  # The least lag-one correlation that matters, if it is also significant.
 
 
@@ -28,6 +34,8 @@ class Scores(NamedTuple):
 
 def scores(trace: Trace, target: str) -> Scores:
     """Leaving an observation out removes its term as weighted; it is then scored in full."""
+    if trace.is_filtered:
+        raise DataError(NOT_INDEPENDENT)
     by_chain = trace.groups["log_likelihood"][target].values
     terms = by_chain.reshape(-1, by_chain.shape[-1]).T
     ratios = -trace.record["targets"][target]["pointwise_weight"] * terms

@@ -16,10 +16,12 @@ from calib.posterior.forward_model import (
     labels_of,
     negative_compartment,
 )
+from calib.posterior.particle_filter import ParticleFilter
 from calib.posterior.problem import Problem
 from calib.posterior.terms import Term
 from calib.results.input_curves import input_curves
 from calib.results.trace import Trace, evenly
+from calib.stochastic.trajectory import Path
 
 _OUTPUT_DRAWS = (200, 1000)  # The fewest and most draws whose outputs are kept.
 _OUTPUT_VALUES = 2e7  # Between those, as many as hold this many values.
@@ -46,15 +48,36 @@ def _terms(
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
-def outputs_of(
-    draws: Sequence[tuple[Mapping[str, np.ndarray], int]],
+def _along_paths(
+    draws: Sequence[tuple[Mapping[str, np.ndarray], Path]],
     forward_model: Broadcast[ForwardModel],
     control: Control,
 ) -> list[np.ndarray]:
-    """By values and their seed: each output, each compartment's lowest values, and the doubts."""
+    """Each term's modelled arguments, by values and their path."""
+    rows: list[list[np.ndarray]] = []
+    for i, (values, path) in enumerate(draws):
+        if i and (path.keys[:-1] == draws[i - 1][1].keys[:-1]).all():
+            rows.append(rows[-1])
+        else:
+            found = forward_model.value(values, control, path)
+            rows.append([v for term in found.modelled for v in term.values()])
+    return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+def outputs_of(
+    draws: Sequence[tuple[Mapping[str, np.ndarray], int | Path]],
+    forward_model: Broadcast[ForwardModel],
+    control: Control,
+) -> list[np.ndarray]:
+    """By values and their seed or path: each output, each compartment's lowest values, and the
+    doubts."""
     rows = []
-    for values, seed in draws:
-        result = forward_model.value(values, control._replace(seed=seed))
+    for values, luck in draws:
+        result = (
+            forward_model.value(values, control, luck)
+            if isinstance(luck, Path)
+            else forward_model.value(values, control._replace(seed=luck))
+        )
         with np.errstate(over="ignore"):
             tables = [v.astype(np.float32) for v in (*result.outputs.values(), result.lowest)]
         rows.append([*tables, np.array(result.doubts, dtype=object)])
@@ -82,7 +105,8 @@ def collect(
     rng: np.random.Generator,
     noiseless: Sequence[str] = (),
 ) -> Trace:
-    """``columns`` are by chain and draw: ``point``, perhaps a ``seed``, and statistics.
+    """``columns`` are by chain and draw: ``point``, perhaps a ``seed``, and statistics. Draws by
+    a particle filter have its ``pointwise`` terms and a ``path`` in place of a seed.
 
     The predictions of the ``noiseless`` targets are the model's own values.
     """
@@ -92,7 +116,11 @@ def collect(
     seeds = columns.get("seed", np.zeros(len(points), int)).ravel().tolist()
     parameters = density.value.constrain(points)
     steps = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    statistics = {k: (("chain", "draw"), v) for k, v in columns.items() if k != "point"}
+    statistics = {k: (("chain", "draw"), v) for k, v in columns.items() if v.ndim == 2}
+    particle_filter = ParticleFilter.of(problem) if "path" in columns else None
+    if particle_filter:
+        keys = columns["path"].reshape(len(points), -1)
+        seeds = [Path(particle_filter.begins, own) for own in keys]
     posterior = _parameters(problem, parameters, chains)
     log_prior = _log_prior(posterior, problem.priors.stated, density.value.stated_priors(points))
     totals = (v.values.reshape(chains, draws, -1).sum(axis=-1) for v in log_prior.values())
@@ -114,9 +142,19 @@ def collect(
     )
     outputs = as_dataset(problem, dict(zip(problem.outputs, tables, strict=True)), "sample")
 
-    seeded = list(zip(points, seeds, strict=True))
-    found = iter(executor.in_batches(_terms, seeded, density, control))
-    pointwise = [next(found) for _ in problem.terms]
+    if particle_filter:
+        every = [
+            ({**fixed, **unflatten(row)}, path) for row, path in zip(parameters, seeds, strict=True)
+        ]
+        found = iter(executor.in_batches(_along_paths, every, forward_model, control))
+        pointwise = particle_filter.by_term(columns["pointwise"].reshape(len(points), -1))
+        paths = xr.Dataset(
+            {"keys": (("sample", "begins"), keys[kept])}, {"begins": particle_filter.begins}
+        )
+    else:
+        seeded, paths = list(zip(points, seeds, strict=True)), xr.Dataset()
+        found = iter(executor.in_batches(_terms, seeded, density, control))
+        pointwise = [next(found) for _ in problem.terms]
     by_group: dict[str, dict[str, xr.DataArray]] = {
         name: {}
         for name in ("log_likelihood", "posterior_predictive", "observed_data", "constant_data")
@@ -152,6 +190,7 @@ def collect(
         xr.Dataset(expected, where),
         record,
         input_curves(problem, parameters[kept]),
+        paths=paths,
     )
 
 

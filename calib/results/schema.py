@@ -8,6 +8,8 @@ import xarray as xr
 
 from calib.results.trace import Trace
 
+# In place of "log_likelihood", whose terms ArviZ would take to be independent.
+ONE_STEP_AHEAD = "one_step_ahead"
 _WITH_COUNTS = ("observed_data", "posterior_predictive")
 
 
@@ -25,6 +27,8 @@ def for_arviz(trace: Trace) -> dict[str, xr.Dataset]:
                 groups[group] = groups[group].assign({name: groups[group][name].astype(np.int64)})
     if "n_steps" in (statistics := groups["sample_stats"]):
         groups["sample_stats"] = statistics.assign(n_steps=statistics["n_steps"].astype(np.int64))
+    if trace.is_filtered:
+        groups[ONE_STEP_AHEAD] = groups.pop("log_likelihood")
     version = trace.record.get("versions", {}).get("calib", "")
     made_by = {"inference_library": "calib", "inference_library_version": version}
     return {name: group.assign_attrs(made_by) for name, group in groups.items() if group.data_vars}

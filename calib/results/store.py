@@ -13,7 +13,7 @@ import xarray as xr
 
 from calib.errors import DataError
 from calib.results.consistency import model_fits, require_keys
-from calib.results.schema import for_arviz, from_file
+from calib.results.schema import ONE_STEP_AHEAD, for_arviz, from_file
 from calib.results.trace import Trace, quantiles_by_date
 from calib.support.files import (
     label_synthetic,
@@ -85,6 +85,7 @@ def _model_digest(trace: Trace) -> str:
 def write_draws(trace: Trace, folder: Path) -> None:
     _write_groups(for_arviz(trace), folder / "posterior.nc")
     more = {"outputs": for_users(trace.outputs), "expected": trace.expected, "inputs": trace.inputs}
+    more |= {"paths": trace.paths} if trace.paths else {}
     _write_groups(more, folder / "outputs.nc")
     if trace.model is None:
         remove(folder / "model.json")
@@ -150,6 +151,8 @@ def read_trace(folder: Path) -> Trace:
     record, digest = _record_and_digest(folder)
     with _reading(folder / "posterior.nc") as path:
         groups = _read_groups(path)
+        if ONE_STEP_AHEAD in groups:
+            groups["log_likelihood"] = groups.pop(ONE_STEP_AHEAD)
         require_keys(groups, "posterior", "prior", "sample_stats", "constant_data")
         require_keys(groups["posterior"], *record["parameters"])
         for group in ("log_likelihood", "posterior_predictive", "observed_data"):
@@ -162,6 +165,9 @@ def read_trace(folder: Path) -> Trace:
             more["outputs"] = more["outputs"].rename(time="date")
         trace = Trace(groups, more["outputs"], from_file(more["expected"], record), record)
         trace.inputs = more.get("inputs", trace.inputs)
+        if trace.is_filtered:
+            trace.paths = more["paths"]
+            trace.path(trace.outputs.sizes["sample"] - 1)
     with _reading(folder / "model.json") as path:
         if path.exists():
             trace.model = json.loads(path.read_bytes())

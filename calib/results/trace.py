@@ -12,6 +12,7 @@ import xarray as xr
 from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.undated import stored_calendar
 from calib.results.convergence import diagnose
+from calib.stochastic.trajectory import Path
 from calib.support.periods import last_of
 from calib.support.stamps import as_stamp, for_users
 
@@ -61,7 +62,8 @@ class Trace:
     """``groups`` are ArviZ's. ``outputs``, and what each observation is ``expected`` to be, are
     kept for an even sample of the draws. ``record`` is the content of ``run.json``. ``inputs`` are
     for plots, and ``model`` is a `SavedModel` as data; a trace may lack both. One that has no form
-    as data is the ``unstored_model``, which lasts only as long as this process."""
+    as data is the ``unstored_model``, which lasts only as long as this process. The
+    ``paths`` of a stochastic model's outputs let a forecast go on from them."""
 
     groups: dict[str, xr.Dataset]
     outputs: xr.Dataset
@@ -70,6 +72,15 @@ class Trace:
     inputs: xr.Dataset = field(default_factory=xr.Dataset)
     model: dict[str, Any] | None = None
     unstored_model: Any = None
+    paths: xr.Dataset = field(default_factory=xr.Dataset)
+
+    @property
+    def is_filtered(self) -> bool:
+        """Each log-likelihood term is then of an observation given the earlier ones."""
+        return "particles" in self.record.get("sampler", {})
+
+    def path(self, sample: int) -> Path:
+        return Path(self.paths["begins"].values, self.paths["keys"].values[sample])
 
     @property
     def approximate(self) -> bool:

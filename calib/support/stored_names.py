@@ -49,6 +49,7 @@ STORED: dict[str, dict[str, str]] = {
         "emulated-nuts": "target_accept rounds solves_per_round",
         "pymc-nuts": "target_accept tune max_treedepth",
         "demetropolisz": "tune",
+        "pmmh": "particles tune",
         "abc": "draws keep distance",
         "abc-smc": "draws keep distance threshold",
     },

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 from scipy.integrate import solve_ivp
 from small_models import assert_gradient_is_right
 
@@ -250,3 +252,69 @@ def test_strains_that_could_coexist_in_any_shares_are_flagged(cycle):
     with pytest.warns(calib.CalibWarning, match="many endemic states"):
         assert start([2, 2]).sum() == pytest.approx(500, rel=1e-4)
     assert start([2, 2.5]) == pytest.approx([0, 600], abs=0.01)
+
+
+def sis(m, beta, recovery):
+    S, I = m.compartment("S", initial=999), m.compartment("I", initial=1)
+    caught = m.infection(S, I, by=I, rate=beta)
+    m.flow(I, S, rate=recovery)
+    m.output("ill", I)
+    return caught
+
+
+def test_a_ramp_by_days_is_followed_through_the_time_before_the_run():
+    def start(daily, season):
+        m = calib.Model("2024-01-01", "2024-01-03")
+        ramp = m.ramp("2023-02-01", 30, 0.8, 0.3, daily=daily)
+        sis(m, ramp * m.seasonal(0.1, 14) if season else m.ramp(-10, 20, 0.4, 0.8, daily=True), 0.2)
+        m.start_endemic()
+        return calib.Study(m).simulate()["ill"].values[0]
+
+    assert start(True, True) == pytest.approx(start(False, True), rel=1e-5)
+    assert start(True, False) == pytest.approx(1000 * (1 - 0.2 / 0.58))
+
+
+def test_a_cycle_that_is_not_the_rates_own_is_asked_about_or_flagged():
+    def start(wave, **cycle):
+        m = calib.Model.in_years(2000, 2008)
+        sis(m, 0.8 + 0.3 * wave(m.time), 0.5)
+        m.start_endemic(**cycle)
+        return calib.Study(m).simulate()["ill"].values
+
+    with pytest.raises(calib.ModelError, match="rounded time"):
+        start(lambda t: t - np.floor(t))
+    with pytest.warns(calib.CalibWarning, match="a periodic rate does not"):
+        start(lambda t: np.sin(np.pi * t / 2))
+    ill = start(lambda t: np.sin(np.pi * t / 2), cycle=4)
+    np.testing.assert_allclose(ill[4:], ill[:-4], rtol=1e-5)
+
+
+def test_a_scenario_from_the_first_day_leaves_the_start_as_it_was():
+    m = calib.Model.in_years(2000, 2003)
+    sis(m, m.parameter("beta"), 0.5)
+    m.start_endemic()
+    target = calib.likelihoods.Normal("ill", {2001: 500}, 1)
+    study = calib.Study(m, {"beta": pm.LogNormal.dist(0, 0.3)}, [target])
+    with pytest.warns(calib.CalibWarning, match="NOT CONVERGED"):
+        fit = study.fit("demetropolisz", seed=1, chains=1, draws=10, cores=1)
+        ill = fit.forecast(2003, ["beta = 0.7 from 2000"], cores=1).outputs["ill"].values
+    np.testing.assert_array_equal(ill[1, :, 0], ill[0, :, 0])
+    limit = 1000 * (1 - 0.5 / 0.7)
+    logistic = limit / (1 + (limit / ill[0, :, :1] - 1) * np.exp(-0.2 * np.arange(4)))
+    np.testing.assert_allclose(ill[1], logistic, rtol=1e-4)
+    with pytest.raises(calib.ModelError, match="Leave out start_endemic"):
+        calib.allocate(study, "min_reff", uptake=40)
+
+
+def test_delays_in_a_chain_are_judged_together():
+    m = calib.Model.in_months("2000-01", "2001-12")
+    late = sis(m, 2, 1).per_period.shifted(2).delayed([0, 0.5, 0.5])
+    m.start_endemic()
+
+    def score(month):
+        target = Poisson(late, {month: 500}, name="late", period="month")
+        return calib.Study(m, {}, [target]).log_likelihood()["late"]
+
+    with pytest.warns(calib.CalibWarning, match="lacks events from before"):
+        score("2000-04-01")
+    assert score("2000-05-01") == pytest.approx(stats.poisson.logpmf(500, 500))

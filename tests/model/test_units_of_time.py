@@ -343,3 +343,36 @@ def test_a_random_walk_steps_in_the_unit_and_goes_on_in_a_forecast():
     outputs = calib.Study(m, {"w_sd": 5}, [target]).fit(**QUIET).forecast(2006).outputs["walk"][0]
     moves = outputs.sel(date="2006-01-01") - outputs.sel(date="2004-01-01")
     assert moves.std() == pytest.approx(5, rel=4 / np.sqrt(2 * moves.size))
+
+
+@pytest.mark.parametrize(
+    ("rate", "area"),
+    [
+        (lambda t: (t % 1 >= 0.55) & (t % 1 < 0.57), 0.02 * 11),
+        (
+            lambda t: np.maximum(np.cos(2 * np.pi * (t - 0.55)) - 0.8, 0),
+            11 * (0.6 - 0.8 * np.arccos(0.8)) / np.pi,
+        ),
+        (lambda t: 20 * np.exp(-(((t - 2005.55) / 0.01) ** 2)), 0.2 * np.sqrt(np.pi)),
+        (lambda t: 5 * (np.tanh(200 * (t - 2005.55)) - np.tanh(200 * (t - 2005.6))), 0.5),
+    ],
+)
+def test_a_short_season_is_not_stepped_over_in_a_model_in_years(rate, area):
+    """A jump that the solver cannot stop at costs up to a thousand times its tolerance."""
+    m = calib.Model.in_years(2000, 2010)
+    S = m.compartment("S", initial=1000)
+    m.exit(S, rate=rate(m.time))
+    m.output("left", S.at_end_of_period)
+    assert calib.Study(m).simulate()["left"][-1] == pytest.approx(1000 * np.exp(-area), rel=1e-3)
+
+
+def test_a_factor_that_changes_within_a_period_must_be_applied_to_the_flow():
+    def counts(date):
+        m = calib.Model.in_years(2000, 2003)
+        arrivals = m.imports(m.compartment("A"), 1000)
+        m.output("counts", arrivals.per_period * m.step(date, 1, 0.5))
+        return calib.Study(m).simulate()["counts"].values
+
+    with pytest.warns(calib.CalibWarning, match="Apply it first"):
+        counts("2002-01-15")
+    np.testing.assert_allclose(counts("2002-01-01"), [1000, 1000, 500, 500])

@@ -287,3 +287,16 @@ def test_estimates_are_compared_only_with_estimates_of_the_same_data(tmp_path):
 def test_the_same_seed_gives_the_same_estimate_on_any_number_of_cores():
     one, two = (sir_study().estimate("beta", starts=6, cores=n, **QUIET) for n in (1, 2))
     pd.testing.assert_frame_equal(one.summary(), two.summary(), check_exact=True)
+
+
+def test_neither_a_priors_limit_nor_a_fixed_output_is_estimated():
+    m = calib.Model.undated(0, 1)
+    m.output("count", m.compartment("A", initial=m.parameter("mean") * m.parameter("one")))
+    m.output("twice", 2 * m.parameter("one"))
+    limit = pm.Uniform.dist(60, 100)
+    priors = {"limit": limit, "mean": pm.Uniform.dist(0, limit), "one": 1}
+    target = calib.likelihoods.Poisson("count", {0: 20}, aggregate="mean")
+    with pytest.warns(calib.CalibWarning, match="cannot identify 'limit'"):
+        found = calib.Study(m, priors, [target]).estimate("all", seed=1, starts=4)
+    assert found.aic == pytest.approx(2 - 2 * stats.poisson.logpmf(20, 20))
+    assert found.summary().loc["twice", "status"] == ""

@@ -43,6 +43,8 @@ def identity(
     found["the model's dates"] = methods["dates"]
     for part in ("dimensions", "compartments", "flows"):
         found[f"the model's {part}"] = methods[part]
+    if "chance" in methods:
+        found["the model's steps or noise"] = methods["chance"]
     for about in methods["inputs"]:
         found[f"the input {about['name']!r}"] = about
     # Outputs that no target reads may change: they are computed afresh.

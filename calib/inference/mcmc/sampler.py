@@ -32,18 +32,17 @@ class MCMCSampler:
         return config.chains
 
     def prepare(self, problem: Problem, config: Config, room: int) -> Config:
-        if problem.system.is_stochastic:
+        if problem.system.chance:
+            raise ModelError(
+                f"The sampler {config.sampler.name!r} needs an exact likelihood, and a stochastic "
+                "model's is estimated by a particle filter. Use the sampler 'pmmh'."
+            )
+        if problem.system.has_simulator:
             raise ModelError(
                 f"The sampler {config.sampler.name!r} needs a likelihood, and a stochastic "
                 "simulator has none that can be computed. Use the sampler 'abc' or 'abc-smc'."
             )
-        room //= config.chains
-        if (config.draws or 100) > room:
-            raise ModelError(
-                f"{config.chains} chains of this study have room for {room:,} draws each in "
-                "memory. Ask for fewer draws or chains."
-            )
-        return replace(config, max_draws=min(config.max_draws, room))
+        return within_room(config, room)
 
     def draws_made_and_asked(self, config: Config, earlier: Mapping[str, Any]) -> tuple[int, int]:
         return earlier["draws"], config.draws or config.max_draws
@@ -72,6 +71,16 @@ class MCMCSampler:
         each = (time.monotonic() - began) / max(segment.counts["solves"], 1)
         seconds = config.chains * method._solves(size, config.draws) * each
         return Pilot(seconds, starts.points, len(starts.modes) - 1, solver)
+
+
+def within_room(config: Config, room: int) -> Config:
+    room //= config.chains
+    if (config.draws or 100) > room:
+        raise ModelError(
+            f"{config.chains} chains of this study have room for {room:,} draws each in "
+            "memory. Ask for fewer draws or chains."
+        )
+    return replace(config, max_draws=min(config.max_draws, room))
 
 
 def _starts(context: Context) -> Starts:

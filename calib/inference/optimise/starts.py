@@ -44,12 +44,12 @@ class Starts(NamedTuple):
 def find_starts(context: Context) -> Starts:
     """One point for each chain. Also chooses the solver's tolerance, at those points."""
     with context.timed("starts", "Finding starting points"):
-        starts = _search(context, context.config.chains, context.for_starts)
+        starts = search(context, context.config.chains, context.for_starts)
         context.choose_tolerance(starts.points)
     return starts
 
 
-def _search(context: Context, chains: int, rng: np.random.Generator) -> Starts:
+def search(context: Context, chains: int, rng: np.random.Generator) -> Starts:
     problem, density, settings = context.problem, context.density, context.settings
     executor = context.executor
     unconstrained = density.value.unconstrain(context.prior_draws)
@@ -80,7 +80,7 @@ def _search(context: Context, chains: int, rng: np.random.Generator) -> Starts:
     if density.value.most_steps >= _LONG_WALK and not density.value.no_gradient:
         optima = _best_first([*optima, *executor.map(follow_the_data, [objective])])
     if not optima:
-        where = _describe(problem, density.value, objective.point(xs[best[0]]))
+        where = described(problem, density.value, objective.point(xs[best[0]]))
         raise ModelError(
             f"The gradient is not finite at {where}, "
             "although the density is. Look for the root, power or logarithm of something that is "
@@ -147,7 +147,7 @@ def _scatter(mode: Optimum, objective: Objective, rng: np.random.Generator) -> n
     return mode.x
 
 
-def _describe(problem: Problem, density: Density, point: np.ndarray) -> str:
+def described(problem: Problem, density: Density, point: np.ndarray) -> str:
     pairs = list(zip(problem.priors.names, density.constrain(point), strict=True))
     return ", ".join(f"{name} = {value:.4g}" for name, value in pairs[:25]) + ", ..." * (
         len(pairs) > 25
@@ -159,7 +159,7 @@ def explain_impossible(
 ) -> NoReturn:
     """Name the target, date and values that make the posterior zero at a point."""
     found = density.terms(point, settings.control)
-    where = f"{subject} is possible. At the priors' medians ({_describe(problem, density, point)}):"
+    where = f"{subject} is possible. At the priors' medians ({described(problem, density, point)}):"
     if found.report[0]:
         raise SolverError(f"{where} {failure(found.report, problem.calendar)}")
     for term, pointwise, modelled in zip(

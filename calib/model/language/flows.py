@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from calib.errors import ModelError, listing
 from calib.model.language.compartment import Compartment, Store
@@ -20,6 +21,7 @@ from calib.model.language.quantity import Quantity, as_quantity, elementwise, kn
 from calib.model.language.transfers import Transfer
 from calib.model.symbols.dimensions import Dims, twin
 from calib.model.symbols.scope import Deferred, Scope
+from calib.model.symbols.steps import Steps
 from calib.support.labels import Labelled
 
 
@@ -87,6 +89,10 @@ class Flows:
         self.susceptible: set[Store] | None = None
         self.endemic: EndemicRequest | None = None
         self.populations: dict[Dims, Quantity] = {}
+        self.steps: Steps | None = None  # If it is stochastic.
+        self.noise: dict[Variable, Variable] = {}  # Each gamma factor, with its SD.
+        self.amounts: list[tuple[Quantity, list[Transfer]]] = []  # Each flow, with its parts.
+        self.fed: list[str] = []  # The terms that are made from flows.
 
     def compartment(self, value: Any, what: str) -> Compartment:
         if not isinstance(value, Compartment):
@@ -102,6 +108,8 @@ class Flows:
         quantity = as_quantity(self.scope, value, what)
         self.scope.require_instant(quantity._tensor, what)
         require_converted(self.scope, quantity._tensor, what)
+        if not self.scope.flows.isdisjoint(ancestors([quantity._tensor])):
+            self.fed.append(what)
         known = known_values(quantity)
         if known is not None and (known <= 0 if positive else known < 0).any():
             need = "positive" if positive else "zero or more"
@@ -136,6 +144,9 @@ class Flows:
             self.populations[axes] = Quantity(self.scope, self.scope.symbol(axes, meaning), axes)
         return self.populations[axes]
 
+    def at_start(self, store: Store) -> Quantity:
+        return elementwise(pt.round, store.initial) if self.steps else store.initial
+
     def _counted(self, axes: Dims) -> Variable:
         return self._count(axes)._tensor
 
@@ -148,7 +159,7 @@ class Flows:
                     f"{store.name!r} is not. Add the dimension, or declare it with counted=False."
                 )
         closed = all(_keeps_people(transfer, axes) for transfer in self.transfers)
-        parts = [[store.initial] if closed else store.stages for store in counted]
+        parts = [[self.at_start(store)] if closed else store.stages for store in counted]
         return reduce(add, [reduce(add, part)._sum_to(axes) for part in parts])
 
     def leave(
@@ -173,7 +184,7 @@ class Flows:
         if kind == "per_day":
             self._require_all(rate, source._axes, what, source)
             # The divisor makes the flow tail off, not overshoot, once under a day's worth is left.
-            day = min(calendar.day, calendar.step) if calendar.day else calendar.step / 100
+            day = calendar.moment
             least = rate._sum_to(source._axes)
             rate = ratio(rate, elementwise(pt.maximum, source, least if day == 1 else least * day))
         each = 1 / rate if kind == "mean_days" else rate
@@ -258,22 +269,26 @@ class Flows:
         slots = slots or ([None] if source is None else source._slots)
         leaving = [replace(template, source=slot) for slot in slots]
         amount = reduce(add, [transfer.amount for transfer in leaving])
-        if destination is None:
-            self.transfers += leaving
-        else:
+        parts = leaving
+        if destination is not None:
             self._require_all(amount, destination._axes, what, destination)
             if destination._mask is not None or (dim and dim not in destination._axes):
                 raise ModelError(
                     f"{what}: the destination must be a whole compartment or single labels of it"
                     + (f", and keep {dim!r}." if dim else ". Use shares to divide among labels.")
                 )
-            self.transfers += [
+            parts = [
                 _portion(transfer, slot, share)
                 for transfer in leaving
                 for slot, share in destination._entries()
             ]
-        self.scope.flows.add(amount._tensor)
+        self._add(amount, parts)
         return amount
+
+    def _add(self, amount: Quantity, transfers: list[Transfer]) -> None:
+        self.transfers += transfers
+        self.amounts.append((amount, transfers))
+        self.scope.flows.add(amount._tensor)
 
     def arrive(self, what: str, destination: Compartment, per_day: Quantity) -> Quantity:
         """The flow is a copy: ``per_day`` may be a level, and does not become a count by this."""
@@ -296,9 +311,8 @@ class Flows:
         stray = [d for d in transfers[0].leaving_rate.dims if d not in compartment._axes]
         if stray:
             raise ModelError(f"{what} varies by {listing(stray)}, which it does not have.")
-        self.transfers += transfers
         amount = reduce(add, [transfer.amount for transfer in transfers])
-        self.scope.flows.add(amount._tensor)
+        self._add(amount, transfers)
         self.departures.append(
             Departure(what, "move", compartment, compartment, amount, speed, routes=matrix)
         )

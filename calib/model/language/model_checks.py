@@ -4,17 +4,21 @@ as written, a contact matrix the wrong way round, a delay that creates people.""
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
 
 from calib.model.language import shares
 from calib.model.language.flows import Flows, paired
-from calib.model.language.quantity import Quantity
+from calib.model.language.quantity import Quantity, as_quantity
 from calib.model.symbols import convolution
-from calib.model.symbols.filters import Delayed, Shifted, Spread
-from calib.model.symbols.scope import Deferred, ModelCheck
+from calib.model.symbols.filters import Delayed, RollingMean, Shifted, Spread
+from calib.model.symbols.kinds import OF_EVENTS, kind_of
+from calib.model.symbols.reporting import is_of_time_alone
+from calib.model.symbols.scope import Daily, Deferred, ModelCheck, Scope
 
 
 def repeated(flows: Flows) -> list[str]:
@@ -54,6 +58,8 @@ def checks(flows: Flows, quantities: Sequence[Quantity]) -> list[ModelCheck]:
     """All that is to be judged once a run has values, for a study that needs these quantities."""
     scope = flows.scope
     found = [*shares.checks(flows), *_of_contacts(flows)]
+    if not scope.calendar.is_daily:
+        found += _of_factors(scope, [quantity._tensor for quantity in quantities])
     for _, meaning in scope.symbols_in([quantity._tensor for quantity in quantities]):
         if isinstance(meaning, Deferred):
             found += meaning.checks()
@@ -68,20 +74,36 @@ def checks(flows: Flows, quantities: Sequence[Quantity]) -> list[ModelCheck]:
     return found
 
 
-def of_earlier_events(target: str, output: Quantity, first: int) -> Iterator[ModelCheck]:
+def of_earlier_events(
+    target: str, output: Quantity, first: int, is_cycle: bool
+) -> Iterator[ModelCheck]:
     """An endemic run has a past, of which a delay knows nothing. The data begin in this period."""
     scope = output._scope
-    for symbol, meaning in scope.symbols_in([output._tensor]):
-        if isinstance(meaning, Delayed | Spread | Shifted):
-            of_ones = replace(meaning, source=pt.ones(meaning.source.type.shape, "float64"))
-            axes = (
-                scope.axes[meaning.source]
-                if meaning.source in scope.axes
-                else scope.axes.get(symbol)
-            )
-            if axes is not None:
-                arrived = Quantity(scope, scope.symbol(axes, of_ones), axes)
-                yield ModelCheck([arrived], partial(_judge_earlier, target, first))
+
+    def arrived(tensor: Variable) -> Variable:
+        """The least share, of what a steady past would give, that each period has."""
+        shares = [pt.ones((), "float64")]
+        for symbol, meaning in scope.roots([tensor]):
+            if isinstance(meaning, Daily):
+                own = arrived(meaning.source)
+                if (delay := _as_of_events(meaning, is_cycle)) is not None:
+                    source = pt.broadcast_to(own, symbol.type.shape)
+                    scope.meanings[own := symbol.type()] = replace(delay, source=source)
+                shares.append(own.min())
+        return reduce(pt.minimum, shares)
+
+    yield ModelCheck(
+        [Quantity(scope, arrived(output._tensor), ())], partial(_judge_earlier, target, first)
+    )
+
+
+def _as_of_events(meaning: Daily, is_cycle: bool) -> Daily | None:
+    """Those that assume a level past are right for an equilibrium."""
+    if isinstance(meaning, Shifted) and (is_cycle or meaning.of_events):
+        return replace(meaning, of_events=True)
+    if isinstance(meaning, RollingMean) and is_cycle:
+        return Spread(meaning.source, np.ones(meaning.days - meaning.looks_ahead))
+    return meaning if isinstance(meaning, Delayed | Spread) else None
 
 
 def _judge_earlier(target: str, first: int, arrived: np.ndarray) -> str | None:
@@ -90,6 +112,30 @@ def _judge_earlier(target: str, first: int, arrived: np.ndarray) -> str | None:
     return (
         f"Target {target!r} reads a delayed count so early that it lacks events from before the "
         "endemic start. Start the run earlier, by more than the delay."
+    )
+
+
+def _of_factors(scope: Scope, tensors: Sequence[Variable]) -> Iterator[ModelCheck]:
+    """Functions of time that meet a period's total, and so are read only as the period begins."""
+    daily = {s: m for s, m in scope.symbols_in(tensors) if isinstance(m, Daily)}
+    after = {s for s in daily if kind_of(scope, s) in OF_EVENTS}
+    length = as_quantity(scope, 1, "One").per_period
+    for node in toposort([*tensors, *(meaning.source for meaning in daily.values())]):
+        if after.intersection(node.inputs):
+            after.update(node.outputs)
+            for x in node.inputs:
+                is_factor = x not in after and x.dtype == "float64" and scope.varies(x)
+                if is_factor and scope.is_instant(x) and is_of_time_alone(scope, x):
+                    factor = Quantity(scope, x.mean(), ())
+                    yield ModelCheck([factor, factor.per_period / length], _judge_factor)
+
+
+def _judge_factor(at_first: np.ndarray, mean: np.ndarray) -> str | None:
+    if not (np.abs(at_first - mean) > 0.05 * np.abs(mean).max()).any():
+        return None
+    return (
+        "A function of time is applied to a period's total, so it is read only as the period "
+        "begins, but it changes within one. Apply it first, as in (flow * factor).per_period."
     )
 
 

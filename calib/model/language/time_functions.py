@@ -163,7 +163,10 @@ def series(scope: Scope, data: Any, dim: str | None, between: str, outside: str)
         raise ModelError(f"The series has {problem}. Give one value for each date.")
     knots = calendar.snapped(calendar.times(dates))
     knots = knots.astype(int) if calendar.is_daily else knots
-    if outside == "error" and (knots.min() > calendar.edges[0] or knots.max() < calendar.edges[-2]):
+    last = knots.max()
+    if between == "hold" and not calendar.is_daily and knots.size > 2:  # It lasts as the others do.
+        last += 0.99 * np.diff(np.sort(knots)).min()
+    if outside == "error" and (knots.min() > calendar.edges[0] or last < calendar.edges[-2]):
         raise ModelError(
             f"The series covers {written(dates.min())} to {written(dates.max())}, but the run "
             f"goes from {calendar}. Extend it, or pass outside='hold' to keep its end values."

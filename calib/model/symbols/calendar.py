@@ -131,13 +131,18 @@ class Calendar:
         return 1 / DAYS_IN[self.unit]
 
     @property
+    def moment(self) -> float:
+        """The shortest time in which much is taken to happen: a day, or a hundredth of a period."""
+        return min(self.day, self.step) if self.day else self.step / 100
+
+    @property
     def period(self) -> str:
         """To go after "each"."""
         return str(self.every)
 
     @property
     def longest_step(self) -> float:
-        """The solver's, which could otherwise pass over a smooth bump in a rate."""
+        """The solver's, unless a rate is bumpy."""
         return max(self.step, 1.0)
 
     @property

@@ -39,7 +39,7 @@ def _middles(edges: np.ndarray) -> np.ndarray:
 @stored_as("meaning", "day")
 @dataclass(frozen=True, eq=False)
 class Day(Input):
-    """The time of the solver's last stop. In a daily model, that is the number of the day."""
+    """The time of the solver's last stop. One that ``jumps`` is the number of the day."""
 
     jumps: bool
 
@@ -47,7 +47,7 @@ class Day(Input):
         return np.zeros(0)
 
     def rows(self, edges: np.ndarray, calendar: Calendar) -> Variable:
-        return pt.constant(edges[:-1], dtype="float64")
+        return pt.constant(np.floor(edges[:-1]) if self.jumps else edges[:-1], dtype="float64")
 
 
 @stored_as("meaning", "knots")

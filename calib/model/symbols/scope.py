@@ -35,7 +35,7 @@ class Parameter:
 
 @dataclass(eq=False)
 class Moving:
-    """The time, or the people in one stage of a compartment."""
+    """The time, the people in one stage of a compartment, or a gamma noise."""
 
     counted: bool = False
 

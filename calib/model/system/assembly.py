@@ -1,6 +1,6 @@
 """From a system to one graph: parameters in, a value for every date out."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,12 +14,17 @@ from calib.compiler.graphs import substitute
 from calib.compiler.translate import has_loops, shape_of
 from calib.errors import ModelError
 from calib.model.symbols.calendar import Calendar
+from calib.model.symbols.inputs import Day
 from calib.model.symbols.scope import Daily, DayTotal, Filtered, Input, Reported
+from calib.model.symbols.steps import nearest, steps_of
 from calib.model.system.system import System
+from calib.ode.bumps import Bumpiness, bumpiness
 from calib.ode.driver import Status
-from calib.ode.equations import Equations, solve
+from calib.ode.equations import Equations, Solution, solve
 from calib.ode.options import Control, Solver
 from calib.ode.steady.graph import endemic_state
+from calib.stochastic.steps import Process
+from calib.stochastic.trajectory import trajectory
 
 Spans = np.ndarray | None  # Rows of a beginning and an end; None for the calendar's periods.
 _STEPS_IN_THE_LONGEST = 3000  # As many as are allowed, on average. A year may hold an epidemic.
@@ -34,25 +39,90 @@ class Trajectory(NamedTuple):
 
 
 def assemble(
-    system: System, calendar: Calendar, control: Any, spans: Sequence[Spans] = ()
+    system: System,
+    calendar: Calendar,
+    control: Any,
+    spans: Sequence[Spans] = (),
+    keys: Variable | None = None,
 ) -> Trajectory:
     """``control`` is a `Control`, or a tensor that will hold one. The first values are wanted over
-    these ``spans``, and any others in each of the calendar's periods."""
+    these ``spans``, and any others in each of the calendar's periods.
+
+    A model with chance follows the ``keys`` of a `trajectory`, or else the control's seed.
+    """
     wanted = [*spans, *[None] * (len(system.values) - len(spans))]
-    return _Assembly(system, calendar, control, wanted).run()
+    return _Assembly(system, calendar, control, wanted, keys).run()
 
 
-def control_for(solver: Solver, calendar: Calendar) -> Control:
+def keys_for(system: System, calendar: Calendar) -> Variable:
+    """A symbol for those of `assemble`."""
+    count = system.chance.steps.times(calendar).size if system.chance else 0
+    return pt.tensor(dtype="float64", shape=(count,))
+
+
+def process_of(
+    system: System,
+    calendar: Calendar,
+    read: Sequence[Variable],
+    by_period: Mapping[Variable, Variable] = {},
+) -> Process:
+    """With the inputs that its moves need, or that are ``read``, and any further tables."""
+    chance = system.chance
+    assert chance
+    roots = system.roots([*chance.expressions(), *read])
+    inputs, edges = {s: m for s, m in roots if isinstance(m, Input)}, calendar.edges
+    if not calendar.is_daily:
+        edges = stops_between(
+            [edges, *(m.stops(calendar) for m in inputs.values())], *edges[[0, -1]]
+        )
+    times, periods = chance.steps.times(calendar), calendar.period_at((edges[:-1] + edges[1:]) / 2)
+    order = np.argsort(chance.cohorts, kind="stable")
+    return Process(
+        system.time,
+        chance.length,
+        list(system.rates),
+        list(chance.hazards.values()),
+        list(chance.hazards),
+        chance.sources,
+        chance.destinations,
+        chance.noise,
+        np.split(order, np.flatnonzero(np.diff(chance.cohorts[order])) + 1),
+        times,
+        np.searchsorted(edges[1:-1], times[:-1] + 1e-6 * np.diff(times)),
+        {symbol: meaning.rows(edges, calendar) for symbol, meaning in inputs.items()}
+        | {symbol: table[periods] for symbol, table in by_period.items()},
+    )
+
+
+def with_known_shapes(expression: Variable) -> Variable:
+    shapes = [node for node in toposort([expression]) if type(node.op).__name__ == "Shape"]
+    known = {n.out: pt.constant(np.array(shape_of(n.inputs[0]), "int64")) for n in shapes}
+    return substitute([expression], known)[0]
+
+
+def longest_step(system: System, calendar: Calendar) -> float:
+    """Of the solver. A rate that may rise and fall again is looked at every week, or every day."""
+    if calendar.is_daily:
+        return 1.0
+    totals = [m.source for m in system.defined.values() if isinstance(m, DayTotal)]
+    found = bumpiness([*system.rates.values(), *totals], system.time, list(system.rates))
+    days = {Bumpiness.SMOOTH: 7, Bumpiness.SHARP: 1}.get(found, np.inf)
+    return min(calendar.longest_step, days * calendar.moment)
+
+
+def control_for(solver: Solver, system: System, calendar: Calendar) -> Control:
     if calendar.is_daily:
         return solver.control(calendar.size)
-    longest = calendar.longest_step
+    usual, longest = calendar.longest_step, longest_step(system, calendar)
     if solver.steps_per_day:
         if calendar.day is None:
             raise ModelError("steps_per_day needs the model's unit of time. Say it, with unit=.")
-        longest = calendar.day / solver.steps_per_day
-    count = (calendar.edges[-1] - calendar.edges[0]) / longest + calendar.size + 30
-    most_steps = solver.max_steps or _STEPS_IN_THE_LONGEST * count
-    return solver.control(1)._replace(longest_step=longest, most_steps=most_steps)
+        usual = longest = calendar.day / solver.steps_per_day
+    span = calendar.edges[-1] - calendar.edges[0]
+    most_steps = _STEPS_IN_THE_LONGEST * (span / usual + calendar.size + 30) + 30 * span / longest
+    return solver.control(1)._replace(
+        longest_step=longest, most_steps=solver.max_steps or most_steps
+    )
 
 
 def stops_between(times: Iterable[np.ndarray], first: float, last: float) -> np.ndarray:
@@ -63,11 +133,17 @@ def stops_between(times: Iterable[np.ndarray], first: float, last: float) -> np.
 
 class _Assembly:
     def __init__(
-        self, system: System, calendar: Calendar, control: Any, spans: Sequence[Spans]
+        self, system: System, calendar: Calendar, control: Any, spans: Sequence[Spans], keys: Any
     ) -> None:
         self.system, self.calendar, self.control, self.spans = system, calendar, control, spans
         self.periods = np.column_stack([calendar.edges[:-1], calendar.edges[1:]])
-        self.edges = calendar.edges if calendar.is_daily else self._stops()
+        self.seed = pt.as_tensor_variable(control[Control._fields.index("seed")]).astype("float64")
+        if system.chance:
+            self.times = system.chance.steps.times(calendar)
+            self.edges = self.times[self._steps()]
+            self.keys = pt.full(self.times.size, self.seed) if keys is None else keys
+        else:
+            self.edges = calendar.edges if calendar.is_daily else self._stops()
         # For each field of the solution: the expressions wanted, and stand-ins for their values.
         self.wanted: dict[str, dict[Variable, Variable]] = {
             "opening": {},
@@ -94,6 +170,15 @@ class _Assembly:
         turns = [m.stops(calendar) for m in meanings if isinstance(m, Input)]
         return stops_between([every, *turns], calendar.edges[0], last)
 
+    def _steps(self) -> np.ndarray:
+        """Those of a stochastic model at which a value is wanted, and one after the last."""
+        calendar = self.calendar
+        wanted = [
+            steps_of(self.times, spans, calendar) for spans in self.spans if spans is not None
+        ]
+        every = np.concatenate([nearest(self.times, self.periods), *wanted])
+        return np.unique([*every.ravel(), every[:, 0].max() + 1])
+
     def _over(self, spans: Spans, table: Variable, field: str) -> Variable:
         """From a table with a row for each stretch between the solver's stops."""
         middles = (self.edges[:-1] + self.edges[1:]) / 2
@@ -115,16 +200,28 @@ class _Assembly:
             self._by_date(value, "opening", spans)
             for value, spans in zip(system.values, self.spans, strict=True)
         ]
-        solved, report = self._solve(control) if system.rates else ({}, pt.zeros(3))
-        seed = pt.as_tensor_variable(control[Control._fields.index("seed")]).astype("float64")
-        *tables, report = substitute([*substitute(tables, solved), report], {system.seed: seed})
+        solved, report = {}, pt.zeros(3)
+        if system.rates:
+            solution = self._simulate() if system.chance else self._solve(control)
+            report = solution.report
+            for name, field in self.wanted.items():
+                solved |= dict(zip(field.values(), getattr(solution, name), strict=True))
+        *tables, report = substitute(
+            [*substitute(tables, solved), report], {system.seed: self.seed}
+        )
         values = [
             table.dimshuffle(0, *(1 + axis for axis in order))
             for table, order in zip(tables, system.orders, strict=True)
         ]
         return Trajectory(values, report, self.start)
 
-    def _solve(self, control: Any) -> tuple[dict[Variable, Variable], Variable]:
+    def _simulate(self) -> Solution:
+        system, wanted = self.system, [list(field) for field in self.wanted.values()]
+        process = process_of(system, self.calendar, [x for field in wanted for x in field])
+        stops = np.searchsorted(self.times, self.edges)
+        return trajectory(process, list(system.initial.values()), stops, wanted, self.keys)
+
+    def _solve(self, control: Any) -> Solution:
         system = self.system
         integrated = [*system.rates.values(), *self.wanted["totals"]]
         inputs = self._inputs([*integrated, *self.wanted["opening"], *self.wanted["closing"]])
@@ -140,17 +237,12 @@ class _Assembly:
         )
         initial = self._initial(control)
         solution = solve(equations, initial, control)
-        solved = {
-            stand_in: value
-            for name, field in self.wanted.items()
-            for stand_in, value in zip(field.values(), getattr(solution, name), strict=True)
-        }
         report = solution.report
         if system.endemic:
             report = report[0].set(
                 pt.switch(pt.isnan(initial[0]).any(), Status.NO_STEADY_STATE.value, report[0])
             )
-        return solved, report
+        return solution._replace(report=report)
 
     def _initial(self, control: Any) -> list[Variable]:
         system, calendar, endemic = self.system, self.calendar, self.system.endemic
@@ -158,7 +250,10 @@ class _Assembly:
             return list(system.initial.values())
         inputs, start = self._inputs(list(endemic.rates.values())), calendar.edges[0]
         before = start - (endemic.cycle or 1e-9 * calendar.step + 1e-11 * abs(start))
-        edges = stops_between([m.stops(calendar) for m in inputs.values()], before, start)
+        stops = [meaning.stops(calendar) for meaning in inputs.values()]
+        if any(isinstance(meaning, Day) and meaning.jumps for meaning in inputs.values()):
+            stops.append(np.arange(np.ceil(before), start))
+        edges = stops_between(stops, before, start)
         tables = {symbol: meaning.rows(edges, calendar) for symbol, meaning in inputs.items()}
         equations = Equations(system.time, endemic.rates, edges, tables)
         given = [
@@ -209,7 +304,13 @@ class _Assembly:
         still = {pt.dscalar(): pt.zeros((), "float64")} if integrates else {}
         order = tuple(range(source.ndim))
         alone = replace(
-            system, initial=still, rates=still, values=[source], orders=[order], endemic=None
+            system,
+            initial=still,
+            rates=still,
+            values=[source],
+            orders=[order],
+            endemic=None,
+            chance=None,
         )
         longer = calendar.resized(
             calendar.size + max(int(np.ceil(meaning.days / calendar.step)), 0)
@@ -228,9 +329,7 @@ class _Assembly:
         daily values, or an operation that has no loops, is done afterwards for all dates at once.
         """
         system, shape = self.system, (self._count(spans), *expression.type.shape)
-        shapes = [node for node in toposort([expression]) if type(node.op).__name__ == "Shape"]
-        known = {n.out: pt.constant(np.array(shape_of(n.inputs[0]), "int64")) for n in shapes}
-        (expression,) = substitute([expression], known)
+        expression = with_known_shapes(expression)
         inputs = self._inputs([expression])
         daily: dict[Variable, Any] = {
             s: m for s, m in system.roots([expression]) if s not in inputs

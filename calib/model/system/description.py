@@ -61,7 +61,8 @@ class Description:
             "dimensions": {d: list(map(str, dimensions.labels[d])) for d in dimensions.names},
             "states": structure.n_states,
             **({"endemic": self._endemic()} if self.system.endemic else {}),
-            "stochastic": self.system.is_stochastic,
+            "stochastic": self.system.has_simulator,
+            **({"chance": self._chance(calendar)} if self.system.chance else {}),
             "compartments": [
                 {
                     "name": name,
@@ -92,6 +93,17 @@ class Description:
     def _endemic(self) -> dict[str, Any]:
         assert self.system.endemic and self.structure.flows.endemic
         return {"cycle": self.system.endemic.cycle, "growing": self.structure.flows.endemic.growing}
+
+    def _chance(self, calendar: Calendar) -> dict[str, Any]:
+        flows = self.structure.flows
+        assert flows.steps
+        noise = {str(s): [self.formula(sd), self.scope.axes[s]] for s, sd in flows.noise.items()}
+        longest = np.diff(flows.steps.times(calendar)).max()
+        return {
+            "steps_per_day": flows.steps.per_day,
+            "step": float(f"{longest:.6g}"),
+            "noise": noise,
+        }
 
     def _definition(self, name: str, quantity: Quantity) -> Formula:
         is_parameter = isinstance(self.scope.meanings.get(tensor_of(quantity)), Parameter)

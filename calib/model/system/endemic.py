@@ -1,7 +1,8 @@
 """The equations of the time before a run, whose steady state it starts from."""
 
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
@@ -18,10 +19,13 @@ from calib.model.language.transfers import derivatives
 from calib.model.reproduction.infected import Infected, origin, reached, target
 from calib.model.symbols.inputs import Drawn, Knots
 from calib.model.symbols.operations import operation
-from calib.model.symbols.scope import Expansion, Scope
+from calib.model.symbols.scope import Expansion, ModelCheck, Parameter, Scope
+from calib.ode.events import DISCONTINUOUS
 from calib.ode.steady.graph import MOST_STATES
 
 _MANY_A_YEAR = 4  # Values of a series, which may then be seasonal.
+_PERIODIC, _PARTS = ("sin", "cos", "mod"), (0.03, 0.19, 0.41, 0.67, 0.83)
+_FASTEST = 1e5  # A day. Beside faster rates, births and deaths are lost in rounding.
 
 
 @dataclass(frozen=True)
@@ -81,19 +85,50 @@ def _in_proportions(flows: Flows, changes: dict[Variable, Variable]) -> dict[Var
 
 def _cycle(scope: Scope, rates: list[Variable], asked: bool | float | None) -> float:
     if asked is None:
-        asked = any(
-            operation(node) in ("sin", "cos", "mod")
-            and scope.time in dict(scope.roots(node.inputs))
-            for node in toposort(rates)
-        )
-        if not asked and any(_is_frequent(scope, series) for series in _series(scope, rates)):
+        asked = bool(_of_time(scope, rates, _PERIODIC))
+        is_rounded = bool(_of_time(scope, rates, DISCONTINUOUS - {"sign"}))
+        if not asked and (is_rounded or any(_is_frequent(scope, s) for s in _series(scope, rates))):
             raise ModelError(
-                "The rates follow a series with several values a year, which may be seasonal. Say "
+                f"The rates follow {'a rounded time' if is_rounded else 'a frequent series'}, "
+                "which may be seasonal. Say "
                 "start_endemic(cycle=True) for the yearly cycle, or cycle=False for an equilibrium."
             )
     if asked is True:
         return year_of(scope.calendar, "A yearly cycle")
     return float(asked)
+
+
+def _of_time(scope: Scope, rates: list[Variable], names: Collection[str]) -> list[Variable]:
+    """The results of these operations on the time."""
+    return [
+        node.outputs[0]
+        for node in toposort(rates)
+        if operation(node) in names and scope.time in dict(scope.roots(node.inputs))
+    ]
+
+
+def cycle_checks(scope: Scope, endemic: Endemic | None) -> Iterator[ModelCheck]:
+    """Whether each periodic function is as it was a cycle before, at a few times in each period."""
+    if endemic and endemic.cycle:
+        for wave in _of_time(scope, list(endemic.rates.values()), _PERIODIC):
+            if all(s is scope.time or isinstance(m, Parameter) for s, m in scope.roots([wave])):
+                times = [scope.time + part * endemic.cycle for part in _PARTS]
+                now, then = (
+                    pt.stack([substitute([wave], {scope.time: t - back})[0] for t in times])
+                    for back in (0, endemic.cycle)
+                )
+                is_off = abs(now - then) > 0.05 * abs(now).max()
+                off = Quantity(scope, is_off.astype("float64").mean(), ())
+                yield ModelCheck([off], partial(_judge_cycle, endemic.cycle))
+
+
+def _judge_cycle(cycle: float, off: np.ndarray) -> str | None:
+    if off.mean() < 0.3:
+        return None
+    return (
+        f"The endemic start repeats a cycle of {cycle:g}, but a periodic rate does not. Give "
+        "start_endemic() a cycle= after which every rate repeats."
+    )
 
 
 def _series(scope: Scope, rates: list[Variable]) -> list[Knots]:
@@ -131,7 +166,9 @@ def imports_infection(flows: Flows) -> bool:
     return any(target(transfer) in infected.stores for transfer in arrivals)
 
 
-def endemic_doubts(has_imports: bool, is_free: np.ndarray, doubts: np.ndarray) -> list[str]:
+def endemic_doubts(
+    has_imports: bool, day: float, is_free: np.ndarray, doubts: np.ndarray
+) -> list[str]:
     """From the parts of an `EndemicState`. An infection may be meant to arrive later."""
     texts = {
         "There is no endemic state at these values, so the run starts free of infection. Infection "
@@ -145,5 +182,8 @@ def endemic_doubts(has_imports: bool, is_free: np.ndarray, doubts: np.ndarray) -
         "There are many endemic states, and the run starts from an arbitrary one. Strains that "
         "spread equally well can coexist in any shares. Give them different rates, or start the "
         "run earlier without start_endemic().": doubts[2],
+        f"A rate is over {_FASTEST:,.0f} a day, beside which the search for the endemic state "
+        "cannot "
+        "see slow ones. Merge the compartments that it joins.": doubts[3] * day > 10 * _FASTEST,
     }
     return [text * bool(is_so) for text, is_so in texts.items()]

@@ -11,8 +11,12 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from calib.compiler.graphs import substitute
+from calib.compiler.kernel import Block
+from calib.compiler.translate import shape_of
 from calib.model.symbols import filters, inputs, scope
 from calib.model.symbols.operations import constant
+from calib.model.symbols.steps import Steps
+from calib.model.system.chance import Chance
 from calib.model.system.endemic import Endemic
 from calib.model.system.serialise_graph import (
     NotStorable,
@@ -28,7 +32,7 @@ from calib.support.stored_names import stored_classes, stored_name
 
 def system_to_data(system: System) -> dict[str, Any]:
     """Raises `NotStorable` for a simulator, or an operation that has no form as data."""
-    if system.is_stochastic:
+    if system.has_simulator:
         raise NotStorable("a simulator written in Python")
     writer = Writer()
 
@@ -61,6 +65,11 @@ def system_to_data(system: System) -> dict[str, Any]:
             "cycle": system.endemic.cycle,
             "rates": list(map(plain, system.endemic.rates.values())),
             "seen": [list(map(plain, pair)) for pair in system.endemic.seen.items()],
+        },
+        "chance": system.chance
+        and {
+            key: [list(map(plain, pair)) for pair in v.items()] if isinstance(v, dict) else plain(v)
+            for key, v in vars(system.chance).items()
         },
         "nodes": writer.nodes,
     }
@@ -100,8 +109,26 @@ def system_from_data(data: Mapping[str, Any]) -> System:
         if not (stored["cycle"] >= 0 and set(seen) <= set(rates)):
             raise ValueError("The endemic start is not of this system.")
         system = replace(system, endemic=Endemic(stored["cycle"], rates, seen))
+    if stored := data.get("chance"):
+        fields = {key: read(value) for key, value in stored.items()}
+        fields |= {key: {read(s): read(x) for s, x in stored[key]} for key in ("hazards", "noise")}
+        system = replace(system, chance=Chance(**fields | {"steps": Steps(*stored["steps"])}))
+        _require_moves(system)
     _require_wired(system, len(data["states"]) + len(data["defined"]))
     return system if "handles" in data else _with_handles(system)
+
+
+def _require_moves(system: System) -> None:
+    """Machine code reads states and moves at these positions, and does not check them."""
+    chance, size = system.chance, Block(list(system.rates)).size
+    assert chance
+    ends = np.stack([chance.sources, chance.destinations])
+    agrees = [ends.dtype.kind == "i", ends.shape == (2, Block(list(chance.hazards)).size)]
+    agrees += [-1 <= ends.min() <= ends.max() < size, chance.cohorts.shape == (size,)]
+    agrees += [shape_of(x) == s.type.shape for s, x in (chance.hazards | chance.noise).items()]
+    agrees += [set(chance.infected) <= set(range(len(system.rates))), not chance.length.ndim]
+    if not (all(agrees) and (chance.steps.per_day or chance.steps.length or 0) > 0):
+        raise ValueError("The moves are not of this system.")
 
 
 def _require_wired(system: System, listed: int) -> None:
@@ -117,6 +144,7 @@ def _require_wired(system: System, listed: int) -> None:
     free = {x for x in graph_inputs([*symbols, *expressions]) if not isinstance(x, Constant)}
     free -= {m.lag for m in system.defined.values() if isinstance(m, filters.Delayed)}
     free -= set(system.endemic.seen.values() if system.endemic else ())
+    free -= set(system.chance.symbols if system.chance else ())
     if free != set(symbols) or len(free) != 1 + len(system.parameters) + listed:
         raise ValueError("A symbol has no meaning, or several.")
     real = [x for x in symbols if x not in system.defined]

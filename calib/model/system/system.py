@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 
@@ -17,6 +18,7 @@ from calib.model.language.quantity import Quantity, axes_of, filling, tensor_of
 from calib.model.language.transfers import derivatives
 from calib.model.symbols.inputs import Drawn
 from calib.model.symbols.scope import Daily, DayTotal, Defined, Expansion, Input, Parameter
+from calib.model.system.chance import Chance, chance_of
 from calib.model.system.endemic import Endemic, endemic_of
 from calib.ode.jumps import unlocated
 from calib.support.fingerprint import Fingerprints
@@ -38,9 +40,14 @@ class System:
     handles: dict[str, tuple[Variable, Variable]]  # By which it changes each: see `Label`.
     held: list[Variable]  # What keeps its first day's value, as a population that no flow changes.
     endemic: Endemic | None = None  # Then `initial` is only where the search for it begins.
+    chance: Chance | None = None  # Then it takes the place of the rates.
 
     @property
     def is_stochastic(self) -> bool:
+        return bool(self.chance) or self.has_simulator
+
+    @property
+    def has_simulator(self) -> bool:
         return any(isinstance(meaning, Drawn) for meaning in self.defined.values())
 
     def roots(self, tensors: Sequence[Variable]) -> Iterator[tuple[Variable, Defined]]:
@@ -48,15 +55,17 @@ class System:
 
     @property
     def all_rates(self) -> list[Variable]:
-        """With those of the time before the run."""
-        return [*self.rates.values(), *(self.endemic.rates.values() if self.endemic else ())]
+        """With those of the time before the run, and those of chance."""
+        before = self.endemic.rates.values() if self.endemic else ()
+        return [*self.rates.values(), *before, *(self.chance.expressions() if self.chance else ())]
 
     def _with_rates(self, new: Callable[[Variable], Variable]) -> "System":
         def changed(rates: Mapping[Variable, Variable]) -> dict[Variable, Variable]:
             return {state: new(rate) for state, rate in rates.items()}
 
         endemic = self.endemic and replace(self.endemic, rates=changed(self.endemic.rates))
-        return replace(self, rates=changed(self.rates), endemic=endemic)
+        chance = self.chance and self.chance.mapped(new)
+        return replace(self, rates=changed(self.rates), endemic=endemic, chance=chance)
 
     def expressions(self) -> list[Variable]:
         inner = [e for meaning in self.defined.values() for e in meaning.expressions()]
@@ -130,26 +139,41 @@ class System:
             if isinstance(meaning, Drawn):
                 fields = fields | {"simulation": meaning.simulation.run}
             names[symbol] = [type(meaning).__name__, fields]
-        cycle = [self.endemic.cycle] if self.endemic else []
+        more: list[Any] = [self.endemic.cycle] if self.endemic else []
+        if chance := self.chance:
+            names |= {symbol: ["chance", i] for i, symbol in enumerate(chance.symbols)}
+            more += [list(chance.steps[:2]), chance.sources, chance.destinations]
         digest = Fingerprints(lambda symbol: names.get(symbol, symbol is self.time))
-        return digest(list(self.initial.values()), self.all_rates, self.values, *cycle)
+        return digest(list(self.initial.values()), self.all_rates, self.values, *more)
 
 
-def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True) -> System:
-    """The system that gives these quantities, with only the symbols that it needs."""
+def flatten(
+    flows: Flows, quantities: Sequence[Quantity], complete: bool = True, *, as_ode: bool = False
+) -> System:
+    """The system that gives these quantities, with only the symbols that it needs.
+
+    ``as_ode`` leaves out any chance. Gamma noise is 1 anywhere but within a stochastic step.
+    """
     scope, stores = flows.scope, list(flows.stores.values())
-    expand = Expansion(scope)
+    write_out, ones = Expansion(scope), {s: pt.ones(s.type.shape, "float64") for s in flows.noise}
+
+    def expand(tensors: Sequence[Variable]) -> list[Variable]:
+        return substitute(write_out(tensors), ones) if ones else write_out(tensors)
+
+    def meaning(given: Any) -> Any:
+        if chance and isinstance(given, DayTotal):
+            return given.mapped(lambda e: write_out(substitute([e], realised))[0])
+        return given.mapped(lambda e: expand([e])[0]) if isinstance(given, Defined) else given
+
+    chance, realised = chance_of(flows) if flows.steps and complete and not as_ode else (None, {})
+    chance = chance and chance.mapped(lambda e: write_out([e])[0])
     changes = derivatives(stores, flows.transfers)
-    initial = expand([filling(q, s.axes) for s in stores for q in s.entering(s.initial)])
+    initial = expand([filling(q, s.axes) for s in stores for q in s.entering(flows.at_start(s))])
     rates, values = expand(list(changes.values())), expand([tensor_of(q) for q in quantities])
     found: dict[Variable, Any] = {}
-    pending = [*initial, *rates, *values]
+    pending = [*initial, *rates, *values, *(chance.expressions() if chance else ())]
     while pending:
-        new = {
-            symbol: m.mapped(lambda e: expand([e])[0]) if isinstance(m, Defined) else m
-            for symbol, m in scope.roots(pending)
-            if symbol not in found
-        }
+        new = {symbol: meaning(m) for symbol, m in scope.roots(pending) if symbol not in found}
         found |= new
         pending = [e for m in new.values() if isinstance(m, Defined) for e in m.expressions()]
     system = System(
@@ -164,12 +188,15 @@ def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True)
         {},
         {},
         [],
-        endemic_of(flows, expand) if complete else None,
+        endemic_of(flows, write_out) if complete else None,
+        chance,
     )
     if complete:
         _require_complete(flows, system)
     used = set(ancestors(system.expressions()))
-    populations = [expand.written.get(tensor_of(people)) for people in flows.populations.values()]
+    populations = [
+        write_out.written.get(tensor_of(people)) for people in flows.populations.values()
+    ]
     labels = {
         label.name: (tensor, label)
         for tensor, label in scope.labels.items()
@@ -185,7 +212,11 @@ def flatten(flows: Flows, quantities: Sequence[Quantity], complete: bool = True)
 
 
 def _require_complete(flows: Flows, system: System) -> None:
-    if not (flows.stores or system.is_stochastic):
+    if flows.noise and not flows.steps:
+        raise ModelError("Gamma noise needs a stochastic model. Call model.stochastic().")
+    if flows.steps and system.has_simulator:
+        raise ModelError("A simulator has no steps for a filter to take. Leave out stochastic().")
+    if not (flows.stores or system.has_simulator):
         raise ModelError("The model has no compartment. Add one with model.compartment(...).")
     for store in flows.stores.values():
         length = len(store.entry)

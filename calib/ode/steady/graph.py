@@ -24,7 +24,7 @@ _MOST_JUDGED = 500
 class EndemicState(NamedTuple):
     """The ``states`` are NaN if none is found. The others are 1 or 0: whether it is free of
     infection; and whether it is unstable, could be invaded by an infection that it lacks, and is
-    one of many."""
+    one of many. The last of the ``doubts`` is the fastest rate."""
 
     states: list[Variable]
     is_free: Variable
@@ -142,13 +142,13 @@ class _SettleGradient(_Searching):
 
 class _Judge(_Searching):
     def result_shapes(self, *shapes: Shape) -> Sequence[Shape]:
-        return [(3,)]
+        return [(4,)]
 
     def found(self, *arguments: Any) -> Sequence[np.ndarray]:
         y, solved, keep, rates, residual = arguments
         if y.size > _MOST_JUDGED or not (keep and np.isfinite(y).all()):
-            return [np.zeros(3)]
+            return [np.zeros(4)]
         parts = (solved > 0, self.search.infected & (solved == 0))
         doubts = [among.any() and grows(residual, y, among) for among in parts]
         doubts.append(is_one_of_many(rates, residual, Steady(y, solved > 0, 1)))
-        return [np.array(doubts, float)]
+        return [np.array([*doubts, np.abs(rates.linearised(y)[1].diagonal()).max()], float)]

@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import DataError, require_count
-from calib.model.symbols.calendar import as_date
+from calib.model.symbols.calendar import Calendar
 
 
 def _span(ends: pd.DatetimeIndex) -> str:
     return f"The data run from {ends[0]:%Y-%m-%d} to {ends[-1]:%Y-%m-%d}"
 
 
-def given_cutoffs(given: Any) -> list[pd.Timestamp] | None:
+def given_cutoffs(given: Any, calendar: Calendar) -> list[pd.Timestamp] | None:
     """Or None, if only their number is given."""
     if isinstance(given, int | np.integer):
         return None
     listed = given if isinstance(given, list | tuple | pd.Index) else [given]
     if not len(listed):
         raise DataError("A cut-off needs a date. Give one or more, or how many to choose.")
-    return sorted({as_date(date, "A cut-off") for date in listed})
+    return sorted({calendar.stamp(date, "A cut-off", last=True) for date in listed})
 
 
 def require_data_around(cutoff: pd.Timestamp, ends: pd.DatetimeIndex) -> None:

@@ -144,7 +144,7 @@ class Replay:
         return self._truths[season]
 
     def cutoffs(self, given: int | Sequence[Any]) -> list[pd.Timestamp]:
-        if (dates := given_cutoffs(given)) is None:
+        if (dates := given_cutoffs(given, self.problem.calendar)) is None:
             first = self.origin.season_begins
             ends = pd.DatetimeIndex(self._truth(first and first.year)["last_day"])
             return spread_cutoffs(given, self.ahead, ends, self.origin.vintages)

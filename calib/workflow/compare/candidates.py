@@ -9,6 +9,7 @@ import pandas as pd
 from calib.errors import DataError, listing
 from calib.results import loo
 from calib.results.trace import Trace, quantiles
+from calib.support.compat import effective_size
 from calib.support.stamps import written
 from calib.workflow.compare.same_data import SameData, joined, observed_targets
 
@@ -36,6 +37,7 @@ class Candidates:
         )
         self.targets, self.total = data.targets, data.total
         self.title, self.synthetic = data.title, data.synthetic
+        self.filtered = [name for name, trace in self.runs.items() if trace.is_filtered]
 
     @cached_property
     def draws(self) -> dict[str, pd.DataFrame]:
@@ -49,13 +51,20 @@ class Candidates:
 
     @cached_property
     def scores(self) -> dict[str, dict[str, loo.Scores]]:
-        return {n: {t: loo.scores(r, t) for t in self.targets} for n, r in self.runs.items()}
+        """NaN if any candidate is stochastic."""
+        unknown = loo.Scores(np.full(1, np.nan), np.full(1, np.nan), np.nan, np.zeros(0))
+        return {
+            name: {t: unknown if self.filtered else loo.scores(run, t) for t in self.targets}
+            for name, run in self.runs.items()
+        }
 
     @cached_property
     def objections(self) -> dict[str, list[str]]:
         """For each target, what makes its leave-one-out score invalid in any candidate."""
         return {
-            target: list(
+            target: ["not independent in a stochastic model"]
+            if self.filtered
+            else list(
                 dict.fromkeys(o for r in self.runs.values() for o in loo.objections(r, target))
             )
             + ["scored on different scales"] * (target in self.data.unlike)
@@ -88,18 +97,35 @@ class Candidates:
                     difference = np.full(elpd.size, np.nan)
                 scores = [self.scores[name][target] for target in targets]
                 objections = dict.fromkeys(o for target in targets for o in self.objections[target])
-                rows[name, column] = quantiles(draws[column].to_numpy(), 2.5, 50, 97.5) | {
-                    "elpd_loo": elpd.sum(),
-                    "elpd_se": _error_of_sum(elpd),
-                    "elpd_diff": difference.sum(),
-                    "elpd_diff_se": _error_of_sum(difference),
-                    "max_pareto_k": max(s.pareto_k.max() for s in scores),
-                    "n_high_pareto_k": sum(s.unreliable for s in scores),
-                    "loo_valid": not objections,
-                    "loo_objections": ", ".join(objections),
-                    "converged": self.runs[name].record["converged"],
-                }
+                rows[name, column] = (
+                    quantiles(draws[column].to_numpy(), 2.5, 50, 97.5)
+                    | {
+                        "elpd_loo": elpd.sum(),
+                        "elpd_se": _error_of_sum(elpd),
+                        "elpd_diff": difference.sum(),
+                        "elpd_diff_se": _error_of_sum(difference),
+                        "max_pareto_k": max(s.pareto_k.max() for s in scores),
+                        "n_high_pareto_k": 0
+                        if self.filtered
+                        else sum(s.unreliable for s in scores),
+                        "loo_valid": not objections,
+                        "loo_objections": ", ".join(objections),
+                        "converged": self.runs[name].record["converged"],
+                    }
+                    | ({"mc_error": self._mc_error(name, column)} if self.filtered else {})
+                )
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["run", "target"])
+
+    def _mc_error(self, name: str, column: str) -> float:
+        """Of the mean log-likelihood: from the chains, and from correcting a filter's bias."""
+        trace, draws = self.runs[name], self.draws[name][column].to_numpy()
+        about, by_chain = (
+            trace.record["sampler"],
+            draws.reshape(trace.groups["posterior"].sizes["chain"], -1),
+        )
+        of_the_filter = about.get("errors", {}).get(column, about.get("total_error", 0))
+        of_the_chains = draws.var() / effective_size(by_chain) if np.ptp(draws) else 0
+        return float(np.sqrt(of_the_chains + of_the_filter**2))
 
     def gains(self, against: str) -> pd.DataFrame:
         """Each candidate's mean weighted log-likelihood by date, less that of ``against``."""
@@ -128,7 +154,7 @@ class Candidates:
                 "compared here. Compare the parameters and outputs, not the scores."
             )
         invalid = [f"{t!r} is {joined(o)}" for t, o in self.objections.items() if o]
-        if invalid:
+        if invalid and not self.filtered:
             found.append(
                 f"Leave-one-out is not a valid score here: {'; '.join(invalid)}. It assumes "
                 "independent observations at full weight, and otherwise overstates differences."
@@ -166,6 +192,10 @@ class Candidates:
             )
             gap = totals.q50[self.best] - others.q50
             close = (gap < _LEAST_LOG_LIKELIHOOD) | (others["q97.5"] > totals["q2.5"][self.best])
+            if self.filtered:
+                errors = np.hypot(others.mc_error, totals.mc_error[self.best])
+                close |= gap < _LEAST_ERRORS * errors
+                lead += f" The Monte Carlo error of a difference is up to {errors.max():.2g}."
         parts = [lead]
         if close.any():
             parts.append(f"It cannot be told apart from {listing(others.index[close])}.")

@@ -11,6 +11,7 @@ from calib.display.summary import Section, Summary
 from calib.display.tables import intervals
 from calib.errors import DataError, ModelError, listing, unknown, warn
 from calib.fit import Fit, open_run, trace_of
+from calib.results.loo import NOT_INDEPENDENT
 from calib.support.files import label_synthetic, write_table, write_text, writing_to
 from calib.workflow.backtest.backtest import Backtest, open_backtest, ranked
 from calib.workflow.compare.answers import answers, headline_table
@@ -45,7 +46,10 @@ class Comparison:
         return self._candidates.warnings()
 
     def summary(self) -> pd.DataFrame:
-        """By run and target: quantiles of the log-likelihood, and leave-one-out scores."""
+        """By run and target: quantiles of the log-likelihood, and leave-one-out scores.
+
+        With a stochastic candidate there are no such scores, and each has an ``mc_error``.
+        """
         return self._candidates.table.copy()
 
     def parameters(self) -> pd.DataFrame:
@@ -71,6 +75,8 @@ class Comparison:
         """Each candidate's leave-one-out score less the best one's, with its standard error."""
         from calib.workflow.compare import plots
 
+        if self._candidates.filtered:
+            raise DataError(NOT_INDEPENDENT)
         return plots.scores(self._candidates)
 
     def plot_gains(self, against: str | None = None) -> "Figure":
@@ -156,6 +162,13 @@ def summary_of(comparison: Comparison, *, with_plots: bool = False) -> Summary:
         hint="Expected log predictive density, by Pareto-smoothed importance sampling. Higher is "
         f"better. Differences are from {best}.",
     )
+    if candidates.filtered:
+        errors = candidates.table["mc_error"].unstack(sort=False).map("{:.2f}".format)
+        scores = Section("Monte Carlo error of the log-likelihood", [NOT_INDEPENDENT], errors)
+        contributions.hint += (
+            " Each observation is predicted one step ahead, from the earlier ones. A stochastic "
+            "model's interval includes its filter's noise."
+        )
     sections = [contributions, scores]
     picture = None
     if with_plots:
@@ -163,7 +176,7 @@ def summary_of(comparison: Comparison, *, with_plots: bool = False) -> Summary:
 
         contributions.figure = comparison.plot_contributions()
         if not candidates.why_not_ranked:
-            scores.figure = comparison.plot_scores()
+            scores.figure = None if candidates.filtered else comparison.plot_scores()
             picture = plots.contributions(candidates, at_a_glance=True)
         scores.folded = not candidates.loo_is_valid
         figures = Section("Headline figures", table=headline_table(candidates))

@@ -52,7 +52,7 @@ def estimate(problem: Problem, config: Config, profile: Any, starts: int | None)
     if (starts or 0) > _MOST_STARTS:
         raise ModelError(f"starts is {starts}. Give at most {_MOST_STARTS}.")
     if problem.system.is_stochastic:
-        raise ModelError("A stochastic model has no likelihood to maximise. Use fit().")
+        raise ModelError("A stochastic model has no exact likelihood to maximise. Use fit().")
     if not (problem.priors.free and any(t.weight and not t.is_constraint for t in problem.terms)):
         raise ModelError(
             "There is nothing to estimate. Give the study a target, and a parameter a prior."
@@ -80,7 +80,7 @@ class _Estimator:
         ]
         if not self.parameters:
             raise ModelError("No parameter with a prior affects the likelihood. Check the targets.")
-        known = [name for name in self.names if name.partition("[")[0] not in surface.idle]
+        known = [n for n in self.names if n.partition("[")[0] not in surface.idle + surface.fixed]
         is_all = profile is True or (profile in ("all", ["all"], ("all",)) and "all" not in known)
         self.asked = choose("parameter", None if is_all else profile or [], known)
         self._use(1e-6, 1e-2)
@@ -196,6 +196,7 @@ class _Estimator:
     def _trace(self, found: list[LocalOptimum]) -> Trace:
         context, problem, best = self.context, self.problem, found[0]
         point = best.top.x * self.surface.units
+        is_read = np.isin(self.surface.owners, list(problem.system.parameters))
         problems = ["The optimiser was still climbing."] * (not best.is_settled)
         if (self.surface.excess(best.top.x) > 0).any():
             problems.append("No values were found that keep within the study's bounds.")
@@ -204,7 +205,7 @@ class _Estimator:
         about = {
             "starts": len(self.starts),
             "reached": best.starts,
-            "estimated": int(self.surface.is_free.sum()),
+            "estimated": int((self.surface.is_free & is_read).sum()),
             "description": (
                 f"The likelihood was maximised by BFGS from {counted(len(self.starts), 'start')}, "
                 f"with seed {context.config.seed}. The priors gave only the starts and the range "

@@ -42,6 +42,7 @@ class Surface:
     """``names`` are the free parameters and the outputs that depend on them alone, by stratum.
 
     Parameters that are ``idle`` do not enter the likelihood, and stay at their priors' medians.
+    Outputs that are ``fixed`` depend on no free parameter.
     """
 
     def __init__(self, problem: Problem, density: Density, draws: np.ndarray) -> None:
@@ -59,6 +60,9 @@ class Surface:
             if not scope.varies(tensor_of(o.quantity))
         }
         values = problem.at(graph.values, Expansion(scope)([q.values for q in derived.values()]))
+        self.fixed = [
+            n for n, v in zip(derived, values, strict=True) if graph.point not in ancestors([v])
+        ]
         self.names = priors.names + [
             element
             for n, q in derived.items()

@@ -160,7 +160,7 @@ def _ranked(sampler: Sampler, template: Context, truth: Truth) -> list[dict[str,
     compared = {
         n: (truth.values[n], draws[n], draws[n][thinned]) for n in names if n in truth.values
     }
-    if len(compared) == len(names) and not sampler.approximate:
+    if len(compared) == len(names) and not (sampler.approximate or "path" in columns):
         at = [
             *density.unconstrain(np.array([[truth.values[name] for name in names]])),
             *points[thinned],

@@ -1,0 +1,1 @@
+"""Whole people who move by chance: random numbers, steps, single runs and a particle filter."""

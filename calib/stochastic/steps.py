@@ -1,0 +1,368 @@
+"""Euler-multinomial steps (Bretó, He, Ionides and King 2009), for a block of particles.
+
+A block is a table with a lane for each particle. Its first rows are the states, and the next hold
+totals. Kernels read a *context*: the time, the step's length, a row of inputs, and the constants.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from calib.compiler.jit import aligned_zeros
+from calib.compiler.kernel import Block, Kernel, pack
+from calib.compiler.routine import Native, Routine, compiled
+from calib.compiler.translate import NotLowerable, shape_of
+from calib.errors import ModelError
+from calib.ode.driver import Status
+from calib.ode.equations import hoisted
+from calib.ode.stepper import call_kernel
+from calib.stochastic.draws import (
+    ATTEMPTS,
+    CHANCE,
+    DRAWN,
+    SCRATCH,
+    SHAPE,
+    STREAM,
+    TRIALS,
+    binomial,
+    gamma,
+)
+from calib.stochastic.elementary import bits_of, chance_within, from_bits, random_bits
+
+NOISE, HAZARDS, TOTALS, FURTHER = range(4)  # Rows of the table of kernels.
+OUTSIDE = -1  # In place of a state.
+MOST_MOVES = 200_000
+_CROWD = 2.0**50  # A binomial with so many trials is a Poisson, to the precision of a double.
+_MOST_ARRIVALS = 1e12
+_STEP_COUNTERS = 1 << 32
+_BAD_RATE = Status.BAD_RATE.value
+_NUDGE = 1e-9  # Of a step: a rate that jumps as it begins has jumped, in spite of rounding.
+CLOSE = 1 - _NUDGE
+
+
+class Process(NamedTuple):
+    """Move ``i`` takes people from the state ``sources[i]`` to ``destinations[i]``.
+
+    States and moves are numbered through their symbols' values, end to end. ``hazards`` are per
+    person, or in all for a move from `OUTSIDE`, and ``moved`` stand for how many a step moves.
+    ``noise`` has each gamma factor's SD. Each of the ``cohorts`` lists states, among which the
+    people that they start with are divided by chance.
+
+    Step ``k`` lasts from ``times[k]`` to the next, and reads the ``inputs`` in row ``rows[k]``.
+    """
+
+    time: Variable
+    length: Variable
+    states: Sequence[Variable]
+    hazards: Sequence[Variable]
+    moved: Sequence[Variable]
+    sources: np.ndarray
+    destinations: np.ndarray
+    noise: Mapping[Variable, Variable]
+    cohorts: Sequence[np.ndarray]
+    times: np.ndarray
+    rows: np.ndarray
+    inputs: Mapping[Variable, Variable]
+
+
+class Groups(NamedTuple):
+    """Group ``g`` is ``members[starts[g]:starts[g + 1]]``."""
+
+    starts: np.ndarray
+    members: np.ndarray
+
+    @classmethod
+    def of(cls, groups: Sequence[np.ndarray]) -> "Groups":
+        starts = np.cumsum([0, *map(len, groups)], dtype=np.int64)
+        return cls(starts, np.concatenate([np.zeros(0), *groups]).astype(np.int64))
+
+
+class Course(NamedTuple):
+    """What kernels are called with, at any step."""
+
+    kernels: np.ndarray
+    context: np.ndarray
+    inputs: np.ndarray
+    times: np.ndarray
+    rows: np.ndarray
+
+
+class Wiring(NamedTuple):
+    """``exits`` groups the moves by their source, and those from outside one by one."""
+
+    sources: np.ndarray
+    destinations: np.ndarray
+    exits: Groups
+    cohorts: Groups
+    states: int
+    noises: int
+    totals: int
+
+
+class Room(NamedTuple):
+    """``job`` says what to do next: see `_advance`. ``drawn`` has rows of noise, then of moves."""
+
+    job: np.ndarray
+    keys: np.ndarray
+    report: np.ndarray
+    scratch: np.ndarray
+    lanes: np.ndarray
+    drawn: np.ndarray
+    results: np.ndarray
+    left: np.ndarray
+
+
+@compiled
+def call_at(course: Course, kernel: int, step: int, part: float, block: Any, to: Any) -> None:
+    """At that ``part`` of a step."""
+    _set_time(course, step, part)
+    call_kernel(course.kernels, kernel, block, course.context, block, to, to)
+
+
+@compiled
+def _set_time(course: Course, step: int, part: float) -> None:
+    context, row = course.context, course.inputs[course.rows[step]]
+    context[1] = course.times[step + 1] - course.times[step]
+    context[0] = course.times[step] + part * context[1]
+    if part:
+        context[0] += (1e-15 if part < 0.5 else -1e-15) * abs(context[0])
+    for i in range(row.size):
+        context[2 + i] = row[i]
+
+
+@compiled
+def make_whole(values: Any) -> None:
+    """A count has been divided by a step's length and multiplied by it, which may round it."""
+    for i in range(values.size):
+        nearest = np.rint(values[i])
+        values[i] = nearest if abs(values[i] - nearest) < 1e-11 * abs(nearest) else values[i]
+
+
+@compiled
+def _divide(
+    room: Room, members: Any, weights: Any, shares: Any, count: int, counter: int, first: int
+) -> None:
+    """Those who are ``left``, among the members' rows of ``shares``, in proportion to their
+    weights. Each row comes with the sum of its weight and the later ones."""
+    w, left = room.scratch, room.left
+    for member in members[:-1]:
+        weight, share = weights[member], shares[first + member]
+        for i in range(count):
+            w[TRIALS + i] = left[i]
+            w[CHANCE + i] = weight[i] / share[i] if (left[i] > 0.0) & (share[i] > 0.0) else 0.0
+        binomial(w, room.lanes, count, counter + member * ATTEMPTS)
+        for i in range(count):
+            share[i] = w[DRAWN + i]
+            left[i] -= w[DRAWN + i]
+    share = shares[first + members[-1]]
+    for i in range(count):
+        share[i] = left[i]
+
+
+@compiled
+def _add_up(members: Any, weights: Any, sums: Any, people: Any, count: int, first: int) -> int:
+    """For `_divide`. Counts the weights that are impossible, where there are people to move."""
+    impossible = 0
+    for j in range(members.size - 1, -1, -1):
+        weight, total = weights[members[j]], sums[first + members[j]]
+        for i in range(count):
+            impossible += (people[i] > 0.0) & ~((weight[i] >= 0.0) & (weight[i] < 1e300))
+            total[i] = weight[i]
+        if j + 1 < members.size:
+            later = sums[first + members[j + 1]]
+            for i in range(count):
+                total[i] += later[i]
+    return impossible
+
+
+@Routine
+def _advance(course: Course, wiring: Wiring, room: Room, initial: Any, blocks: Any) -> int:
+    """The job is a block, how many of its lanes are in use, a first step and the one to stop at.
+    Step -1 puts people in their initial states."""
+    block, count, w = blocks[room.job[0]], room.job[1], room.scratch
+    drawn, results, left, noises = room.drawn, room.results, room.left, wiring.noises
+    moves = wiring.sources.size
+    for i in range(count):
+        w[STREAM + i] = from_bits(random_bits(bits_of(room.keys[i]), 1))
+    for step in range(room.job[2], room.job[3]):
+        groups = wiring.cohorts if step < 0 else wiring.exits
+        counter, length, faults = (step + 1) * _STEP_COUNTERS, 0.0, 0
+        if step < 0:
+            block[: wiring.states + wiring.totals] = 0.0
+            for state in range(initial.size):
+                results[state] = initial[state]
+        else:
+            _set_time(course, step, _NUDGE)
+            length = course.context[1]
+            if noises:
+                call_kernel(course.kernels, NOISE, block, course.context, drawn, results, results)
+            for noise in range(noises):
+                sd, factor = results[noise], drawn[noise]
+                for i in range(count):
+                    faults += ~((sd[i] >= 0.0) & (sd[i] < 1e100))
+                    w[SHAPE + i] = length / (sd[i] * sd[i] + 1e-14 * length)
+                if faults:
+                    break
+                gamma(w, room.lanes, count, counter + (2 * moves + noise) * ATTEMPTS)
+                for i in range(count):
+                    factor[i] = w[DRAWN + i] if sd[i] > 0.0 else 1.0
+            call_kernel(course.kernels, HAZARDS, block, course.context, drawn, results, results)
+        shares, first = (block, 0) if step < 0 else (drawn, noises)
+        for group in range(groups.starts.size - 1):
+            members = groups.members[groups.starts[group] : groups.starts[group + 1]]
+            source = OUTSIDE if step < 0 else wiring.sources[members[0]]
+            if source == OUTSIDE:
+                left[:] = _CROWD
+            people = left if source == OUTSIDE else block[source]
+            faults += _add_up(members, results, shares, people, count, first)
+            total = shares[first + members[0]]
+            if step < 0:
+                for i in range(count):
+                    w[DRAWN + i] = np.rint(total[i])
+                    faults += total[i] > _CROWD
+            elif source == OUTSIDE:
+                for i in range(count):
+                    w[TRIALS + i], w[CHANCE + i] = _CROWD, total[i] * length / _CROWD
+                    faults += total[i] * length > _MOST_ARRIVALS
+            else:
+                for i in range(count):
+                    w[TRIALS + i] = people[i]
+                    w[CHANCE + i] = chance_within(total[i] * length if people[i] > 0.0 else 0.0)
+            if faults:
+                room.report[0], room.report[1] = _BAD_RATE, course.times[max(step, 0)]
+                return 0
+            if step >= 0:
+                binomial(w, room.lanes, count, counter + (moves + members[0]) * ATTEMPTS)
+            for i in range(count):
+                left[i] = w[DRAWN + i]
+            _divide(room, members, results, shares, count, counter, first)
+        if step >= 0:
+            _move(course, wiring, room, block, count)
+    return 0
+
+
+@compiled
+def _move(course: Course, wiring: Wiring, room: Room, block: Any, count: int) -> None:
+    drawn, results, length = room.drawn, room.results, course.context[1]
+    if wiring.totals:
+        call_kernel(course.kernels, TOTALS, block, course.context, drawn, results, results)
+    for row in range(wiring.totals):
+        total, rate = block[wiring.states + row], results[row]
+        for i in range(count):
+            total[i] += length * rate[i]
+    for move in range(wiring.sources.size):
+        moved = drawn[wiring.noises + move]
+        for state, sign in ((wiring.sources[move], -1.0), (wiring.destinations[move], 1.0)):
+            if state != OUTSIDE:
+                people = block[state]
+                for i in range(count):
+                    people[i] += sign * moved[i]
+
+
+class Stepping:
+    """A process as machine code, for blocks of so many ``lanes``.
+
+    ``totals`` are added up over the steps, into the rows after the states. The symbols of any
+    ``registers`` stand for the rows after those. Each list in ``further`` becomes a kernel, from
+    the row `FURTHER` on. The ``operands`` are what `bind` needs values of.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        initial: Sequence[Variable],
+        lanes: int,
+        totals: Mapping[Variable, Variable],
+        further: Sequence[Sequence[Variable]],
+        registers: Sequence[Variable] = (),
+    ) -> None:
+        states, drawn = Block(list(process.states)), Block([*process.noise, *process.moved])
+        block = Block([*process.states, *totals, *registers])
+        clock = [process.time, process.length, *process.inputs]
+        noise = [pt.broadcast_to(sd, s.type.shape) for s, sd in process.noise.items()]
+        graphs = [noise, list(process.hazards), list(totals.values()), *map(list, further)]
+        graphs, constants = hoisted(graphs, [*block.symbols, *drawn.symbols, *clock])
+        inputs = {"state": block, "context": Block([*clock, *constants]), "cotangent": drawn}
+        try:
+            self.kernels = [Kernel(inputs, g, lanes=lanes) if g else None for g in graphs]
+        except NotLowerable as lacking:
+            raise ModelError(
+                f"A rate or a target uses the operation {lacking}, which cannot be run for each "
+                "particle. Write it with arithmetic, sums and selections, or leave out "
+                "stochastic()."
+            ) from None
+        count = int(process.rows.max()) + 1
+        columns = [rows[:count].reshape((count, -1)) for rows in process.inputs.values()]
+        self.operands = [
+            pack(
+                [
+                    pt.broadcast_to(x, s.type.shape)
+                    for x, s in zip(initial, states.symbols, strict=True)
+                ]
+            ),
+            pack(list(constants.values())),
+            pt.concatenate(columns, axis=1) if columns else pt.zeros((count, 0)),
+        ]
+        self.lanes, self.rows, self.drawn = lanes, block.size, drawn.size
+        self.times, self.input_rows = process.times, process.rows.astype(np.int64)
+        self.wiring = Wiring(
+            process.sources.astype(np.int64),
+            process.destinations.astype(np.int64),
+            _by_source(process.sources),
+            Groups.of(process.cohorts),
+            states.size,
+            Block(list(process.noise)).size,
+            Block(list(totals)).size,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "operands": None}
+
+    def course(self, constants: np.ndarray, inputs: np.ndarray) -> Course:
+        """Call `load` before it is used, and whenever the constants have changed."""
+        addresses = [kernel.addresses() if kernel else (0, 0) for kernel in self.kernels]
+        context = np.zeros(2 + inputs.shape[1] + constants.size)
+        return Course(np.array(addresses, np.int64), context, inputs, self.times, self.input_rows)
+
+    def room(self) -> Room:
+        wiring, lanes = self.wiring, self.lanes
+        results = max(self.drawn, wiring.states, wiring.totals)
+        return Room(
+            np.zeros(4, np.int64),
+            np.zeros(lanes),
+            np.zeros(3),
+            aligned_zeros(SCRATCH),
+            np.zeros(SCRATCH, np.uint32),
+            aligned_zeros(self.drawn, lanes),
+            aligned_zeros(results, lanes),
+            aligned_zeros(lanes),
+        )
+
+    def bind(self, course: Course, room: Room, initial: np.ndarray, blocks: np.ndarray) -> Native:
+        return _advance.bind(course, self.wiring, room, initial, blocks)
+
+
+@compiled
+def load(course: Course, room: Room, constants: Any) -> None:
+    """Before each run."""
+    room.report[:] = 0.0
+    for i in range(constants.size):
+        course.context[course.context.size - constants.size + i] = constants[i]
+
+
+def _by_source(sources: np.ndarray) -> Groups:
+    order = np.argsort(sources, kind="stable")
+    is_first = (np.diff(sources[order], prepend=OUTSIDE) != 0) | (sources[order] == OUTSIDE)
+    return Groups(np.append(np.flatnonzero(is_first), order.size), order.astype(np.int64))
+
+
+def symbols_for(values: Sequence[Variable]) -> list[Variable]:
+    return [pt.tensor(dtype="float64", shape=shape_of(value)) for value in values]
+
+
+def size_of(value: Variable) -> int:
+    return math.prod(shape_of(value))
