@@ -31,6 +31,7 @@ from calib.stochastic.draws import LANES
 from calib.stochastic.particles import Do, Memory, Program
 from calib.stochastic.steps import FURTHER, Stepping, symbols_for
 
+_MOST_SEGMENTS = 600
 Line = tuple[int, int, int, int, float]
 
 
@@ -113,10 +114,18 @@ class Source(NamedTuple):
 class FilterProgram:
     """``system`` gives the terms' readings, in order. The `operands` are those of a
     `LoadedFilter`. Each term's ``fixed`` arguments are the same for all particles, and its
-    ``modelled`` ones are not. Each segment ``begins`` with that one of a trajectory's keys."""
+    ``modelled`` ones are not. Each segment ``begins`` with that one of a trajectory's keys.
+
+    One that is to be ``guided`` also has segments that end between observations.
+    """
 
     def __init__(
-        self, system: System, calendar: Calendar, terms: Sequence[Term], control: Control
+        self,
+        system: System,
+        calendar: Calendar,
+        terms: Sequence[Term],
+        control: Control,
+        guided: bool,
     ) -> None:
         assert system.chance
         self.system, self.calendar, self.terms = system, calendar, terms
@@ -139,7 +148,7 @@ class FilterProgram:
         self.rows = dict(zip(block.symbols, block.offsets, strict=False))
         memory, lag_weights = self._memory()
         self.begins: list[int] = [0]
-        self.program = self._program(block.size, memory)
+        self.program = self._program(block.size, memory, guided)
         self.operands = [*self.stepping.operands, lag_weights]
 
     def _table(self, symbol: Variable, control: Control) -> Variable:
@@ -256,7 +265,7 @@ class FilterProgram:
     def _totals(self) -> tuple[int, int]:
         return self.stepping.wiring.states, self.stepping.wiring.totals
 
-    def _program(self, rows: int, memory: Memory) -> Program:
+    def _program(self, rows: int, memory: Memory, guided: bool) -> Program:
         contributions, registers = self._contributions(), self.registers
         sizes = [term.observed.size for term in self.terms]
         owners, due = np.repeat(np.arange(len(sizes)), sizes), np.zeros(sum(sizes), int)
@@ -266,8 +275,19 @@ class FilterProgram:
         periods = {int(step): period for period, step in enumerate(self.edges)}
         lines: list[Line] = []
         segments, scored, slots, free, last = [0], [0], dict[int, int](), list[int](), -1
-        for step in self.stops[self.stops <= due.max()].tolist():
+        cuts, stops, first_slot = _cuts(due) if guided else set(), set(self.stops.tolist()), rows
+
+        def end_segment(count: int) -> None:
+            segments.append(len(lines))
+            scored.append(scored[-1] + count)
+            self.begins.append(step + 1)
+
+        for step in sorted(step for step in stops | cuts if step <= due.max()):
             lines.append((Do.ADVANCE, last, step, 0, 0))
+            last = step
+            if step not in stops:
+                end_segment(0)
+                continue
             if step:
                 lines += self._after(step, periods[step] - 1 if step in periods else None)
             if step in periods:
@@ -279,16 +299,15 @@ class FilterProgram:
                     rows = max(rows, slots[observation] + width)
                 lines.append((Do.ADD, slots[observation] + argument, row, 1, share))
             lines.append((Do.CLEAR, *self._totals, 0, 0))
-            now, last = order[scored[-1] : np.searchsorted(due, step, "right", order)], step
+            now = order[scored[-1] : np.searchsorted(due, step, "right", order)]
             for nth, observation in enumerate(now.tolist()):
                 lines.append((Do.SCORE, observation, slots.get(observation, 0), nth, 0))
                 if observation in slots:
                     lines.append((Do.CLEAR, slots[observation], width, 0, 0))
                     heapq.heappush(free, slots.pop(observation))
-            if now.size:
-                segments.append(len(lines))
-                scored.append(scored[-1] + now.size)
-                self.begins.append(step + 1)
+            if now.size or step in cuts:
+                end_segment(now.size)
+        under_way = sum(self._totals) + Block(list(registers.in_period.values())).size
         return Program(
             np.array([line[:4] for line in lines], np.int64),
             np.array([line[4] for line in lines], float),
@@ -296,7 +315,16 @@ class FilterProgram:
             np.repeat([float(term.weight) for term in self.terms], sizes),
             memory,
             int(rows),
+            np.r_[:under_way, first_slot:rows].astype(np.int64),
         )
+
+
+def _cuts(due: np.ndarray) -> set[int]:
+    """Steps that divide the gaps between observations, more finely if those are few."""
+    ends = np.unique([0, *due])
+    parts = int(np.clip(_MOST_SEGMENTS // ends.size, 1, 4))
+    steps = np.interp(np.arange(0, ends.size - 1, 1 / parts), np.arange(ends.size), ends)
+    return set(steps.round().astype(int).tolist()) - {0}
 
 
 def _weights(meaning: Filtered, periods: int) -> Any:

@@ -16,7 +16,8 @@ from calib.posterior.forward_model import failure, simulate, values_for
 from calib.posterior.problem import Problem
 from calib.posterior.terms import Term, per_event
 from calib.stochastic.draws import LANES
-from calib.stochastic.particles import Filtering, LoadedFilter, rows_of
+from calib.stochastic.particles import Filtering, LoadedFilter, Trail, rows_of
+from calib.stochastic.resampling import Guiding
 from calib.support.stamps import for_users
 
 USUAL_PARTICLES, MOST_PARTICLES = 10_000, 10_000_000
@@ -31,9 +32,11 @@ class ParticleFilter:
     where the data end. ``sizes`` counts each term's observations.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, guided: bool) -> None:
         terms = problem.terms
-        plan = FilterProgram(problem.system_read(), problem.calendar, terms, problem.control())
+        plan = FilterProgram(
+            problem.system_read(), problem.calendar, terms, problem.control(), guided
+        )
         self.names = [parameter.name for parameter in problem.used]
         self.sizes, self.begins = [term.observed.size for term in terms], np.array(plan.begins)
         self._stepping, self._program = plan.stepping, plan.program
@@ -51,17 +54,22 @@ class ParticleFilter:
         symbols = {parameter.name: parameter.symbol.type() for parameter in problem.used}
         operands = problem.at(symbols, [*plan.operands, pt.concatenate(tables)])
         self._operands = Function([*symbols.values(), *observed], operands)
-        self._loaded: dict[tuple[int, bool], LoadedFilter] = {}
+        self._loaded: dict[tuple[int, bool, bool], LoadedFilter] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_loaded": {}}
 
     @classmethod
-    def of(cls, problem: Problem) -> "ParticleFilter":
+    def of(cls, problem: Problem, *, guided: bool = False) -> "ParticleFilter":
         """Compiled only once for a problem."""
-        if cls not in problem.compiled:
-            problem.compiled[cls] = cls(problem)
-        return problem.compiled[cls]
+        if (cls, guided) not in problem.compiled:
+            problem.compiled[cls, guided] = cls(problem, guided)
+        return problem.compiled[cls, guided]
+
+    @property
+    def telling(self) -> np.ndarray:
+        """The rows of a particle that a guide reads."""
+        return self._program.telling
 
     @property
     def weights(self) -> np.ndarray:
@@ -71,7 +79,7 @@ class ParticleFilter:
     def most_particles(self, with_path: bool) -> int:
         """As memory allows."""
         program = self._program
-        each = 16 * rows_of(program) + 8 * np.diff(program.scored).max() + 16
+        each = 16 * rows_of(program) + 8 * np.diff(program.scored).max() + 32
         return int(min(_MOST_BYTES / (each + 4 * self.begins.size * with_path), MOST_PARTICLES))
 
     def require_room(self, particles: int, with_path: bool) -> None:
@@ -85,16 +93,22 @@ class ParticleFilter:
         particles: int,
         seed: int,
         with_path: bool = False,
+        guide: Guiding | None = None,
+        trails: list[Trail] | None = None,
     ) -> Filtering:
+        """Its trail is added to any ``trails``."""
         with EXCLUSIVE:
             loaded = self._operands.load(*(values[name] for name in self.names), *data)
             for step in loaded.steps:
                 step()
-            if (key := (particles, with_path)) not in self._loaded:
+            if (key := (particles, with_path, trails is not None)) not in self._loaded:
                 self._loaded.clear()
                 parts = (self._stepping, self._program, self._scorers, loaded.outputs)
                 self._loaded[key] = LoadedFilter(*parts, *key)
-            return self._loaded[key](seed)
+            found = self._loaded[key](seed, guide)
+            if trails is not None:
+                trails.append(Trail(*map(np.copy, self._loaded[key].trail)))
+            return found
 
     def total(self, pointwise: np.ndarray) -> Any:
         """The log-likelihood, as weighted in a fit, along the last axis."""

@@ -117,7 +117,7 @@ def collect(
     parameters = density.value.constrain(points)
     steps = {"chain": np.arange(chains), "draw": np.arange(draws)}
     statistics = {k: (("chain", "draw"), v) for k, v in columns.items() if v.ndim == 2}
-    particle_filter = ParticleFilter.of(problem) if "path" in columns else None
+    particle_filter = ParticleFilter.of(problem, guided=True) if "path" in columns else None
     if particle_filter:
         keys = columns["path"].reshape(len(points), -1)
         seeds = [Path(particle_filter.begins, own) for own in keys]

@@ -31,6 +31,8 @@ def power_scaling(trace: Trace) -> pd.DataFrame | None:
     table = pd.DataFrame(0.0, names[~trace.is_step(names)], list(parts))
     varied = [name for name in table.index if np.ptp(draws[name]) > 0]
     for part, density in parts.items():
+        # A chain that sticks repeats one value, and no tail can be fitted to that.
+        density = density + 1e-9 * np.ptp(density) * np.linspace(0, 1, density.size)
         if np.ptp(density) > 1e-9 and varied:
             columns = np.column_stack([draws[name] for name in varied])
             table.loc[varied, part] = power_sensitivity(columns, density)

@@ -1,7 +1,7 @@
 """A bootstrap particle filter (Gordon, Salmond and Smith 1993), with systematic resampling.
 
 What is observed is worked out by a *program*, whose instructions act on the rows of a block of
-particles. It is cut into *segments*, each of which ends with observations that weight them. Every
+particles. It is cut into *segments*, after each of which the particles may be resampled. Every
 particle has a new key for each segment, so the keys of its ancestors are enough to run it again.
 """
 
@@ -15,12 +15,12 @@ from calib.compiler.function import Function
 from calib.compiler.jit import aligned_zeros
 from calib.compiler.routine import Native, Routine, add_scaled, compiled, copy, invoke
 from calib.stochastic.draws import LANES
-from calib.stochastic.elementary import exp, random_bits, uniform
+from calib.stochastic.elementary import random_bits, uniform
+from calib.stochastic.resampling import AXES, Guiding, chances_of, choose, log_favour, weigh
 from calib.stochastic.steps import CLOSE, Course, Room, Stepping, call_at, load, make_whole
 
 _RESAMPLED_BELOW = 0.8  # A share of the particles that are effective.
 _NEGLIGIBLE = 1e-13  # The share of a delay's weights that may be left out.
-_IMPOSSIBLE = -1e10  # A broken bound is lower.
 
 
 class Do(IntEnum):
@@ -65,6 +65,7 @@ class Program(NamedTuple):
     weights: np.ndarray
     memory: Memory
     rows: int  # In a block, without the memories' past.
+    telling: np.ndarray  # The rows that a guide reads: people, and the totals under way.
 
 
 class Swarm(NamedTuple):
@@ -74,10 +75,22 @@ class Swarm(NamedTuple):
     count: int
     blocks: np.ndarray
     weights: np.ndarray
+    favour: np.ndarray
+    chances: np.ndarray
+    axes: np.ndarray
     scores: np.ndarray
     parents: np.ndarray
     places: np.ndarray
     past: np.ndarray
+
+
+class Trail(NamedTuple):
+    """After each segment: the guide's ``rows``, and the weights before and after any resampling."""
+
+    rows: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    parents: np.ndarray
 
 
 class Scoring(NamedTuple):
@@ -122,42 +135,6 @@ def _convolve(memory: Memory, k: int, period: int, weights: Any, past: Any, bloc
 
 
 @compiled
-def _weigh(weights: Any, scores: Any, power: float, found: Filtering, observation: int) -> None:
-    """The weights add up to 1. An observation with a ``power`` of zero leaves them as they are."""
-    top = -np.inf
-    for i in range(weights.size):
-        score = scores[i] if (weights[i] > 0.0) & (scores[i] > _IMPOSSIBLE) else -np.inf
-        scores[i], top = score, max(top, score)
-    if not abs(top) < np.inf:
-        found.pointwise[observation], found.effective[observation] = -np.inf, 0.0
-        return
-    used, total, squares = power or 1.0, 0.0, 0.0
-    for i in range(weights.size):
-        scores[i] = weight = weights[i] * exp(used * (scores[i] - top))
-        total, squares = total + weight, squares + weight * weight
-    found.pointwise[observation] = top + np.log(total) / used
-    found.effective[observation] = total * total / squares if squares else 1.0
-    for i in range(weights.size if power else 0):
-        weights[i] = scores[i] / total
-
-
-@compiled
-def _choose(weights: Any, u: float, chosen: Any) -> None:
-    """Evenly spaced points on the weights' running sum."""
-    count, total, last = chosen.size, 0.0, 0
-    chosen[:] = 0
-    for i in range(weights.size):
-        last = i if weights[i] > 0.0 else last
-    for i in range(last):
-        total += weights[i]
-        first = np.int64(total * count + u)  # The first point that lies beyond this particle.
-        if first < count:
-            chosen[first] = i + 1
-    for i in range(1, count):
-        chosen[i] = max(chosen[i], chosen[i - 1])
-
-
-@compiled
 def _copy_parents(swarm: Swarm, parents: Any, old: int, new: int, rows: int) -> None:
     blocks, places, lanes = swarm.blocks, swarm.places, np.uint64(LANES)
     for b in range(len(blocks) // 2):
@@ -198,6 +175,8 @@ def _filter(
     program: Program,
     swarm: Swarm,
     scoring: Scoring,
+    guide: Guiding,
+    trail: Trail,
     constants: Any,
     lag_weights: Any,
     seeds: Any,
@@ -246,24 +225,37 @@ def _filter(
                     if invoke(scoring.scorers[term]):
                         return 1
                     copy(scoring.found[:lanes], swarm.scores[z, b * LANES :])
-        first, effective = program.scored[segment], np.float64(count)
+            own = slice(b * LANES, b * LANES + lanes)
+            if guide.axes[segment]:
+                log_favour(guide, segment, block, swarm.axes, swarm.favour[own])
+            for j in range(guide.rows.size if len(trail.rows) else 0):
+                copy(block[guide.rows[j], :lanes], trail.rows[segment, j, own])
+        first, is_guided = program.scored[segment], guide.axes[segment] > 0
         for k in range(first, program.scored[segment + 1]):
-            observation = program.order[k]
-            power = program.weights[observation]
-            _weigh(weights, swarm.scores[k - first], power, found, observation)
-            effective = found.effective[observation] if power else effective
-            if not effective:
+            at, power = program.order[k], program.weights[program.order[k]]
+            found.pointwise[at], found.effective[at] = weigh(
+                weights, swarm.scores[k - first], power
+            )
+            if power and not found.effective[at]:
                 return 0
+        if len(trail.rows):
+            copy(weights, trail.before[segment])
         parents = swarm.parents[segment % len(swarm.parents)]
-        if segment + 1 < segments and effective < _RESAMPLED_BELOW * count:
-            _choose(weights, _key(seed, segment, count), parents)
+        total, effective = chances_of(weights, swarm.favour, is_guided, swarm.chances)
+        if segment + 1 == segments:
+            choose(swarm.chances, total, _key(seed, segment, count), parents[:1])
+        elif effective < _RESAMPLED_BELOW * count:
+            choose(swarm.chances, total, _key(seed, segment, count), parents)
             _copy_parents(swarm, parents, half, per_half - half, rows)
-            weights[:], half = 1.0 / count, per_half - half
+            weights[:], half = total / count, per_half - half
+            for i in range(count if is_guided else 0):
+                weights[i] /= swarm.favour[parents[i]]
         elif len(swarm.parents) > 1:
             for i in range(count):
                 parents[i] = i
+        if len(trail.rows):
+            copy(weights, trail.after[segment])
     if len(swarm.parents) == segments:
-        _choose(weights, _key(seed, segments, count), swarm.parents[-1, :1])
         particle = 0
         for segment in range(segments - 1, -1, -1):
             particle = swarm.parents[segment, particle]
@@ -283,7 +275,8 @@ class LoadedFilter:
     """A filter of so many particles, with its memory in this process.
 
     ``operands`` are the places of those of the `Stepping`, of the memories' weights, and of each
-    observation's fixed numbers. A ``scorer`` takes a row of those, and then its modelled rows.
+    observation's fixed numbers. A ``scorer`` takes a row of those, and then its modelled rows. The
+    ``trail`` is filled only if it is wanted.
     """
 
     def __init__(
@@ -294,6 +287,7 @@ class LoadedFilter:
         operands: Sequence[np.ndarray],
         count: int,
         with_path: bool,
+        with_trail: bool,
     ) -> None:
         initial, constants, inputs, lag_weights, fixed = operands
         segments, observations = program.segments.size - 1, program.order.size
@@ -301,6 +295,9 @@ class LoadedFilter:
             count,
             aligned_zeros(2 * -(-count // LANES), rows_of(program), LANES),
             np.zeros(count),
+            np.zeros(count),
+            np.zeros(count),
+            aligned_zeros(AXES + 2, LANES),
             np.zeros((np.diff(program.scored).max(), count)),
             np.zeros((segments if with_path else 1, count), np.int32),
             np.zeros(LANES, np.uint64),
@@ -316,6 +313,13 @@ class LoadedFilter:
         scoring = Scoring(np.array([s.cell for s in self._scorers]), widths, fixed, given, found)
         course, room = stepping.course(constants, inputs), stepping.room()
         advance = stepping.bind(course, room, initial, swarm.blocks)
+        self._guide, kept = Guiding.none(program.telling, segments), segments * with_trail
+        self.trail = Trail(
+            np.zeros((kept, program.telling.size, count)),
+            np.zeros((kept, count)),
+            np.zeros((kept, count)),
+            swarm.parents,
+        )
         self._seed = np.zeros(1, np.uint64)
         self._found = Filtering(*map(np.zeros, (observations, observations, segments, 3)))
         self._run = _filter.bind(
@@ -325,13 +329,18 @@ class LoadedFilter:
             program,
             swarm,
             scoring,
+            self._guide,
+            self.trail,
             constants,
             lag_weights,
             self._seed,
             self._found,
         )
 
-    def __call__(self, seed: int) -> Filtering:
+    def __call__(self, seed: int, guide: Guiding | None) -> Filtering:
+        self._guide.axes[:] = 0
+        for place, values in zip(self._guide, guide or (), strict=False):
+            place[...] = values
         self._seed[0] = seed % 2**64
         self._run()
         return Filtering(*(array.copy() for array in self._found))

@@ -7,7 +7,7 @@ target exact (Andrieu and Roberts 2009).
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,15 +16,24 @@ from calib.compiler.function import Function
 from calib.inference.mcmc.chain import Chain, Phase, Transition
 from calib.inference.mcmc.nuts import generator_of
 from calib.inference.mcmc.walker import Walker
+from calib.inference.pmmh.guide import Guide
 from calib.parallel.executor import Broadcast
 from calib.posterior.density import LogDensity
 from calib.posterior.particle_filter import ParticleFilter
 from calib.posterior.posterior_graph import PosteriorGraph
 from calib.posterior.problem import Problem
-from calib.stochastic.particles import Filtering
+from calib.stochastic.particles import Filtering, Trail
 
 # Of the Student's t that proposes points afresh. Its tails must reach beyond the posterior's.
 _FREEDOM, _WIDER = 5, 1.1
+
+
+class Effort(NamedTuple):
+    particles: int
+    guide: Broadcast[Guide] | None = None
+
+    def __repr__(self) -> str:
+        return f"{self.particles} particles, guided by {self.guide and self.guide.value}"
 
 
 class FilteredPosterior(LogDensity):
@@ -41,7 +50,7 @@ class FilteredPosterior(LogDensity):
         inputs = [graph.point, graph.control, pt.tensor(dtype="float64", shape=(0,)), graph.horizon]
         self._value = Function(inputs, [graph.log_prior, pt.zeros(3), pt.zeros(0)])
         self._with_gradient, self._to_values = None, graph.maps[1]
-        self.filter, self._fixed = ParticleFilter.of(problem), problem.priors.fixed
+        self.filter, self._fixed = ParticleFilter.of(problem, guided=True), problem.priors.fixed
         self._names, self._parameters = (
             list(graph.values),
             Function([graph.point], list(graph.values.values())),
@@ -51,18 +60,21 @@ class FilteredPosterior(LogDensity):
         flat = [self._to_values(point)[0] for point in points.reshape(-1, self.size)]
         return np.reshape(flat, (*points.shape[:-1], -1))
 
-    def filtered(self, point: np.ndarray, particles: int, seed: int) -> Filtering:
+    def filtered(
+        self, point: np.ndarray, effort: Effort, seed: int, trails: list[Trail] | None = None
+    ) -> Filtering:
         values = self._fixed | dict(zip(self._names, self._parameters(point), strict=True))
-        return self.filter(values, self.observed, particles, seed, with_path=True)
+        guide = effort.guide and effort.guide.value.at(point)
+        return self.filter(values, self.observed, effort.particles, seed, True, guide, trails)
 
 
 def estimates(
     seeded: Sequence[tuple[np.ndarray, int]],
     posterior: Broadcast[FilteredPosterior],
-    particles: int,
+    effort: Effort,
 ) -> list[np.ndarray]:
     """By point and seed: each observation's term and effective particles, and the report."""
-    found = [posterior.value.filtered(point, particles, seed) for point, seed in seeded]
+    found = [posterior.value.filtered(point, effort, seed) for point, seed in seeded]
     return [
         np.array([getattr(own, key) for own in found])
         for key in ("pointwise", "effective", "report")
@@ -75,7 +87,7 @@ class ParticleMoves:
     make. The others are random steps, of up to a ``spread`` of times shorter than is ideal."""
 
     posterior: Broadcast[FilteredPosterior] = field(repr=False)
-    particles: int
+    effort: Effort
     afresh: float
     spread: float
 
@@ -98,7 +110,7 @@ class _ParticleTransition:
 
     def _filtered(self) -> Filtering:
         seed = int(self._rng.integers(2**62))
-        return self._posterior.filtered(self._walker.at.point, self._moves.particles, seed)
+        return self._posterior.filtered(self._walker.at.point, self._moves.effort, seed)
 
     def _proposal(self, z: np.ndarray, is_afresh: bool) -> tuple[np.ndarray, float]:
         """With the log of the ratio of the chances of proposing back and forth."""

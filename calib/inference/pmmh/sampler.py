@@ -11,17 +11,17 @@ from calib.inference.config import Config
 from calib.inference.context import Context
 from calib.inference.mcmc.chains import ChainDraws
 from calib.inference.mcmc.sampler import Attempts, MCMCSampler, announce, within_room
-from calib.inference.pmmh.chains import ParticleChains, particles_for, variance_at
-from calib.inference.pmmh.moves import FilteredPosterior
-from calib.inference.pmmh.starts import FEWEST_PARTICLES, Compiled, filtered_at, particle_starts
+from calib.inference.pmmh.chains import ParticleChains
+from calib.inference.pmmh.effort import tuned
+from calib.inference.pmmh.moves import Effort, FilteredPosterior
+from calib.inference.pmmh.starts import FEWEST_PARTICLES, Compiled, particle_starts
+from calib.inference.pmmh.terms import one_step_ahead
 from calib.inference.protocol import Pilot, Samples
 from calib.parallel.executor import Broadcast
 from calib.posterior.density import Density
 from calib.posterior.particle_filter import FEWEST_EFFECTIVE
 from calib.posterior.problem import Problem
-from calib.results.trace import evenly
 
-_FILTERED_AGAIN = 100  # Draws.
 _MOST_VARIANCE = 4  # Beyond it, R-hat and ESS can miss that chains stick where it is greatest.
 
 
@@ -34,7 +34,7 @@ class PMMHSampler(MCMCSampler):
                 "The sampler 'pmmh' is for a stochastic model. Call model.stochastic(), or name "
                 "no sampler."
             )
-        return within_room(config, room * 3 // 5)  # Each draw also has its terms and its path.
+        return within_room(config, room * 3 // 8)  # Each draw also has its terms and its path.
 
     def compile(self, context: Context) -> None:
         problem, has_open_data = context.problem, bool(context.density.value.data)
@@ -43,7 +43,9 @@ class PMMHSampler(MCMCSampler):
         of_the_ode = Density(problem.without_chance(), open_data=has_open_data)
         context.prepared = Compiled(Broadcast(posterior), Broadcast(of_the_ode))
         # One evaluation here fills the cache, so that workers need not compile.
-        posterior.filtered(context.density.value.unconstrain(context.prior_draws[:1])[0], 2, 0)
+        posterior.filtered(
+            context.density.value.unconstrain(context.prior_draws[:1])[0], Effort(2), 0
+        )
 
     def sample(self, context: Context) -> Samples:
         config, size = context.config, context.density.value.size
@@ -60,12 +62,11 @@ class PMMHSampler(MCMCSampler):
     def pilot(self, context: Context, seconds_per_solve: float) -> Pilot:
         """From the variance at the starts, and 400 to 2,500 draws a chain."""
         starts, config, size = particle_starts(context), context.config, context.density.value.size
-        particles = config.sampler.particles or FEWEST_PARTICLES
-        for _ in range(0 if config.sampler.particles else 3):
-            variance = variance_at(context, starts.points[:2], particles, context.for_draws)
-            particles = particles_for(context, variance, particles)
+        effort = Effort(config.sampler.particles or FEWEST_PARTICLES)
+        for _ in range(3):
+            effort = tuned(context, starts.points, effort, context.for_draws)
         began = time.monotonic()
-        context.prepared.posterior.value.filtered(starts.points[0], particles, 0)
+        context.prepared.posterior.value.filtered(starts.points[0], effort, 0)
         each = time.monotonic() - began
         kept = np.array([config.draws] * 2 if config.draws else [400 * size, 2500 * size])
         return Pilot(config.chains * (config.sampler._warm_up(size) + kept) * each, starts.points)
@@ -82,24 +83,17 @@ class _ParticleAttempts(Attempts):
         return False
 
     def run(self, thinning: int | None = None) -> Samples:
-        """An accepted estimate is too high by as much as a fresh one is too low (Pitt, Silva,
-        Giordani and Kohn 2012). So each term is moved by half of their mean difference."""
         columns, problems, warnings, about, solver = super().run(thinning)
-        context, particles, rng = self.context, self.chains.particles, self.context.for_draws
-        own, terms = context.prepared.posterior.value.filter, context.problem.terms
-        points, accepted = (
-            columns[k].reshape(-1, columns[k].shape[2]) for k in ("point", "pointwise")
+        context, effort, rng = self.context, self.chains.effort, self.context.for_draws
+        own, terms, particles = (
+            context.prepared.posterior.value.filter,
+            context.problem.terms,
+            effort.particles,
         )
-        chosen = evenly(len(points), _FILTERED_AGAIN)
-        fresh, effective, _ = filtered_at(context, points[chosen], particles, rng)
-        is_whole = np.isfinite(own.total(fresh)) & np.isfinite(own.total(accepted[chosen]))
-        with np.errstate(invalid="ignore"):
-            gaps = np.nan_to_num(accepted[chosen] - fresh, posinf=0, neginf=0)[is_whole]
-        if len(gaps) < 2:
-            gaps = np.zeros((2, fresh.shape[1]))
-        parts = [part.sum(axis=1) for part in own.by_term(gaps * own.weights)]
-        variance, collapsed = float(sum(parts).var(ddof=1) / 2), float(1 - is_whole.mean())
-        fewest, where = own.weakest(terms, np.median(np.nan_to_num(effective, nan=np.inf), axis=0))
+        with context.timed("terms", "Scoring each observation"):
+            scored = one_step_ahead(context, columns, effort, rng)
+        variance, collapsed = scored.variance, scored.collapsed
+        fewest, where = own.weakest(terms, scored.effective)
         remedy = "Allow more noise in the likelihood, or in the rates with gamma_noise()"
         if variance > _MOST_VARIANCE or collapsed > 0.5:
             problems.append(
@@ -109,7 +103,7 @@ class _ParticleAttempts(Attempts):
             )
         elif fewest < FEWEST_EFFECTIVE:
             warnings.append(
-                f"The filter usually has only {fewest:.1f} of {particles:,} particles left where "
+                f"The filter usually has only {fewest:.1f} effective particles left where "
                 f"{where}. The model can hardly explain that. Check the value. {remedy}."
             )
         about |= {
@@ -117,14 +111,14 @@ class _ParticleAttempts(Attempts):
             "acceptance": float(columns["accepted"].mean()),
             "variance": variance,
             "collapsed": collapsed,
-            "fewest_effective": float(min(fewest, particles)),
-            "total_error": _error(sum(parts)),
-            "errors": {term.name: _error(part) for term, part in zip(terms, parts, strict=True)},
+            "guided": effort.guide is not None,
+            "total_error": scored.error,
+            "errors": dict(zip((term.name for term in terms), scored.errors, strict=True)),
         }
         later = rng.random((*columns["lp"].shape, 1))  # For each draw's steps after the data.
         columns = dict(columns) | {
             "lp": columns["lp"] + columns["log_likelihood"],
-            "pointwise": columns["pointwise"] - gaps.mean(axis=0) / 2,
+            "pointwise": scored.pointwise,
             "path": np.concatenate([columns["path"], later], axis=2),
         }
         del columns["log_likelihood"], solver["log_likelihood_error"]
@@ -133,20 +127,16 @@ class _ParticleAttempts(Attempts):
         )
 
     def _described(self, about: dict[str, Any]) -> str:
+        guided = ", guided towards the later data by a function learnt in warm-up" * about["guided"]
         thinned = f", one kept in {about['thinning']}" * (about["thinning"] > 1)
         return (
             "The posterior was sampled by particle marginal Metropolis-Hastings (Andrieu, Doucet "
             f"and Holenstein 2010), with seed {self.config.seed}: {about['chains']} chains of "
             f"{about['tune']:,} warm-up iterations and {about['draws']:,} draws{thinned}. Each "
-            f"likelihood was estimated by a bootstrap filter of {about['particles']:,} particles, "
+            f"likelihood was estimated by a filter of {about['particles']:,} particles{guided}, "
             "with systematic resampling, whose logarithm had a variance of "
             f"{about['variance']:.2g}. "
             f"{about['acceptance']:.0%} of proposals were accepted; they were adapted only in "
             "warm-up. Each draw has a trajectory given all the data. Its log-likelihood terms are "
             "those of each observation given the earlier ones."
         )
-
-
-def _error(gaps: np.ndarray) -> float:
-    """The standard error of the correction to a mean log-likelihood."""
-    return float(gaps.std(ddof=1) / 2 / np.sqrt(gaps.size))

@@ -10,7 +10,7 @@ import numpy as np
 from calib.errors import CalibError, ModelError, SolverError
 from calib.inference.context import Context
 from calib.inference.optimise.starts import Starts, described, search
-from calib.inference.pmmh.moves import FilteredPosterior, estimates
+from calib.inference.pmmh.moves import Effort, FilteredPosterior, estimates
 from calib.inference.reparam.coordinates import Coordinates
 from calib.parallel.executor import Broadcast
 from calib.posterior.density import Density, DensityOptions
@@ -30,11 +30,11 @@ class Compiled(NamedTuple):
 
 
 def filtered_at(
-    context: Context, points: Sequence[np.ndarray], particles: int, rng: np.random.Generator
+    context: Context, points: Sequence[np.ndarray], effort: Effort, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """The `estimates` at each point."""
     seeded = list(zip(points, rng.integers(2**62, size=len(points)).tolist(), strict=True))
-    return context.executor.in_batches(estimates, seeded, context.prepared.posterior, particles)
+    return context.executor.in_batches(estimates, seeded, context.prepared.posterior, effort)
 
 
 def options_of(context: Context) -> DensityOptions:
@@ -63,14 +63,15 @@ def particle_starts(context: Context) -> Starts:
         particles = min(FEWEST_PARTICLES * 8**attempt, posterior.filter.most_particles(True))
         some = slice(len(own) + 10 if attempt > 1 else None)
         pointwise, effective, reports = filtered_at(
-            context, points[some], particles, context.for_starts
+            context, points[some], Effort(particles), context.for_starts
         )
         heights = priors[some] + posterior.filter.total(pointwise)
         if np.isfinite(heights).any():
             break
     else:
         furthest = int(np.argmin(np.isnan(effective).sum(axis=1)))
-        where = f"No start is possible. At {described(context.problem, context.density.value, points[furthest])},"
+        values = described(context.problem, context.density.value, points[furthest])
+        where = f"No start is possible. At {values},"
         if reports[furthest, 0]:
             raise SolverError(f"{where} {failure(reports[furthest], context.problem.calendar)}")
         _, observation = posterior.filter.weakest(context.problem.terms, effective[furthest])
