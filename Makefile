@@ -44,11 +44,12 @@ lint: setup
 	cd build/layout && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../mypy calib
 	cd build/layout && $(abspath $(BIN))/lint-imports ../../pyproject.toml --no-cache --no-logo
 
-benchmark: setup .venv-summer/ready .venv-jax/ready build/release
+benchmark: setup .venv-summer/ready .venv-jax/ready .venv-pypomp/ready build/release
 	$(BIN)/python benchmarks/boarding_school.py
 	$(BIN)/python benchmarks/australia.py .venv-summer/bin/python .venv-jax/bin/python
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/other_diseases.py
+	$(BIN)/python benchmarks/particle_filter.py .venv-pypomp/bin/python
 	$(BIN)/python benchmarks/nz_ba5.py
 	$(BIN)/python benchmarks/nz_reinfection.py
 	$(BIN)/python benchmarks/fits.py build/release
