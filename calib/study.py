@@ -28,7 +28,7 @@ from calib.inference.resume import checkpointing, resumed_config
 from calib.inference.runner import calibrate
 from calib.model.symbols.calendar import as_date
 from calib.posterior.forward_model import SolveResult, as_dataset, simulate
-from calib.posterior.particle_filter import filtered
+from calib.posterior.particle_filter import filter_table, filtered
 from calib.posterior.problem import Metadata, Problem
 from calib.posterior.pymc_model import to_pymc
 from calib.results.record import record_of
@@ -166,9 +166,10 @@ class Study(StudyDefinition):
 
         For a `stochastic` model, these add up to the estimate of a `particle_filter`.
         """
-        if particles is not None or (self._problem.system.chance and self._problem.terms):
-            table = self.particle_filter(params, particles=particles, seed=seed)
-            return table.groupby("target", sort=False)["log_likelihood"].sum().to_dict()
+        problem = self._problem
+        if particles is not None or (problem.system.chance and problem.terms):
+            parts = filtered(problem, with_defaults(self, params), particles, chosen_seed(seed))
+            return {term.name: float(np.nansum(pointwise)) for term, pointwise, _ in parts}
         pairs = zip(self._problem.terms, self._solve(params, seed).pointwise, strict=True)
         return {term.name: float(term.weighted(pointwise).sum()) for term, pointwise in pairs}
 
@@ -185,7 +186,8 @@ class Study(StudyDefinition):
         The exponential of the sum is an unbiased estimate of the likelihood. Where no particle is
         left, the term is minus infinity, later ones are NaN, and a warning names the observation.
         """
-        return filtered(self._problem, with_defaults(self, params), particles, chosen_seed(seed))
+        values = with_defaults(self, params)
+        return filter_table(filtered(self._problem, values, particles, chosen_seed(seed)))
 
     def errors(
         self, params: Mapping[str, Any] | None = None, *, seed: int | None = None

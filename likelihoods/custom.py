@@ -1,6 +1,7 @@
 """A likelihood of the user's own."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any, Unpack
 
 import numpy as np
@@ -54,6 +55,11 @@ class Custom(Target):
         return self._logp(
             observed, pt.switch(is_rounding, positive_mean(model), model), **arguments
         )
+
+    def without_rounding(self) -> "Custom":
+        other = copy(self)
+        vars(other)["logp"] = self._logp
+        return other
 
     def draw(self, rng: np.random.Generator, model: np.ndarray, **arguments: np.ndarray) -> Any:
         return self._draw(rng, model, **arguments) if self._draw else np.full(model.shape, np.nan)

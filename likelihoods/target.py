@@ -282,6 +282,10 @@ class Target:
         light.output, light._modelled, light._read = None, {}, None
         return light
 
+    def without_rounding(self) -> "Target":
+        """For values that no solver has rounded, if it can then be simpler."""
+        return self
+
     def _require_periods(self, read: Observations, stated: Any) -> None:
         if stated is not None:
             raise DataError(f"{self._what} has its period from read_series. Give period= there.")

@@ -11,7 +11,6 @@ from pytensor.graph.basic import Variable
 from calib.compiler import emit
 from calib.compiler.ir import Builder, Shape
 from calib.compiler.jit import MachineCode, work_buffer
-from calib.compiler.rough import RoughBuilder
 from calib.compiler.routine import EXCLUSIVE, Native, from_python, in_turn
 from calib.compiler.schedule import WORK, Access, Call, Loop, schedule
 from calib.compiler.translate import Translator
@@ -25,7 +24,7 @@ class Function:
 
     Every argument and result is an array of doubles. Operations that the lowering lacks are
     called in Python between stretches of machine code. A pickled function loads its code again on
-    first use. ``width`` is that of its vectors; for ``rough``, see `RoughBuilder`.
+    first use. ``width`` is that of its vectors; ``builds`` may be a `RoughBuilder`.
     """
 
     def __init__(
@@ -34,9 +33,9 @@ class Function:
         outputs: Sequence[Variable],
         *,
         width: int = _WIDTH,
-        rough: bool = False,
+        builds: type[Builder] = Builder,
     ) -> None:
-        builder, size = RoughBuilder() if rough else Builder(), 0
+        builder, size, rough = builds(), 0, builds is not Builder
 
         def reserve(shape: Shape) -> tuple[Access, Shape]:
             nonlocal size

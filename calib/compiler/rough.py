@@ -81,18 +81,20 @@ class ElementaryBuilder(RoughBuilder):
     what a block of them does."""
 
     def map(self, function: str, *operands: View | float) -> View:
-        if function in ("exp", "log", "pow"):
+        if function in ("exp", "log", "log1p", "pow"):
             views = [x if isinstance(x, View) else self.constant(x) for x in operands]
             return getattr(self, f"_{function}")(*views)
         return Builder.map(self, function, *operands)
 
     def _exp(self, x: View) -> View:
-        m = self.map
-        beyond = m("select", m("lt", x, 0), 0, math.inf)
-        return m("select", m("lt", 700, m("abs", x)), beyond, super()._exp(x))
+        root = super()._exp(self.map("mul", x, 0.5))  # Its square reaches zero and infinity.
+        return self.map("mul", root, root)
 
     def _log(self, x: View) -> View:
         return self.map("select", self.map("eq", x, math.inf), x, super()._log(x))
+
+    def _log1p(self, x: View) -> View:
+        return self.map("select", self.map("eq", x, math.inf), x, super()._log1p(x))
 
     def _pow(self, x: View, y: View) -> View:
         m = self.map

@@ -27,9 +27,8 @@ from calib.model.system.assembly import assemble, process_of, with_known_shapes
 from calib.model.system.system import System
 from calib.ode.options import Control
 from calib.posterior.terms import Reading, Term
-from calib.stochastic.draws import LANES
 from calib.stochastic.particles import Do, Memory, Program
-from calib.stochastic.steps import FURTHER, Stepping, symbols_for
+from calib.stochastic.steps import FURTHER, LANES, Stepping, symbols_for
 
 _MOST_SEGMENTS = 600
 Line = tuple[int, int, int, int, float]

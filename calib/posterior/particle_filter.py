@@ -9,16 +9,18 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from calib.compiler.function import Function
+from calib.compiler.rough import ElementaryBuilder
 from calib.compiler.routine import EXCLUSIVE
 from calib.errors import DataError, ModelError, SolverError, require_count, warn
 from calib.posterior.filter_program import FilterProgram
 from calib.posterior.forward_model import failure, simulate, values_for
 from calib.posterior.problem import Problem
 from calib.posterior.terms import Term, per_event
-from calib.stochastic.draws import LANES
 from calib.stochastic.particles import Filtering, LoadedFilter, Trail, rows_of
 from calib.stochastic.resampling import Guiding
+from calib.stochastic.steps import LANES
 from calib.support.stamps import for_users
+from calib.support.stored_names import stored_name
 
 USUAL_PARTICLES, MOST_PARTICLES = 10_000, 10_000_000
 FEWEST_EFFECTIVE = 5  # With fewer, an observation's term is mostly error.
@@ -145,10 +147,13 @@ def _scorer(term: Term, fixed: Sequence[str], modelled: Sequence[str]) -> Functi
         for key, reading in term.readings.items()
         if reading.weighted is not None
     }
-    if not type(term.target).logp.__module__.startswith("calib.") or hasattr(term.target, "_logp"):
+    term = replace(term, target=term.target.without_rounding())
+    if stored_name("likelihood", term.target) is None:
         _require_pointwise(term)
     scores = replace(term, known={}).pointwise(observed, arguments)
-    return Function([given], [pt.broadcast_to(scores, (LANES,))])
+    return Function(
+        [given], [pt.broadcast_to(scores, (LANES,))], width=16, builds=ElementaryBuilder
+    )
 
 
 def _require_pointwise(term: Term) -> None:
@@ -188,8 +193,8 @@ def _require_pointwise(term: Term) -> None:
 
 def filtered(
     problem: Problem, given: Mapping[str, Any], particles: int | None, seed: int
-) -> pd.DataFrame:
-    """See `Study.particle_filter`."""
+) -> list[tuple[Term, np.ndarray, np.ndarray]]:
+    """Each term, with its observations' weighted log-likelihoods and effective particles."""
     if not problem.system.chance:
         raise ModelError("Only a model with stochastic() has particles. Leave them out.")
     if not problem.terms:
@@ -214,10 +219,14 @@ def filtered(
             ]
         )
     parts = zip(terms, own.by_term(found.pointwise), own.by_term(found.effective), strict=True)
+    return [(term, term.weighted(pointwise), left) for term, pointwise, left in parts]
+
+
+def filter_table(parts: Sequence[tuple[Term, np.ndarray, np.ndarray]]) -> pd.DataFrame:
     tables = [
         pd.DataFrame({"target": term.name, "date": term.dates, **term.strata}).assign(
-            observed=term.observed, log_likelihood=term.weighted(terms), effective_particles=left
+            observed=term.observed, log_likelihood=pointwise, effective_particles=left
         )
-        for term, terms, left in parts
+        for term, pointwise, left in parts
     ]
     return for_users(pd.concat(tables, ignore_index=True))

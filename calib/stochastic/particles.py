@@ -14,12 +14,11 @@ import numpy as np
 from calib.compiler.function import Function
 from calib.compiler.jit import aligned_zeros
 from calib.compiler.routine import Native, Routine, add_scaled, compiled, copy, invoke
-from calib.stochastic.draws import LANES
-from calib.stochastic.elementary import random_bits, uniform
 from calib.stochastic.resampling import AXES, Guiding, chances_of, choose, log_favour, weigh
-from calib.stochastic.steps import CLOSE, Course, Room, Stepping, call_at, load, make_whole
+from calib.stochastic.steps import CLOSE, LANES, Course, Room, Stepping, call_at, load, make_whole
+from calib.stochastic.streams import mixed, uniform
 
-_RESAMPLED_BELOW = 0.8  # A share of the particles that are effective.
+_RESAMPLED_BELOW = 0.7  # A share of the particles that are effective.
 _NEGLIGIBLE = 1e-13  # The share of a delay's weights that may be left out.
 
 
@@ -116,7 +115,7 @@ class Filtering(NamedTuple):
 
 @compiled
 def _key(seed: Any, segment: int, particle: int) -> float:
-    return uniform(random_bits(seed, segment << 32 | particle))
+    return uniform(mixed(seed, segment << 32 | particle))
 
 
 @compiled
@@ -184,7 +183,7 @@ def _filter(
 ) -> int:
     load(course, room, constants)
     rows = _reach(program.memory, lag_weights, swarm.past, program.rows)
-    seed, job, weights = random_bits(seeds[0], 1), room.job, swarm.weights
+    seed, job, weights = mixed(seeds[0], 1), room.job, swarm.weights
     count, per_half, half = swarm.count, len(swarm.blocks) // 2, 0
     found.pointwise[:], found.effective[:], found.report[:] = np.nan, np.nan, 0.0
     weights[:], segments = 1.0 / count, program.segments.size - 1

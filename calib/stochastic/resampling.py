@@ -5,16 +5,18 @@ their children's weights are divided by it, so the likelihood stays unbiased how
 is (Pitt and Shephard 1999).
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from calib.compiler.routine import add_scaled, compiled, copy
-from calib.stochastic.draws import LANES
-from calib.stochastic.elementary import exp
+from calib.stochastic.steps import LANES
+from calib.stochastic.streams import bits_of, from_bits
 
 AXES, FURTHEST = 6, 5.0  # Of a guide; and how far along each it goes on changing.
 _LEAST_FAVOUR = -40.0  # As a logarithm, against the most.
+_LOG_2 = math.log(2)
 _IMPOSSIBLE = -1e10  # A broken bound is lower.
 
 
@@ -32,6 +34,17 @@ class Guiding(NamedTuple):
     def none(cls, rows: np.ndarray, segments: int) -> "Guiding":
         shapes = [(rows.size + 1, AXES), (AXES,), (AXES, AXES)]
         return cls(rows, np.zeros(segments, np.int64), *(np.zeros((segments, *s)) for s in shapes))
+
+
+@compiled
+def exp(x: float) -> float:
+    """Of zero or less, to 1e-14, as plain arithmetic that runs in vectors."""
+    doublings = np.rint(max(x, -700.0) * (1 / _LOG_2))
+    rest, series = x - doublings * _LOG_2, 1.0
+    for n in range(11, 0, -1):
+        series = 1.0 + series * rest * (1.0 / n)
+    power = from_bits(bits_of(doublings + (2.0**52 + 1023)) << np.uint64(52))
+    return power * series if x > -700.0 else 0.0
 
 
 @compiled

@@ -4,7 +4,6 @@ A block is a table with a lane for each particle. Its first rows are the states,
 totals. Kernels read a *context*: the time, the step's length, a row of inputs, and the constants.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -20,24 +19,15 @@ from calib.errors import ModelError
 from calib.ode.driver import Status
 from calib.ode.equations import hoisted
 from calib.ode.stepper import call_kernel
-from calib.stochastic.draws import (
-    ATTEMPTS,
-    CHANCE,
-    DRAWN,
-    SCRATCH,
-    SHAPE,
-    STREAM,
-    TRIALS,
-    binomial,
-    gamma,
-)
-from calib.stochastic.elementary import bits_of, chance_within, from_bits, random_bits
+from calib.stochastic.binomial import ARRIVING, CHOOSING, CROWD, LEAVING, draw
+from calib.stochastic.gamma import draw_noise
+from calib.stochastic.streams import Streams, begin
+from calib.stochastic.vectors import WIDTH
 
+LANES = 256  # Particles in a filter's block.
 NOISE, HAZARDS, TOTALS, FURTHER = range(4)  # Rows of the table of kernels.
 OUTSIDE = -1  # In place of a state.
 MOST_MOVES = 200_000
-_CROWD = 2.0**50  # A binomial with so many trials is a Poisson, to the precision of a double.
-_MOST_ARRIVALS = 1e12
 _STEP_COUNTERS = 1 << 32
 _BAD_RATE = Status.BAD_RATE.value
 _NUDGE = 1e-9  # Of a step: a rate that jumps as it begins has jumped, in spite of rounding.
@@ -109,8 +99,8 @@ class Room(NamedTuple):
     job: np.ndarray
     keys: np.ndarray
     report: np.ndarray
-    scratch: np.ndarray
-    lanes: np.ndarray
+    streams: Streams
+    spare: np.ndarray
     drawn: np.ndarray
     results: np.ndarray
     left: np.ndarray
@@ -143,103 +133,69 @@ def make_whole(values: Any) -> None:
 
 
 @compiled
-def _divide(
-    room: Room, members: Any, weights: Any, shares: Any, count: int, counter: int, first: int
-) -> None:
-    """Those who are ``left``, among the members' rows of ``shares``, in proportion to their
-    weights. Each row comes with the sum of its weight and the later ones."""
-    w, left = room.scratch, room.left
-    for member in members[:-1]:
-        weight, share = weights[member], shares[first + member]
+def _add_up(members: Any, weights: Any, sums: Any, count: int) -> None:
+    """For each member but the last, its weight and those of the later ones."""
+    for j in range(members.size - 2, -1, -1):
+        weight, total = weights[members[j]], sums[members[j]]
+        later = (weights if j + 2 == members.size else sums)[members[j + 1]]
         for i in range(count):
-            w[TRIALS + i] = left[i]
-            w[CHANCE + i] = weight[i] / share[i] if (left[i] > 0.0) & (share[i] > 0.0) else 0.0
-        binomial(w, room.lanes, count, counter + member * ATTEMPTS)
-        for i in range(count):
-            share[i] = w[DRAWN + i]
-            left[i] -= w[DRAWN + i]
-    share = shares[first + members[-1]]
-    for i in range(count):
-        share[i] = left[i]
-
-
-@compiled
-def _add_up(members: Any, weights: Any, sums: Any, people: Any, count: int, first: int) -> int:
-    """For `_divide`. Counts the weights that are impossible, where there are people to move."""
-    impossible = 0
-    for j in range(members.size - 1, -1, -1):
-        weight, total = weights[members[j]], sums[first + members[j]]
-        for i in range(count):
-            impossible += (people[i] > 0.0) & ~((weight[i] >= 0.0) & (weight[i] < 1e300))
-            total[i] = weight[i]
-        if j + 1 < members.size:
-            later = sums[first + members[j + 1]]
-            for i in range(count):
-                total[i] += later[i]
-    return impossible
+            total[i] = weight[i] + later[i]
 
 
 @Routine
 def _advance(course: Course, wiring: Wiring, room: Room, initial: Any, blocks: Any) -> int:
     """The job is a block, how many of its lanes are in use, a first step and the one to stop at.
     Step -1 puts people in their initial states."""
-    block, count, w = blocks[room.job[0]], room.job[1], room.scratch
-    drawn, results, left, noises = room.drawn, room.results, room.left, wiring.noises
-    moves = wiring.sources.size
-    for i in range(count):
-        w[STREAM + i] = from_bits(random_bits(bits_of(room.keys[i]), 1))
+    block, count, streams = blocks[room.job[0]], room.job[1], room.streams
+    drawn, results, left, moves = room.drawn, room.results, room.left, wiring.sources.size
+    begin(streams, room.keys, count)
     for step in range(room.job[2], room.job[3]):
-        groups = wiring.cohorts if step < 0 else wiring.exits
         counter, length, faults = (step + 1) * _STEP_COUNTERS, 0.0, 0
         if step < 0:
             block[: wiring.states + wiring.totals] = 0.0
             for state in range(initial.size):
                 results[state] = initial[state]
+                faults += not 0.0 <= initial[state] < CROWD
         else:
             _set_time(course, step, _NUDGE)
             length = course.context[1]
-            if noises:
+            if wiring.noises:
                 call_kernel(course.kernels, NOISE, block, course.context, drawn, results, results)
-            for noise in range(noises):
-                sd, factor = results[noise], drawn[noise]
-                for i in range(count):
-                    faults += ~((sd[i] >= 0.0) & (sd[i] < 1e100))
-                    w[SHAPE + i] = length / (sd[i] * sd[i] + 1e-14 * length)
-                if faults:
-                    break
-                gamma(w, room.lanes, count, counter + (2 * moves + noise) * ATTEMPTS)
-                for i in range(count):
-                    factor[i] = w[DRAWN + i] if sd[i] > 0.0 else 1.0
+            for k in range(wiring.noises):
+                own = counter + 2 * moves + k
+                faults += draw_noise(results[k], length, drawn[k], streams, room.spare, count, own)
             call_kernel(course.kernels, HAZARDS, block, course.context, drawn, results, results)
-        shares, first = (block, 0) if step < 0 else (drawn, noises)
+        groups, shares = (
+            (wiring.cohorts, block) if step < 0 else (wiring.exits, drawn[wiring.noises :])
+        )
         for group in range(groups.starts.size - 1):
             members = groups.members[groups.starts[group] : groups.starts[group + 1]]
-            source = OUTSIDE if step < 0 else wiring.sources[members[0]]
-            if source == OUTSIDE:
-                left[:] = _CROWD
-            people = left if source == OUTSIDE else block[source]
-            faults += _add_up(members, results, shares, people, count, first)
-            total = shares[first + members[0]]
-            if step < 0:
-                for i in range(count):
-                    w[DRAWN + i] = np.rint(total[i])
-                    faults += total[i] > _CROWD
-            elif source == OUTSIDE:
-                for i in range(count):
-                    w[TRIALS + i], w[CHANCE + i] = _CROWD, total[i] * length / _CROWD
-                    faults += total[i] * length > _MOST_ARRIVALS
-            else:
-                for i in range(count):
-                    w[TRIALS + i] = people[i]
-                    w[CHANCE + i] = chance_within(total[i] * length if people[i] > 0.0 else 0.0)
-            if faults:
-                room.report[0], room.report[1] = _BAD_RATE, course.times[max(step, 0)]
-                return 0
-            if step >= 0:
-                binomial(w, room.lanes, count, counter + (moves + members[0]) * ATTEMPTS)
-            for i in range(count):
-                left[i] = w[DRAWN + i]
-            _divide(room, members, results, shares, count, counter, first)
+            _add_up(members, results, shares, count)
+            total, last = (shares if members.size > 1 else results)[members[0]], shares[members[-1]]
+            # Those who leave, and are then divided: the last member keeps the rest.
+            for j in range(-1, members.size - 1):
+                if j < 0 and step < 0:
+                    last[:] = np.rint(total[0])
+                    continue
+                source, member = wiring.sources[members[0]] if step >= 0 else 0, members[max(j, 0)]
+                if j < 0:
+                    how, trials = (
+                        (ARRIVING if source == OUTSIDE else LEAVING),
+                        block[max(source, 0)],
+                    )
+                    weights, to, own = total, last, moves + member
+                else:
+                    how, trials, weights, to, own = CHOOSING, last, results[member], left, member
+                share = shares[member]
+                faults += draw(
+                    how, trials, weights, share, length, to, streams, count, counter + own
+                )
+                for i in range(count if j >= 0 else 0):
+                    share[i] = left[i]
+                    last[i] -= left[i]
+        if faults:
+            room.report[0], room.report[1] = _BAD_RATE, course.times[max(step, 0)]
+            return 0
         if step >= 0:
             _move(course, wiring, room, block, count)
     return 0
@@ -335,8 +291,8 @@ class Stepping:
             np.zeros(4, np.int64),
             np.zeros(lanes),
             np.zeros(3),
-            aligned_zeros(SCRATCH),
-            np.zeros(SCRATCH, np.uint32),
+            Streams(np.zeros(LANES, np.uint32), np.zeros(LANES, np.uint32)),
+            np.zeros(WIDTH),
             aligned_zeros(self.drawn, lanes),
             aligned_zeros(results, lanes),
             aligned_zeros(lanes),
@@ -362,7 +318,3 @@ def _by_source(sources: np.ndarray) -> Groups:
 
 def symbols_for(values: Sequence[Variable]) -> list[Variable]:
     return [pt.tensor(dtype="float64", shape=shape_of(value)) for value in values]
-
-
-def size_of(value: Variable) -> int:
-    return math.prod(shape_of(value))

@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 from calib.compiler.function import Function
+from calib.compiler.rough import RoughBuilder
 from calib.compiler.routine import from_python, in_turn
 
 POSITIVE = np.geomspace(1e-12, 1e12, 203)
@@ -25,7 +26,7 @@ ROUGH = {
 def test_rough_functions_are_as_accurate_as_they_claim(name):
     symbolic, exact, values, rtol, atol = ROUGH[name]
     x = pt.tensor(dtype="float64", shape=values.shape)
-    (found,) = Function([x], [symbolic(x)], width=32, rough=True)(values)
+    (found,) = Function([x], [symbolic(x)], width=32, builds=RoughBuilder)(values)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(found, exact(values), rtol=rtol, atol=atol)
 

@@ -7,6 +7,7 @@ them, which saves a compilation.
 import copy
 import math
 import random
+import re
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
@@ -30,6 +31,7 @@ from nets.building import PRIOR_WIDTH, Built, date, is_table, numbers
 from nets.descriptions import SMALL, times
 from nets.naive import Reading, mentions
 from scipy.optimize import brentq
+from stochastic.test_filter import assert_one_particle_scores_its_own_run
 
 import calib
 from calib.compiler.function import Function
@@ -435,6 +437,34 @@ def maximum_likelihood(d, rng):
         assert sum(height - slack for height, slack in terms) <= found.log_likelihood + 1e-5
 
 
+def by_chance(d, rng):
+    """One particle scores its own run, and the mean of many runs is near the ODE's.
+
+    Steps of a hundredth of a day shift each growth rate by up to 1%, which a run magnifies.
+    """
+    case = Case(d)
+    study, values = case.built.study, case.built.values
+    case.built.m.stochastic(100)
+    study.solver = calib.Solver()
+    with calib_warnings("ignore"):
+        try:
+            runs = study.simulate(values, runs=100, seed=1, cores=1)
+            if case.observed:
+                assert_one_particle_scores_its_own_run(study, values)
+        except calib.CalibError as error:
+            assert re.search("made from another flow|centred mean|parts of the model's", str(error))
+            return
+    for name, output in d["outputs"].items():
+        got, right = (
+            case.built.ordered(runs[name], output["dims"], "run", "date"),
+            case.reading.outputs[name],
+        )
+        allowed = 6 * got.std(axis=0) / 10 + 0.05 * abs(right).max() + 0.1
+        assert (abs(got.mean(axis=0) - right) <= allowed).all(), (
+            f"the mean of {name} is not the ODE's"
+        )
+
+
 class Row(NamedTuple):
     check: Callable
     weight: int  # In a long run. The dearer checks are drawn less often.
@@ -472,5 +502,6 @@ ROWS = {
         Row(stiff_equations, 3, ("stiff", "no reproduction number")),
         Row(endemic_start, 3, ("endemic", "no walk", "no reproduction number")),
         Row(maximum_likelihood, 3, ("no walk", "no reproduction number")),
+        Row(by_chance, 3, ("no reproduction number",)),
     ]
 }

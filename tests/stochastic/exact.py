@@ -18,7 +18,8 @@ def model(days, steps_per_day=2):
     m.flow(I, m.compartment("R"), rate=0.4)
     m.output("ill", I)
     m.output("cases", caught.daily)
-    m.stochastic(steps_per_day)
+    if steps_per_day:
+        m.stochastic(steps_per_day)
     return m, caught, I
 
 

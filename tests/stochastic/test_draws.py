@@ -9,30 +9,40 @@ from calib.compiler.function import Function
 from calib.compiler.kernel import Block, Kernel
 from calib.compiler.routine import Routine
 from calib.ode.stepper import call_kernel
-from calib.stochastic import draws
-from calib.stochastic.draws import ATTEMPTS, CHANCE, DRAWN, LANES, SCRATCH, TRIALS, binomial, gamma
+from calib.stochastic.binomial import ARRIVING, CHOOSING, LEAVING, draw
+from calib.stochastic.gamma import draw_noise
+from calib.stochastic.steps import LANES
+from calib.stochastic.streams import Streams, begin, lanes_uniform
 
-UNLIKELY = 1e-4
+UNLIKELY, NOISE = 1e-4, -1
 
 
 @Routine
-def _many(w, lanes, found, is_gamma):
+def _many(how, given, streams, count, room, found, uniforms):
+    begin(streams, given[3], count)
     for row in range(len(found)):
-        if is_gamma:
-            gamma(w, lanes, found.shape[1], row * ATTEMPTS)
+        if how == NOISE:
+            draw_noise(given[1], 1.0, found[row], streams, room, count, row)
         else:
-            binomial(w, lanes, found.shape[1], row * ATTEMPTS)
-        for i in range(found.shape[1]):
-            found[row, i] = w[DRAWN + i]
+            draw(how, given[0], given[1], given[2], 1.0, found[row], streams, count, row)
+        for i in range(count):
+            uniforms[row, i] = lanes_uniform(streams, i, row)
     return 0
 
 
-def drawn(first, chance=None, rows=4000, lanes=LANES):
-    w, found = np.zeros(SCRATCH), np.zeros((rows, lanes))
-    w[draws.STREAM : LANES] = np.random.default_rng(1).integers(2**62, size=LANES).view(float)
-    w[TRIALS : TRIALS + lanes], w[CHANCE : CHANCE + lanes] = first, 0 if chance is None else chance
-    _many.bind(w, np.zeros(SCRATCH, np.uint32), found, chance is None)()
-    return found
+def drawn(how, trials, a, b=1, rows=1000, count=LANES):
+    """With the uniform numbers behind them."""
+    given = np.array(np.broadcast_arrays(trials, a, b, np.arange(LANES)), float)
+    found, uniforms = np.zeros((2, rows, LANES))
+    streams = Streams(*np.zeros((2, LANES), np.uint32))
+    _many.bind(how, given, streams, count, np.zeros(LANES), found, uniforms)()
+    return found[:, :count], uniforms[:, :count]
+
+
+def assert_quantiles(found, uniforms, distribution):
+    """SciPy's probabilities have rounding errors of their own."""
+    assert (distribution.cdf(found - 1) < uniforms + 1e-10).all()
+    assert (distribution.cdf(found) > uniforms - 1e-10).all()
 
 
 def assert_follows(values, distribution):
@@ -46,43 +56,48 @@ def assert_follows(values, distribution):
     assert stats.chi2.sf(gaps.sum(), is_common.sum()) > UNLIKELY
 
 
-@pytest.mark.parametrize(
-    ("n", "p"),
-    [
-        (1, 0.3),
-        (1000, 1e-5),
-        (10, 0.25),
-        (95, 0.25),
-        (96, 0.25),
-        (48, 0.5),
-        (60, 0.9),
-        (300, 0.9),
-        (10**7, 0.01),
-    ],
-)
-def test_binomial_draws_follow_their_distribution(n, p):
-    assert_follows(drawn(n, p), stats.binom(n, p))
+@pytest.mark.parametrize("variances", [(-4, 0), (0, 1.2), (0.6, 2), (2, 7), (-2, 4)])
+def test_each_draw_is_the_exact_quantile_of_its_uniform_number(variances):
+    rng = np.random.default_rng(1)
+    variance = 10 ** rng.uniform(*variances, LANES)
+    p = rng.choice([1e-7, 0.003, 0.1, 0.3, 0.5, 0.52, 0.8, 0.9999], LANES)
+    n = np.ceil(variance / (p * (1 - p)))
+    assert_quantiles(*drawn(LEAVING, n, -np.log1p(-p)), stats.binom(n, p))
+    assert_quantiles(*drawn(CHOOSING, n, 3 * p, 3, rows=200), stats.binom(n, p))
+    assert_quantiles(
+        *drawn(ARRIVING, 0, variance.clip(0, 1e5)), stats.poisson(variance.clip(0, 1e5))
+    )
 
 
-@pytest.mark.parametrize("mean", [0.01, 5, 30, 1e4])
-def test_very_many_trials_give_a_poisson(mean):
-    assert_follows(drawn(2.0**50, mean / 2**50), stats.poisson(mean))
+def test_certain_outcomes_are_certain():
+    n, rates = np.resize([0, 1, 7, 1e9], LANES), np.resize([0, 1e3, 1e200], LANES)
+    assert (drawn(LEAVING, n, rates, rows=50)[0] == n * (rates > 0)).all()
+    assert (drawn(CHOOSING, n, rates, rates, rows=50)[0] == n * (rates > 0)).all()
 
 
-@pytest.mark.parametrize("shape", [0.02, 0.35, 1, 7, 1e9])
+def test_the_uniform_numbers_are_independent_between_keys_and_between_counters():
+    u = drawn(ARRIVING, 0, 0, rows=4000)[1]
+    assert stats.kstest(u.ravel(), "uniform").pvalue > UNLIKELY
+    for one, other in ((u[::2], u[1::2]), (u[:, ::2], u[:, 1::2])):
+        counts = np.histogram2d(one.ravel(), other.ravel(), 64, [(0, 1)] * 2)[0]
+        assert stats.chisquare(counts.ravel()).pvalue > UNLIKELY
+    correlations = np.corrcoef(u.T)[np.triu_indices(LANES, 1)] * np.sqrt(len(u))
+    assert stats.kstest(correlations, "norm").pvalue > UNLIKELY
+
+
+@pytest.mark.parametrize("shape", [0.15, 0.35, 1, 7, 300, 1e9])
 def test_gamma_draws_follow_their_distribution(shape):
-    values = drawn(shape, rows=1000).ravel()
+    values = drawn(NOISE, 0, shape**-0.5, rows=4000)[0].ravel()
     assert stats.kstest(values, stats.gamma(shape, scale=1 / shape).cdf).pvalue > UNLIKELY
 
 
-def test_a_lane_draws_what_it_would_alone_whatever_its_neighbours_do():
-    rng = np.random.default_rng(2)
-    n, p = np.round(10 ** rng.uniform(-1, 5, LANES)), rng.choice([0, 1e-4, 0.3, 0.8, 1], LANES)
-    n[:3], p[:3] = [500, 20, 70], [0.3, 0.3, 0.8]
-    together = drawn(n, p, 200)
-    np.testing.assert_array_equal(together[:, :3], drawn(n[:3], p[:3], 200, 3))
-    assert ((together >= 0) & (together <= n)).all()
-    assert (together[:, p == 1] == n[p == 1]).all() and not together[:, p == 0].any()
+@pytest.mark.parametrize(
+    ("how", "trials", "a"), [(LEAVING, 30, 0.3), (LEAVING, 5000, 2), (NOISE, 0, 2)]
+)
+def test_a_particle_alone_draws_what_it_does_among_others(how, trials, a):
+    rates = a * np.append(1, np.random.default_rng(2).exponential(1, LANES - 1))
+    alone, together = (drawn(how, trials, rates, count=count)[0][:, 0] for count in (1, LANES))
+    np.testing.assert_array_equal(alone, together)
 
 
 @Routine

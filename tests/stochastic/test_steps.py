@@ -134,8 +134,8 @@ def test_a_large_population_approaches_the_ode_as_the_step_shrinks():
 
 def test_a_seed_gives_one_run_whatever_else_is_asked_for():
     short, long = (calib.Study(exact.model(days)[0]) for days in (5, 30))
-    one, other = (study.simulate({"beta": 1}, seed=4)["cases"] for study in (short, long))
-    assert (one == other[:5]).all() and (other != long.simulate({"beta": 1}, seed=5)["cases"]).any()
+    one, other = (study.simulate({"beta": 3}, seed=4)["cases"] for study in (short, long))
+    assert (one == other[:5]).all() and (other != long.simulate({"beta": 3}, seed=5)["cases"]).any()
 
 
 def sir(seeds=5, days=4.0, steps=10, m=None):

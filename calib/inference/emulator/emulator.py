@@ -19,6 +19,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from calib.compiler.function import Function
 from calib.compiler.kernel import pack
+from calib.compiler.rough import RoughBuilder
 from calib.compiler.translate import has_loops, shape_of
 from calib.inference.emulator.network import WIDTH, ResidualNetwork, Weights
 from calib.parallel.executor import Broadcast
@@ -142,7 +143,9 @@ class Emulator(LogDensity):
             return
         results = [logp, pt.zeros(3), excess, *slopes]
         arguments = [*graph.inputs, power, *known.flat()]
-        self._value = self._with_gradient = Function(arguments, results, width=WIDTH, rough=True)
+        self._value = self._with_gradient = Function(
+            arguments, results, width=WIDTH, builds=RoughBuilder
+        )
 
     def using(self, learnt: Learnt, data: Sequence[np.ndarray], power: float = 1.0) -> "Emulator":
         """With the likelihood raised to a ``power``. ``data`` are the true density's."""

@@ -16,6 +16,7 @@ AIMED_VARIANCE = 0.7
 _MOST_CHOSEN = 100_000
 _POINTS, _REPEATS = 10, 4
 _WORTH_A_GUIDE = 1500  # Particles.
+_WORTH_KEEPING = 0.6  # The most of the variance that a first guide may leave.
 _LESSONS, _IN_A_LESSON = 16, (128, 1024)  # Filters that a guide learns from, and their particles.
 _MOST_IN_LESSONS, _MOST_ROWS = 3e7, 200
 
@@ -30,7 +31,7 @@ def tuned(context: Context, points: np.ndarray, effort: Effort, rng: np.random.G
         other = _guided(context, points, effort, rng)
         if other is not effort:
             lower = _variance(context, points, other, rng)
-            if lower < variance * (1 if effort.guide else 0.6):
+            if lower < variance * (1 if effort.guide else _WORTH_KEEPING):
                 effort, variance = other, lower
     # The variance is about inversely proportional to the particles.
     wanted = effort.particles * np.clip(variance / AIMED_VARIANCE, 0.4, 4)
