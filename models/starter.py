@@ -47,6 +47,7 @@ def starter(
     age_profiles: Mapping[Share | Literal["susceptibility"], Sequence[float]] | None = None,
     seasonal: bool = False,
     fit_susceptible: bool = False,
+    stochastic_steps: int | None = None,
 ) -> calib.Model:
     """A model for a first fit. It also has the outputs ``infections``, ``rt`` and ``infectious``.
 
@@ -82,6 +83,8 @@ def starter(
         For a disease to which an unknown share is immune. The parameters ``susceptible``,
         ``r_start`` and ``initial_prevalence`` replace ``initial_immune``, ``r0`` and
         ``initial_infected``. Data can tell these apart, and their priors suit any population.
+    stochastic_steps
+        Move whole people by chance, in so many steps a day.
     """
     profiles = dict(age_profiles or {})
     ages = ["age"] if isinstance(population, pd.Series) else []
@@ -188,6 +191,8 @@ def starter(
     report("infections", infections, "Infections a day")
     m.output("infectious", I.sum(), "People infectious")
     m.output("rt", m.rt(), "Effective reproduction number")
+    if stochastic_steps is not None:
+        m.stochastic(stochastic_steps)
     return m
 
 

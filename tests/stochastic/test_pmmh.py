@@ -49,7 +49,7 @@ def fit(request):
         if request.param == "plain":
             patch.setattr(effort, "_MOST_ROWS", 0)
         else:
-            patch.setattr(effort, "AIMED_VARIANCE", 0)
+            patch.setattr(effort, "AIMED_VARIANCE", 1e-3)
             patch.setattr(effort, "_WORTH_KEEPING", 10)
         found = small().fit(calib.PMMH(particles=8), seed=1, draws=3000, cores=1, progress=False)
     assert found.info["sampler"]["guided"] == (request.param == "guided")
@@ -168,7 +168,8 @@ def test_a_killed_fit_resumes_to_the_same_draws_on_any_cores(tmp_path, records):
 @pytest.mark.thorough
 def test_a_check_a_back_test_and_abc_take_a_stochastic_model():
     study = small()
-    assert "to converge" not in repr(study.check(seed=1, cores=1, progress=False))
+    check = study.check(seed=1, cores=1, progress=False)
+    assert 0 < check.seconds[0] < check.seconds[1] and "particles" in repr(check)
     scores = study.backtest(["2024-01-04"], 2, **SHORT).scores
     assert len(scores) == 2 and np.isfinite(scores["wis"]).all()
     by_abc = study.fit(calib.ABC(draws=200, keep=20), seed=1, cores=1, progress=False)

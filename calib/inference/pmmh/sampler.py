@@ -69,7 +69,8 @@ class PMMHSampler(MCMCSampler):
         context.prepared.posterior.value.filtered(starts.points[0], effort, 0)
         each = time.monotonic() - began
         kept = np.array([config.draws] * 2 if config.draws else [400 * size, 2500 * size])
-        return Pilot(config.chains * (config.sampler._warm_up(size) + kept) * each, starts.points)
+        seconds = config.chains * (config.sampler._warm_up(size) + kept) * each
+        return Pilot(seconds, starts.points, 0, {"particles": effort.particles})
 
 
 class _ParticleAttempts(Attempts):

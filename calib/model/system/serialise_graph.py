@@ -184,7 +184,7 @@ _BUILDERS: dict[str, Callable[..., Variable]] = {
     "product": pt.matmul,
     "read": lambda x, index: _tensor(x)[tuple(index)],
     "reduce": lambda name, axis, x: _REDUCTIONS[name](x, axis),
-    "reshape": lambda x, shape: x.reshape(tuple(shape.tolist())),
+    "reshape": lambda x, shape: x.reshape(tuple(_tensor(shape).data.astype(int).tolist())),
     "search": lambda side, ordered, x: pt.searchsorted(_tensor(ordered).squeeze(), x, side),
     "set": lambda x, index, y: pt.set_subtensor(_tensor(x)[tuple(index)], y),
     "sparse_solve": lambda rows, columns, *inputs: SparseSolve(rows, columns)(*inputs),

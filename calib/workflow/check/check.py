@@ -117,6 +117,9 @@ class Check:
             .add_prefix("chain ")
         )
         more = [f"{len(table)} of {len(starts)} parameters."] * (len(table) < len(starts))
+        if "particles" in solver:
+            needed = f"A filter needs about {solver['particles']:,} particles at those points."
+            return [Section("Starting points", [*more, needed], table)]
         steps = f"tolerance {solver['tolerance']:g}" if solver["tolerance"] else "fixed steps"
         error = f"its error in the log-likelihood is at most {solver['log_likelihood_error']:.2g}"
         return [
