@@ -136,8 +136,8 @@ def project(
     values = _values(trace, kept, system, walks, _step_priors(trace, saved_model), for_steps)
 
     control = pt.tensor(dtype="float64", shape=(len(Control._fields),))
-    keys, spans = keys_for(system, run), list(map(wanted.get, range(len(system.values))))
-    solve = assemble(chance.with_infected(scenarios.system), run, control, spans, keys)
+    keys, read_over = keys_for(system, run), list(map(wanted.get, range(len(system.values))))
+    solve = assemble(chance.with_infected(scenarios.system), run, control, read_over, keys)
     symbols = [*system.parameters.values(), *(steps for steps, _ in walks.values())]
     function = Broadcast(
         Function(

@@ -27,7 +27,7 @@ from calib.model.system.assembly import assemble, process_of, with_known_shapes
 from calib.model.system.system import System
 from calib.ode.options import Control
 from calib.posterior.terms import Reading, Term
-from calib.stochastic.particles import Do, Memory, Program
+from calib.stochastic.particles import Do, Memories, Program
 from calib.stochastic.steps import FURTHER, LANES, Stepping, symbols_for
 
 _MOST_SEGMENTS = 600
@@ -189,7 +189,7 @@ class FilterProgram:
         self.fixed.append(fixed)
         self.modelled.append(modelled)
 
-    def _memory(self) -> tuple[Memory, Variable]:
+    def _memory(self) -> tuple[Memories, Variable]:
         rows, tables, first = [], [], 0
         for symbol, (meaning, source) in self.registers.filters.items():
             if not isinstance(meaning, filters.Cumulative):
@@ -204,8 +204,8 @@ class FilterProgram:
                 is_mean = isinstance(meaning, filters.RollingMean)
                 rows.append([*ends, columns, lags, first, holds, is_mean])
                 first += lags * columns
-        table = np.array(rows, np.int64).reshape(-1, len(Memory._fields))
-        return Memory(*np.ascontiguousarray(table.T)), pack(tables)
+        table = np.array(rows, np.int64).reshape(-1, len(Memories._fields))
+        return Memories(*np.ascontiguousarray(table.T)), pack(tables)
 
     def _contributions(self) -> dict[int, list[tuple[int, int, int, float]]]:
         """By the step before which it is known: an observation, its argument, a row and a share.
@@ -227,7 +227,11 @@ class FilterProgram:
                 for i, j in np.argwhere(shares).tolist():
                     begin, end = spans[id(source)][rows[i, j]]
                     within = slice(*np.searchsorted(self.stops, [begin, end], "right"))
-                    steps = {"moment": [begin], "period": [end], "total": self.stops[within]}
+                    steps: dict[str, Any] = {
+                        "moment": [begin],
+                        "period": [end],
+                        "total": self.stops[within],
+                    }
                     row = self.rows[source.symbol] + source.columns[i]
                     for step in steps[source.kind]:
                         found[int(step)].append((first + i, argument, row, shares[i, j]))
@@ -264,7 +268,7 @@ class FilterProgram:
     def _totals(self) -> tuple[int, int]:
         return self.stepping.wiring.states, self.stepping.wiring.totals
 
-    def _program(self, rows: int, memory: Memory, guided: bool) -> Program:
+    def _program(self, rows: int, memory: Memories, guided: bool) -> Program:
         contributions, registers = self._contributions(), self.registers
         sizes = [term.observed.size for term in self.terms]
         owners, due = np.repeat(np.arange(len(sizes)), sizes), np.zeros(sum(sizes), int)
@@ -310,7 +314,10 @@ class FilterProgram:
         return Program(
             np.array([line[:4] for line in lines], np.int64),
             np.array([line[4] for line in lines], float),
-            *(np.array(x, np.int64) for x in (segments, scored, order, owners)),
+            np.array(segments, np.int64),
+            np.array(scored, np.int64),
+            np.array(order, np.int64),
+            np.array(owners, np.int64),
             np.repeat([float(term.weight) for term in self.terms], sizes),
             memory,
             int(rows),

@@ -63,7 +63,7 @@ def draw_noise(
 
     Rows have one lane, or whole vectors of them. ``room`` is a vector for the first case.
     """
-    salts, faults = salt_for(counter), 0
+    salts, faults = salt_for(counter), np.int64(0)
     if count == 1:
         room[:] = sds[0]
     given, found = (room, room) if count == 1 else (sds, drawn)
@@ -71,4 +71,4 @@ def draw_noise(
         unfit = _noise(first, (given, length, found, streams.low, streams.high, salts[0], salts[1]))
         faults += np.int64(unfit) & ((1 << min(count - first, WIDTH)) - 1)
     drawn[0] = found[0]
-    return faults
+    return int(faults)

@@ -15,7 +15,7 @@ from calib.compiler.function import Function
 from calib.compiler.jit import aligned_zeros
 from calib.compiler.routine import Native, Routine, add_scaled, compiled, copy, invoke
 from calib.stochastic.resampling import AXES, Guiding, chances_of, choose, log_favour, weigh
-from calib.stochastic.steps import CLOSE, LANES, Course, Room, Stepping, call_at, load, make_whole
+from calib.stochastic.steps import CLOSE, LANES, Kernels, Room, Stepping, call_at, load, make_whole
 from calib.stochastic.streams import mixed, uniform
 
 _RESAMPLED_BELOW = 0.7  # A share of the particles that are effective.
@@ -35,7 +35,7 @@ class Do(IntEnum):
     SCORE = 7  # An observation, from a row, as the segment's nth.
 
 
-class Memory(NamedTuple):
+class Memories(NamedTuple):
     """A row for each convolution. Its ``source`` and ``result`` are ``columns`` rows of a block.
 
     Its ``weights`` begin there in their vector, by lag and column. Before the run, the source was
@@ -62,7 +62,7 @@ class Program(NamedTuple):
     order: np.ndarray
     terms: np.ndarray
     weights: np.ndarray
-    memory: Memory
+    memory: Memories
     rows: int  # In a block, without the memories' past.
     telling: np.ndarray  # The rows that a guide reads: people, and the totals under way.
 
@@ -71,7 +71,7 @@ class Swarm(NamedTuple):
     """``blocks`` has two halves, and resampling copies one into the other. ``past`` has the row at
     which each memory's begins, and then how many lags it keeps."""
 
-    count: int
+    size: int
     blocks: np.ndarray
     weights: np.ndarray
     favour: np.ndarray
@@ -119,7 +119,7 @@ def _key(seed: Any, segment: int, particle: int) -> float:
 
 
 @compiled
-def _convolve(memory: Memory, k: int, period: int, weights: Any, past: Any, block: Any) -> None:
+def _convolve(memory: Memories, k: int, period: int, weights: Any, past: Any, block: Any) -> None:
     columns, reach = memory.columns[k], past[k, 1]
     scale = reach / min(period + 1, reach) if memory.mean[k] else 1.0
     for column in range(columns):
@@ -137,7 +137,7 @@ def _convolve(memory: Memory, k: int, period: int, weights: Any, past: Any, bloc
 def _copy_parents(swarm: Swarm, parents: Any, old: int, new: int, rows: int) -> None:
     blocks, places, lanes = swarm.blocks, swarm.places, np.uint64(LANES)
     for b in range(len(blocks) // 2):
-        count = min(LANES, swarm.count - b * LANES)
+        count = min(LANES, swarm.size - b * LANES)
         for i in range(count):
             parent = np.uint64(parents[b * LANES + i])
             places[i] = parent // lanes * np.uint64(blocks[0].size) + parent % lanes
@@ -148,7 +148,7 @@ def _copy_parents(swarm: Swarm, parents: Any, old: int, new: int, rows: int) -> 
 
 
 @compiled
-def _reach(memory: Memory, weights: Any, past: Any, rows: int) -> int:
+def _reach(memory: Memories, weights: Any, past: Any, rows: int) -> int:
     """Gives each memory the rows that its weights need. Returns how many a block then has."""
     for k in range(len(past)):
         columns, reach = memory.columns[k], 1
@@ -169,7 +169,7 @@ def _reach(memory: Memory, weights: Any, past: Any, rows: int) -> int:
 @Routine
 def _filter(
     advance: Native,
-    course: Course,
+    kernels: Kernels,
     room: Room,
     program: Program,
     swarm: Swarm,
@@ -181,10 +181,10 @@ def _filter(
     seeds: Any,
     found: Filtering,
 ) -> int:
-    load(course, room, constants)
+    load(kernels, room, constants)
     rows = _reach(program.memory, lag_weights, swarm.past, program.rows)
     seed, job, weights = mixed(seeds[0], 1), room.job, swarm.weights
-    count, per_half, half = swarm.count, len(swarm.blocks) // 2, 0
+    count, per_half, half = swarm.size, len(swarm.blocks) // 2, 0
     found.pointwise[:], found.effective[:], found.report[:] = np.nan, np.nan, 0.0
     weights[:], segments = 1.0 / count, program.segments.size - 1
     for segment in range(segments):
@@ -205,7 +205,7 @@ def _filter(
                         copy(room.report, found.report)
                         return 0
                 elif do in (Do.OPEN, Do.CLOSE):
-                    call_at(course, x, y, 0.0 if do == Do.OPEN else CLOSE, block, block[z])
+                    call_at(kernels, x, y, 0.0 if do == Do.OPEN else CLOSE, block, block[z])
                 elif do == Do.CLEAR:
                     block[x : x + y] = 0.0
                 elif do == Do.ROUND:
@@ -304,14 +304,14 @@ class LoadedFilter:
         )
         loaded = [scorer.load() for scorer in scorers]
         widths = np.array([len(own.inputs[0]) - 1 for own in loaded], np.int64)
-        given, found = aligned_zeros(1 + widths.max(), LANES), aligned_zeros(LANES)
+        given, found = aligned_zeros(1 + int(widths.max()), LANES), aligned_zeros(LANES)
         self._scorers = [
             _score.bind(given.ravel(), own.inputs[0].ravel(), own.run, own.outputs[0], found)
             for own in loaded
         ]
         scoring = Scoring(np.array([s.cell for s in self._scorers]), widths, fixed, given, found)
-        course, room = stepping.course(constants, inputs), stepping.room()
-        advance = stepping.bind(course, room, initial, swarm.blocks)
+        kernels, room = stepping.loaded(constants, inputs), stepping.room()
+        advance = stepping.bind(kernels, room, initial, swarm.blocks)
         self._guide, kept = Guiding.none(program.telling, segments), segments * with_trail
         self.trail = Trail(
             np.zeros((kept, program.telling.size, count)),
@@ -323,7 +323,7 @@ class LoadedFilter:
         self._found = Filtering(*map(np.zeros, (observations, observations, segments, 3)))
         self._run = _filter.bind(
             advance,
-            course,
+            kernels,
             room,
             program,
             swarm,

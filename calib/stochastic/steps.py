@@ -59,22 +59,22 @@ class Process(NamedTuple):
     inputs: Mapping[Variable, Variable]
 
 
-class Groups(NamedTuple):
+class Grouping(NamedTuple):
     """Group ``g`` is ``members[starts[g]:starts[g + 1]]``."""
 
     starts: np.ndarray
     members: np.ndarray
 
     @classmethod
-    def of(cls, groups: Sequence[np.ndarray]) -> "Groups":
+    def of(cls, groups: Sequence[np.ndarray]) -> "Grouping":
         starts = np.cumsum([0, *map(len, groups)], dtype=np.int64)
         return cls(starts, np.concatenate([np.zeros(0), *groups]).astype(np.int64))
 
 
-class Course(NamedTuple):
-    """What kernels are called with, at any step."""
+class Kernels(NamedTuple):
+    """With what they are called with, at any step."""
 
-    kernels: np.ndarray
+    addresses: np.ndarray
     context: np.ndarray
     inputs: np.ndarray
     times: np.ndarray
@@ -86,8 +86,8 @@ class Wiring(NamedTuple):
 
     sources: np.ndarray
     destinations: np.ndarray
-    exits: Groups
-    cohorts: Groups
+    exits: Grouping
+    cohorts: Grouping
     states: int
     noises: int
     totals: int
@@ -107,17 +107,17 @@ class Room(NamedTuple):
 
 
 @compiled
-def call_at(course: Course, kernel: int, step: int, part: float, block: Any, to: Any) -> None:
+def call_at(kernels: Kernels, kernel: int, step: int, part: float, block: Any, to: Any) -> None:
     """At that ``part`` of a step."""
-    _set_time(course, step, part)
-    call_kernel(course.kernels, kernel, block, course.context, block, to, to)
+    _set_time(kernels, step, part)
+    call_kernel(kernels.addresses, kernel, block, kernels.context, block, to, to)
 
 
 @compiled
-def _set_time(course: Course, step: int, part: float) -> None:
-    context, row = course.context, course.inputs[course.rows[step]]
-    context[1] = course.times[step + 1] - course.times[step]
-    context[0] = course.times[step] + part * context[1]
+def _set_time(kernels: Kernels, step: int, part: float) -> None:
+    context, row = kernels.context, kernels.inputs[kernels.rows[step]]
+    context[1] = kernels.times[step + 1] - kernels.times[step]
+    context[0] = kernels.times[step] + part * context[1]
     if part:
         context[0] += (1e-15 if part < 0.5 else -1e-15) * abs(context[0])
     for i in range(row.size):
@@ -143,7 +143,7 @@ def _add_up(members: Any, weights: Any, sums: Any, count: int) -> None:
 
 
 @Routine
-def _advance(course: Course, wiring: Wiring, room: Room, initial: Any, blocks: Any) -> int:
+def _advance(kernels: Kernels, wiring: Wiring, room: Room, initial: Any, blocks: Any) -> int:
     """The job is a block, how many of its lanes are in use, a first step and the one to stop at.
     Step -1 puts people in their initial states."""
     block, count, streams = blocks[room.job[0]], room.job[1], room.streams
@@ -157,14 +157,16 @@ def _advance(course: Course, wiring: Wiring, room: Room, initial: Any, blocks: A
                 results[state] = initial[state]
                 faults += not 0.0 <= initial[state] < CROWD
         else:
-            _set_time(course, step, _NUDGE)
-            length = course.context[1]
+            _set_time(kernels, step, _NUDGE)
+            length = kernels.context[1]
             if wiring.noises:
-                call_kernel(course.kernels, NOISE, block, course.context, drawn, results, results)
+                call_kernel(
+                    kernels.addresses, NOISE, block, kernels.context, drawn, results, results
+                )
             for k in range(wiring.noises):
                 own = counter + 2 * moves + k
                 faults += draw_noise(results[k], length, drawn[k], streams, room.spare, count, own)
-            call_kernel(course.kernels, HAZARDS, block, course.context, drawn, results, results)
+            call_kernel(kernels.addresses, HAZARDS, block, kernels.context, drawn, results, results)
         groups, shares = (
             (wiring.cohorts, block) if step < 0 else (wiring.exits, drawn[wiring.noises :])
         )
@@ -194,18 +196,18 @@ def _advance(course: Course, wiring: Wiring, room: Room, initial: Any, blocks: A
                     share[i] = left[i]
                     last[i] -= left[i]
         if faults:
-            room.report[0], room.report[1] = _BAD_RATE, course.times[max(step, 0)]
+            room.report[0], room.report[1] = _BAD_RATE, kernels.times[max(step, 0)]
             return 0
         if step >= 0:
-            _move(course, wiring, room, block, count)
+            _move(kernels, wiring, room, block, count)
     return 0
 
 
 @compiled
-def _move(course: Course, wiring: Wiring, room: Room, block: Any, count: int) -> None:
-    drawn, results, length = room.drawn, room.results, course.context[1]
+def _move(kernels: Kernels, wiring: Wiring, room: Room, block: Any, count: int) -> None:
+    drawn, results, length = room.drawn, room.results, kernels.context[1]
     if wiring.totals:
-        call_kernel(course.kernels, TOTALS, block, course.context, drawn, results, results)
+        call_kernel(kernels.addresses, TOTALS, block, kernels.context, drawn, results, results)
     for row in range(wiring.totals):
         total, rate = block[wiring.states + row], results[row]
         for i in range(count):
@@ -269,7 +271,7 @@ class Stepping:
             process.sources.astype(np.int64),
             process.destinations.astype(np.int64),
             _by_source(process.sources),
-            Groups.of(process.cohorts),
+            Grouping.of(process.cohorts),
             states.size,
             Block(list(process.noise)).size,
             Block(list(totals)).size,
@@ -278,11 +280,11 @@ class Stepping:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "operands": None}
 
-    def course(self, constants: np.ndarray, inputs: np.ndarray) -> Course:
+    def loaded(self, constants: np.ndarray, inputs: np.ndarray) -> Kernels:
         """Call `load` before it is used, and whenever the constants have changed."""
         addresses = [kernel.addresses() if kernel else (0, 0) for kernel in self.kernels]
         context = np.zeros(2 + inputs.shape[1] + constants.size)
-        return Course(np.array(addresses, np.int64), context, inputs, self.times, self.input_rows)
+        return Kernels(np.array(addresses, np.int64), context, inputs, self.times, self.input_rows)
 
     def room(self) -> Room:
         wiring, lanes = self.wiring, self.lanes
@@ -298,22 +300,22 @@ class Stepping:
             aligned_zeros(lanes),
         )
 
-    def bind(self, course: Course, room: Room, initial: np.ndarray, blocks: np.ndarray) -> Native:
-        return _advance.bind(course, self.wiring, room, initial, blocks)
+    def bind(self, kernels: Kernels, room: Room, initial: np.ndarray, blocks: np.ndarray) -> Native:
+        return _advance.bind(kernels, self.wiring, room, initial, blocks)
 
 
 @compiled
-def load(course: Course, room: Room, constants: Any) -> None:
+def load(kernels: Kernels, room: Room, constants: Any) -> None:
     """Before each run."""
     room.report[:] = 0.0
     for i in range(constants.size):
-        course.context[course.context.size - constants.size + i] = constants[i]
+        kernels.context[kernels.context.size - constants.size + i] = constants[i]
 
 
-def _by_source(sources: np.ndarray) -> Groups:
+def _by_source(sources: np.ndarray) -> Grouping:
     order = np.argsort(sources, kind="stable")
     is_first = (np.diff(sources[order], prepend=OUTSIDE) != 0) | (sources[order] == OUTSIDE)
-    return Groups(np.append(np.flatnonzero(is_first), order.size), order.astype(np.int64))
+    return Grouping(np.append(np.flatnonzero(is_first), order.size), order.astype(np.int64))
 
 
 def symbols_for(values: Sequence[Variable]) -> list[Variable]:

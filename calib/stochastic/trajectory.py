@@ -14,7 +14,7 @@ from calib.ode.equations import Solution
 from calib.stochastic.steps import (
     CLOSE,
     FURTHER,
-    Course,
+    Kernels,
     Process,
     Room,
     Stepping,
@@ -60,7 +60,7 @@ def trajectory(
 @Routine
 def _run(
     advance: Native,
-    course: Course,
+    kernels: Kernels,
     room: Room,
     block: Any,
     stops: Any,
@@ -71,19 +71,19 @@ def _run(
     totals: Any,
     report: Any,
 ) -> int:
-    load(course, room, constants)
+    load(kernels, room, constants)
     job, added = room.job, block[block.size - totals.shape[1] :]
     job[1], job[2], job[3], room.keys[0] = 1, -1, 0, keys[0]
     invoke(advance)
     for k in range(stops.size - 1):
         if opening.size:
-            call_at(course, _OPENING, stops[k], 0.0, block, opening[k])
+            call_at(kernels, _OPENING, stops[k], 0.0, block, opening[k])
         for step in range(stops[k], stops[k + 1]):
             job[2], job[3], room.keys[0] = step, step + 1, keys[1 + step]
             if not room.report[0]:
                 invoke(advance)
         if closing.size:
-            call_at(course, _CLOSING, stops[k + 1] - 1, CLOSE, block, closing[k])
+            call_at(kernels, _CLOSING, stops[k + 1] - 1, CLOSE, block, closing[k])
         make_whole(added)
         copy(added, totals[k])
         added[:] = 0.0
@@ -106,9 +106,9 @@ class _Simulate(NativeOp):
 
     def bind_native(self, operands: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Native:
         (initial, constants, inputs, keys), stepping = operands, self.stepping
-        course, room = stepping.course(constants, inputs), stepping.room()
+        kernels, room = stepping.loaded(constants, inputs), stepping.room()
         blocks = np.zeros((1, stepping.rows, 1))
-        advance = stepping.bind(course, room, initial, blocks)
+        advance = stepping.bind(kernels, room, initial, blocks)
         return _run.bind(
-            advance, course, room, blocks.ravel(), self.stops, constants, keys, *results
+            advance, kernels, room, blocks.ravel(), self.stops, constants, keys, *results
         )

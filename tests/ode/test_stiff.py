@@ -14,12 +14,12 @@ import calib
 from calib.compiler.function import Function
 from calib.compiler.kernel import Block
 from calib.compiler.routine import Routine
-from calib.compiler.sparsity import sparsity
 from calib.ode.equations import Equations, solve
 from calib.ode.options import Control
 from calib.ode.steppers import ALWAYS_IMPLICIT
 from calib.ode.stiff.jacobian import evaluate, jacobian_of
 from calib.ode.stiff.sparse_lu import layout_of
+from calib.ode.stiff.sparsity import sparsity
 
 
 def test_the_error_of_value_and_gradient_shrinks_at_the_fifth_order():

@@ -49,7 +49,7 @@ class ParticleChains(Chains):
         return settings
 
     def _window(self, length: int, spread: float) -> list[Segment]:
-        moves = ParticleMoves(self.density, self.effort, self.afresh, spread)
+        moves = ParticleMoves(self.context.prepared.posterior, self.effort, self.afresh, spread)
         return self.window(self.density, moves, options_of(self.context), length)  # type: ignore[arg-type]
 
     def _learn(self, window: int) -> bool:

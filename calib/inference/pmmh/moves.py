@@ -64,7 +64,7 @@ class FilteredPosterior(LogDensity):
         self, point: np.ndarray, effort: Effort, seed: int, trails: list[Trail] | None = None
     ) -> Filtering:
         values = self._fixed | dict(zip(self._names, self._parameters(point), strict=True))
-        guide = effort.guide and effort.guide.value.at(point)
+        guide = effort.guide.value.at(point) if effort.guide else None
         return self.filter(values, self.observed, effort.particles, seed, True, guide, trails)
 
 

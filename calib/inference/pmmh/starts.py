@@ -1,6 +1,5 @@
 """Where particle chains start: at the best of the ODE's own starts and of draws from the prior."""
 
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,7 +29,7 @@ class Compiled(NamedTuple):
 
 
 def filtered_at(
-    context: Context, points: Sequence[np.ndarray], effort: Effort, rng: np.random.Generator
+    context: Context, points: np.ndarray, effort: Effort, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """The `estimates` at each point."""
     seeded = list(zip(points, rng.integers(2**62, size=len(points)).tolist(), strict=True))

@@ -113,8 +113,8 @@ def _judge_stays(names: Sequence[str], step: float, most: float, *rates: np.ndar
     if not max(longer, default=0) > most:
         return None
     return (
-        f"The steps make the stay in {names[np.argmax(longer)]!r} {max(longer):.0%} longer than "
-        "its "
+        f"The steps make the stay in {names[int(np.argmax(longer))]!r} {max(longer):.0%} longer "
+        "than its "
         "rates say, so the model differs from its ODE, and from R0 and Rt as calib gives them. "
         "Give stochastic() shorter steps, unless these are meant."
     )

@@ -26,7 +26,7 @@ class Steps(NamedTuple):
         if per_day is not None and length is not None:
             raise ModelError("Give stochastic() one of steps_per_day and step.")
         if length is not None:
-            if not (isinstance(length, Real) and 0 < length <= 1.1 * calendar.step):
+            if not (isinstance(length, Real) and 0 < float(length) <= 1.1 * calendar.step):
                 raise ModelError(
                     f"step is {length!r}. Give a positive length in the model's unit, of no more "
                     f"than one of its periods, {calendar.step:.4g}."
@@ -48,7 +48,8 @@ class Steps(NamedTuple):
         as a step begins. Each day, or else each period, is divided evenly."""
         edges = calendar.edges
         if self.per_day and calendar.has_dates:
-            days = np.arange(as_days(calendar.start), as_days(calendar.end) + 2 * DAY)
+            first = as_days(calendar.start)
+            days = first + np.arange((as_days(calendar.end) - first) // DAY + 2) * DAY
             edges = calendar.times(days)
             counts = np.full(days.size - 1, float(self.per_day))
         else:

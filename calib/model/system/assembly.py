@@ -200,7 +200,7 @@ class _Assembly:
             self._by_date(value, "opening", spans)
             for value, spans in zip(system.values, self.spans, strict=True)
         ]
-        solved, report = {}, pt.zeros(3)
+        solved, report = dict[Variable, Variable](), pt.zeros(3)
         if system.rates:
             solution = self._simulate() if system.chance else self._solve(control)
             report = solution.report

@@ -112,7 +112,8 @@ def system_from_data(data: Mapping[str, Any]) -> System:
     if stored := data.get("chance"):
         fields = {key: read(value) for key, value in stored.items()}
         fields |= {key: {read(s): read(x) for s, x in stored[key]} for key in ("hazards", "noise")}
-        system = replace(system, chance=Chance(**fields | {"steps": Steps(*stored["steps"])}))
+        fields["steps"] = Steps(*stored["steps"])
+        system = replace(system, chance=Chance(**fields))
         _require_moves(system)
     _require_wired(system, len(data["states"]) + len(data["defined"]))
     return system if "handles" in data else _with_handles(system)

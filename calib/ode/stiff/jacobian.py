@@ -20,9 +20,9 @@ from calib.compiler.graphs import pulled_back, pushed_forward, substitute
 from calib.compiler.jit import aligned_zeros
 from calib.compiler.kernel import Block, Kernel
 from calib.compiler.routine import compiled
-from calib.compiler.sparsity import sparsity
 from calib.compiler.translate import NotLowerable, shape_of
 from calib.ode.stepper import call_kernel
+from calib.ode.stiff.sparsity import sparsity
 
 _SMALL, _LONG_SUM = 40, 4  # In states, and in terms.
 _MOST_DENSE = 3000
