@@ -3,10 +3,12 @@
 import datetime
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 
 import calib
@@ -116,14 +118,16 @@ def starter(
         immune = m.parameter("initial_immune", description="Immune at the start", unit="share")
     infectious = m.parameter("infectious_days", description="Infectious period", unit="days")
     infected = seeds.clip(0, 1 - immune) * people
+    whole = (lambda people: people) if stochastic_steps is None else partial(_whole, m)
+    infected = whole(infected)
     S = m.compartment("S", *ages, initial=(1 - immune) * people - infected)
     if structure == "sir":
         I = entered = m.compartment("I", *ages, initial=infected, stages=stages)
     else:
         latent = m.parameter("latent_days", description="Latent period", unit="days")
-        waiting = latent / (latent + infectious)
-        entered = m.compartment("E", *ages, initial=infected * waiting, stages=stages)
-        I = m.compartment("I", *ages, initial=infected * (1 - waiting), stages=stages)
+        waiting = whole(infected * latent / (latent + infectious))
+        entered = m.compartment("E", *ages, initial=waiting, stages=stages)
+        I = m.compartment("I", *ages, initial=infected - waiting, stages=stages)
     R = m.compartment("R", *ages, initial=immune * people)
 
     at_start = "R at the start" + ", apart from the season" * seasonal
@@ -194,6 +198,12 @@ def starter(
     if stochastic_steps is not None:
         m.stochastic(stochastic_steps)
     return m
+
+
+def _whole(m: calib.Model, people: calib.Quantity) -> calib.Quantity:
+    """Rounded so as to keep their total, which matters more than any one age band."""
+    so_far = pt.round(pt.cumsum(pt.concatenate([pt.zeros(1), people.values.ravel()])))
+    return m.array((so_far[1:] - so_far[:-1]).reshape(people.values.type.shape), *people.dims)
 
 
 def _require_among(keyword: str, given: Iterable[str], choices: Sequence[str]) -> None:

@@ -154,3 +154,13 @@ def test_a_stored_estimate_can_be_compared():
     assert both.parameters()["estimate"].iloc[0] == pytest.approx(2, rel=1e-4)
     height = stats.poisson.logpmf([490, 510, 500], 500).sum()
     assert both.summary()["aic"].iloc[0] == pytest.approx(2 - 2 * height)
+
+
+@pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+def test_a_stored_stochastic_run_goes_on_from_its_own_trajectories():
+    """They are rebuilt from their keys, so the draws that a key gives are part of the format."""
+    fit = calib.open_run(FIXTURES / "stochastic-run-1")
+    outputs = fit.forecast("2024-01-12", cores=1).outputs.isel(scenario=0)
+    for name, stored in fit.outputs.items():
+        np.testing.assert_array_equal(outputs[name][:, :8], stored)
+    np.testing.assert_array_equal(outputs["susceptible"], 400 - outputs["cases"].cumsum("date"))

@@ -156,6 +156,10 @@ def vaccination(
             )
         return per_day
 
+    structure_of(m).flows.only_for_odes.append(
+        "The vaccination block cannot be made stochastic, because its tallies of doses would be "
+        "drawn apart from the people who get them. Give doses with flow(per_day=)."
+    )
     had = []
     for i, dose in enumerate(doses, start=1):
         name = f"{susceptible.name}: had dose {i}"

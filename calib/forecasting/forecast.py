@@ -95,8 +95,11 @@ class Forecast:
         return contrasts.contrasts(self._projection, chosen)
 
     def extinction(self) -> pd.DataFrame:
-        """For a stochastic model, by scenario and date: the ``probability`` that nobody is infected
-        as that date ends, and its ``mc_error`` if the draws are independent."""
+        """For a stochastic model, by scenario and date: the ``probability`` that nobody is left who
+        could infect others, as that date ends; and its ``mc_error`` if the draws are independent.
+
+        The `notes` name the compartments that count. `Model.declare_states` can choose them.
+        """
         if self._projection.infected is None:
             raise ModelError(
                 "Only a stochastic model's outbreak can die out, and calib must know who is "

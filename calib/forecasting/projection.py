@@ -142,7 +142,7 @@ def project(
     function = Broadcast(
         Function(
             [control, keys, *symbols, *scenarios.symbols],
-            [*solve.values, solve.report],
+            [*solve.values, solve.report, solve.flags[0] if system.chance else pt.zeros(())],
         )
     )
     statistics = trace.sampled("sample_stats").isel(sample=kept)
@@ -170,7 +170,7 @@ def project(
         results = [
             executor.in_batches(_solved, rows, function, inputs) for rows, inputs in calls.values()
         ]
-    *tables, reports = (np.stack(column) for column in zip(*results, strict=True))
+    *tables, reports, coarseness = (np.stack(column) for column in zip(*results, strict=True))
     if reports[..., 0].any():
         which, draw = np.argwhere(reports[..., 0])[0]
         raise SolverError(
@@ -207,6 +207,7 @@ def project(
         _doubts(trace, outputs),
     )
     notes += chance.assumptions(trace, scenarios)
+    warnings += chance.doubts(scenarios, coarseness)
     notes += _about_periods(trace, saved_model, list(predictions))
     for what, table in zip(saved_model.totals[::-1], tables[::-1], strict=False):
         for name, changed in zip(scenarios.changes, table, strict=True):

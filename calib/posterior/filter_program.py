@@ -7,7 +7,6 @@ the totals of this period, the past that a delay reads, and sums for observation
 import heapq
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from calib.model.symbols import filters
 from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.scope import Daily, DayEnd, DayTotal, Filtered, Input, Reported
 from calib.model.symbols.steps import nearest, steps_of
-from calib.model.system.assembly import assemble, process_of, with_known_shapes
+from calib.model.system.assembly import assemble, process_of, with_known_shapes, without_people
 from calib.model.system.system import System
 from calib.ode.options import Control
 from calib.posterior.terms import Reading, Term
@@ -138,7 +137,10 @@ class FilterProgram:
             self._read(term, {key: next(values) for key in term.readings})
         further = [layer.expressions for layer in registers.layers]
         totals = dict(zip(*registers.totals, strict=True))
-        reported = {symbol: self._table(symbol, control) for symbol in registers.reported}
+        reported = {
+            symbol: assemble(without_people(system, symbol), calendar, control).values[0]
+            for symbol in registers.reported
+        }
         read = [*totals.values(), *(x for layer in further for x in layer)]
         process = process_of(system, calendar, read, reported)
         initial = list(system.initial.values())
@@ -149,13 +151,6 @@ class FilterProgram:
         self.begins: list[int] = [0]
         self.program = self._program(block.size, memory, guided)
         self.operands = [*self.stepping.operands, lag_weights]
-
-    def _table(self, symbol: Variable, control: Control) -> Variable:
-        order = [tuple(range(symbol.ndim))]
-        alone = replace(
-            self.system, initial={}, rates={}, values=[symbol], orders=order, chance=None
-        )
-        return assemble(alone, self.calendar, control).values[0]
 
     def _read(self, term: Term, values: dict[str, tuple[Variable, tuple[int, ...]]]) -> None:
         system, registers = self.system, self.registers

@@ -17,6 +17,7 @@ from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.scope import Deferred, Expansion
 from calib.model.symbols.units import impossible
 from calib.model.system.assembly import keys_for
+from calib.model.system.coarseness import Coarseness
 from calib.model.system.endemic import cycle_checks, endemic_doubts, imports_infection
 from calib.ode.options import FAILURES, Control
 from calib.posterior.problem import Problem
@@ -56,7 +57,10 @@ class ForwardModel:
             ]
         count, flows = len(self.outputs), problem.structure.flows
         checks = model_checks.checks(flows, [*quantities[:count], *problem.read])
-        checks += chance_checks.checks(flows, quantities[:count])
+        self.coarseness = None
+        if chance := problem.system.chance:
+            checks.append(chance_checks.of_initial_sizes(flows, chance.infected_names))
+            self.coarseness = Coarseness(problem.system)
         for term in problem.terms if flows.endemic else ():
             first = int(problem.calendar.period_before(term.readings["model"].ends.min()))
             checks += model_checks.of_earlier_events(
@@ -88,7 +92,7 @@ class ForwardModel:
             t.pointwise(t.observed, m) for t, m in zip(problem.terms, graph.modelled, strict=True)
         ]
         lowest = least / pt.maximum(most.max(axis=1, keepdims=True), 1e-6 * most.max() + 1e-300)
-        results += [lowest, graph.report, *graph.values[len(quantities) :], *graph.start]
+        results += [lowest, graph.report, *graph.values[len(quantities) :], *graph.flags]
         self._function = Function([control, keys, *symbols.values()], results)
 
     @classmethod
@@ -112,6 +116,7 @@ class ForwardModel:
         doubts += (
             [] if self.has_imports is None else endemic_doubts(self.has_imports, self.day, *results)
         )
+        doubts += self.coarseness(*results) if self.coarseness else []
         doubts += [_undefined(name, outputs[name]) for name in self.reproduction_numbers]
         doubts += [_no_share(name, outputs[name]) for name in self.shares]
         said = ["" if report[0] else doubt or "" for doubt in doubts]

@@ -43,7 +43,7 @@ class Graph(NamedTuple):
     modelled: list[dict[str, Variable]]
     values: list[Variable]
     report: Variable
-    start: list[Variable]  # See `Trajectory`.
+    flags: list[Variable]  # See `Trajectory`.
 
 
 @dataclass(frozen=True)
@@ -231,8 +231,19 @@ class Problem:
         """What may be a mistake, whatever the parameters' values."""
         of_targets = [warning for term in self.terms for warning in term.warnings]
         of_the_start = unseen_cycle(self.structure.scope, self.system.endemic)
-        flows, read = self.structure.flows, {term.name: _read_by([term]) for term in self.terms}
-        of_chance = [*chance_checks.of_series(flows), *chance_checks.of_readings(flows, read)]
+        flows, read = (
+            self.structure.flows,
+            {f"Target {t.name!r}": _read_by([t]) for t in self.terms},
+        )
+        read |= {f"The output {name!r}": [own.quantity] for name, own in self.outputs.items()}
+        of_chance = list(chance_checks.of_readings(flows, read))
+        of_chance += [
+            f"Target {term.name!r} has a weight. In a stochastic model that is a power of each "
+            "observation's density given the epidemic's course, and not a multiplier of the "
+            "log-likelihood. To trust it less, allow more noise in its likelihood."
+            for term in self.terms
+            if self.system.chance and term.weight not in (0, 1) and not term.is_constraint
+        ]
         return model_checks.repeated(flows) + of_the_start + of_chance + of_targets
 
     def _system(self, quantities: Sequence[Quantity]) -> System:
@@ -287,7 +298,7 @@ class Problem:
         values = self.guarded(values, quantities) if guarded else values
         spans = [reading.spans for term in self.terms for reading in term.readings.values()]
         run = assemble(system, self.calendar, control, spans, keys)
-        report, *tables = self.at(values, [run.report, *run.values, *run.start])
+        report, *tables = self.at(values, [run.report, *run.values, *run.flags])
         remaining = iter(tables)
         modelled = [t.modelled({key: next(remaining) for key in t.readings}) for t in self.terms]
         return Graph(modelled, list(islice(remaining, len(quantities))), report, list(remaining))

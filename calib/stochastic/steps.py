@@ -103,7 +103,7 @@ class Room(NamedTuple):
     spare: np.ndarray
     drawn: np.ndarray
     results: np.ndarray
-    left: np.ndarray
+    taken: np.ndarray
 
 
 @compiled
@@ -133,68 +133,81 @@ def make_whole(values: Any) -> None:
 
 
 @compiled
-def _add_up(members: Any, weights: Any, sums: Any, count: int) -> None:
-    """For each member but the last, its weight and those of the later ones."""
+def _added_up(members: Any, weights: Any, sums: Any, count: int) -> None:
+    """Each member's row of ``sums`` gets its weight and the later ones', but for the last."""
+    total = weights[members[-1]]
     for j in range(members.size - 2, -1, -1):
-        weight, total = weights[members[j]], sums[members[j]]
-        later = (weights if j + 2 == members.size else sums)[members[j + 1]]
+        weight, later, total = weights[members[j]], total, sums[members[j]]
         for i in range(count):
             total[i] = weight[i] + later[i]
+
+
+@compiled
+def _divide(room: Room, members: Any, shares: Any, count: int, counter: int) -> int:
+    """The last member has everyone, and each other one takes its share in turn. The weights are
+    among the results, and their sums where the ``shares`` will be. Counts the faults."""
+    rest, taken, faults = shares[members[-1]], room.taken, 0
+    for member in members[:-1]:
+        weight, share, own = room.results[member], shares[member], counter + member
+        faults += draw(CHOOSING, rest, weight, share, 1.0, taken, room.streams, count, own)
+        for i in range(count):
+            share[i] = taken[i]
+            rest[i] -= taken[i]
+    return faults
+
+
+@compiled
+def _hazards(
+    kernels: Kernels, wiring: Wiring, room: Room, block: Any, count: int, counter: int
+) -> int:
+    """Into the results, with new noise. Counts the faults."""
+    context, drawn, results, faults = kernels.context, room.drawn, room.results, 0
+    if wiring.noises:
+        call_kernel(kernels.addresses, NOISE, block, context, drawn, results, results)
+    for k in range(wiring.noises):
+        faults += draw_noise(
+            results[k], context[1], drawn[k], room.streams, room.spare, count, counter + k
+        )
+    call_kernel(kernels.addresses, HAZARDS, block, context, drawn, results, results)
+    return faults
 
 
 @Routine
 def _advance(kernels: Kernels, wiring: Wiring, room: Room, initial: Any, blocks: Any) -> int:
     """The job is a block, how many of its lanes are in use, a first step and the one to stop at.
-    Step -1 puts people in their initial states."""
-    block, count, streams = blocks[room.job[0]], room.job[1], room.streams
-    drawn, results, left, moves = room.drawn, room.results, room.left, wiring.sources.size
-    begin(streams, room.keys, count)
+    Step -1 puts people in their initial states.
+
+    A step has a counter for each move, then for each group that leaves, and then for each noise.
+    """
+    block, count, moves = blocks[room.job[0]], room.job[1], wiring.sources.size
+    begin(room.streams, room.keys, count)
     for step in range(room.job[2], room.job[3]):
-        counter, length, faults = (step + 1) * _STEP_COUNTERS, 0.0, 0
+        counter, faults = (step + 1) * _STEP_COUNTERS, 0
         if step < 0:
+            groups, shares = wiring.cohorts, block
             block[: wiring.states + wiring.totals] = 0.0
             for state in range(initial.size):
-                results[state] = initial[state]
+                room.results[state] = initial[state]
                 faults += not 0.0 <= initial[state] < CROWD
         else:
+            groups, shares = wiring.exits, room.drawn[wiring.noises :]
             _set_time(kernels, step, _NUDGE)
-            length = kernels.context[1]
-            if wiring.noises:
-                call_kernel(
-                    kernels.addresses, NOISE, block, kernels.context, drawn, results, results
-                )
-            for k in range(wiring.noises):
-                own = counter + 2 * moves + k
-                faults += draw_noise(results[k], length, drawn[k], streams, room.spare, count, own)
-            call_kernel(kernels.addresses, HAZARDS, block, kernels.context, drawn, results, results)
-        groups, shares = (
-            (wiring.cohorts, block) if step < 0 else (wiring.exits, drawn[wiring.noises :])
-        )
+            faults += _hazards(kernels, wiring, room, block, count, counter + 2 * moves)
         for group in range(groups.starts.size - 1):
             members = groups.members[groups.starts[group] : groups.starts[group + 1]]
-            _add_up(members, results, shares, count)
-            total, last = (shares if members.size > 1 else results)[members[0]], shares[members[-1]]
-            # Those who leave, and are then divided: the last member keeps the rest.
-            for j in range(-1, members.size - 1):
-                if j < 0 and step < 0:
-                    last[:] = np.rint(total[0])
-                    continue
-                source, member = wiring.sources[members[0]] if step >= 0 else 0, members[max(j, 0)]
-                if j < 0:
-                    how, trials = (
-                        (ARRIVING if source == OUTSIDE else LEAVING),
-                        block[max(source, 0)],
-                    )
-                    weights, to, own = total, last, moves + member
-                else:
-                    how, trials, weights, to, own = CHOOSING, last, results[member], left, member
-                share = shares[member]
+            _added_up(members, room.results, shares, count)
+            total = shares[members[0]] if members.size > 1 else room.results[members[0]]
+            everyone = shares[members[-1]]
+            if step < 0:
+                everyone[:] = np.rint(total[0])
+            else:
+                source, length = wiring.sources[members[0]], kernels.context[1]
+                how, own = ARRIVING if source == OUTSIDE else LEAVING, counter + moves + members[0]
+                people = block[max(source, 0)]
                 faults += draw(
-                    how, trials, weights, share, length, to, streams, count, counter + own
+                    how, people, total, total, length, everyone, room.streams, count, own
                 )
-                for i in range(count if j >= 0 else 0):
-                    share[i] = left[i]
-                    last[i] -= left[i]
+            faults += _divide(room, members, shares, count, counter)
         if faults:
             room.report[0], room.report[1] = _BAD_RATE, kernels.times[max(step, 0)]
             return 0

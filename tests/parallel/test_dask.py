@@ -118,3 +118,16 @@ def test_locations_on_a_cluster_are_as_at_home(cluster, tmp_path):
     ]
     assert tables[0]["location"].nunique() == 3
     pd.testing.assert_frame_equal(*tables, check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore::calib.CalibWarning")
+@pytest.mark.thorough
+def test_particle_chains_on_a_cluster_are_as_at_home(cluster):
+    from stochastic.test_pmmh import assert_same, small
+
+    sampler, address = calib.PMMH(particles=2, tune=60), cluster[0].scheduler_address
+    here, there = (
+        small().fit(sampler, chains=2, draws=40, **SETTINGS, **place)
+        for place in ({"cores": 1}, {"scheduler": address})
+    )
+    assert_same(here, there)

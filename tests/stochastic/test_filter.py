@@ -72,6 +72,7 @@ def test_each_observation_has_its_term_given_the_earlier_ones():
     assert sum(by_target.values()) == pytest.approx(table["log_likelihood"].sum())
 
 
+@pytest.mark.filterwarnings("ignore:Target .* has a weight")
 def test_a_weight_is_a_power_of_the_observations_density():
     m, _, I = exact.model(4)
     seen = {m.dates[3]: 3}

@@ -203,3 +203,21 @@ def test_simulation_based_calibration_passes_on_a_small_sir():
     result = calib.Study(m, priors, [target]).validate(200, seed=1, progress=False)
     print(result.verdict, result.summary(), sep="\n")
     assert result.passed
+
+
+def test_a_forecast_checks_its_own_steps():
+    m = calib.Model.in_weeks("2024-01-01", "2024-01-21")
+    A = m.compartment("A", initial=50)
+    m.output("came", m.imports(A, m.parameter("k") + 100 * m.pulse(4.1, 0.2)).per_period)
+    m.exit(A, mean_time=m.parameter("stay"))
+    m.stochastic(step=0.5)
+    target = Poisson("came", pd.Series(10, m.dates), period="week")
+    study = calib.Study(m, {"k": pm.LogNormal.dist(2, 0.5), "stay": 10}, [target])
+    fit = study.fit(calib.PMMH(tune=20), **SHORT)
+    with pytest.warns(calib.CalibWarning) as said:
+        fit.forecast(
+            "2024-02-28", ["short: stay = 0.5", "brief: k * 11 from 2024-01-23 until 2024-01-24"]
+        )
+    text = " ".join(str(warning.message) for warning in said)
+    assert "Under 'baseline': A pulse" in text and "Under 'brief': A change begins" in text
+    assert "Under 'short': The steps make the stay in 'A'" in text and text.count("the stay") == 1

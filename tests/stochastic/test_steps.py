@@ -38,7 +38,8 @@ def test_a_step_shares_exits_by_their_rates_and_uses_the_state_before_it():
     m.output("born", m.births(A, 0.1).daily)
     m.output("came", m.imports(A, 40).daily)
     m.stochastic(1)
-    found, leaves = runs(m).isel(date=0), -np.expm1(-0.4)
+    with pytest.warns(calib.CalibWarning, match="changes too fast"):
+        found, leaves = runs(m).isel(date=0), -np.expm1(-0.4)
     assert_follows(found["moved"].sel(age="b").values, stats.binom(50, leaves * 0.225 / 0.4))
     assert_follows((found["moved"].sum("age") + found["gone"]).values, stats.binom(50, leaves))
     assert_follows(found["gone"].values, stats.binom(50, leaves / 4))
@@ -134,8 +135,9 @@ def test_a_large_population_approaches_the_ode_as_the_step_shrinks():
 
 def test_a_seed_gives_one_run_whatever_else_is_asked_for():
     short, long = (calib.Study(exact.model(days)[0]) for days in (5, 30))
-    one, other = (study.simulate({"beta": 3}, seed=4)["cases"] for study in (short, long))
-    assert (one == other[:5]).all() and (other != long.simulate({"beta": 3}, seed=5)["cases"]).any()
+    one, other = (study.simulate({"beta": 1.2}, seed=6)["cases"] for study in (short, long))
+    assert one.any() and (one == other[:5]).all()
+    assert (other != long.simulate({"beta": 1.2}, seed=5)["cases"]).any()
 
 
 def sir(seeds=5, days=4.0, steps=10, m=None):
@@ -156,6 +158,8 @@ REFUSED = {
     "The import into tally is made from another flow": lambda m, S, caught: m.imports(
         m.compartment("tally"), caught
     ),
+    "depend on the step": lambda m, S, caught: m.output("x", np.minimum(caught, 8).daily),
+    "noise must multiply a rate": lambda m, S, caught: m.exit(S, mean_days=5 * m.gamma_noise(0.5)),
     "A simulator has no steps": lambda m, S, caught: m.output(
         "x", m.simulator(print, [], {"x": []})["x"]
     ),
@@ -217,11 +221,54 @@ def test_likely_mistakes_are_warned_of():
     warns("stay in 'I' 13% longer", m)
     m, S, caught = sir(steps=1)
     warns("reads a rate", _scored(m, caught))
+    warns("not a multiplier", _scored(m, caught.daily, weight=0.5))
     m.imports(S, 10 * m.pulse(2.2, 0.5))
-    warns("an area of 0 and not 1", m)
+    warns("changes too fast for the steps", m)
     m = calib.Model.in_weeks("2024-01-01", "2024-01-14")
     m.imports(
         m.compartment("A"), m.series(pd.Series(range(14), pd.date_range("2024-01-01", periods=14)))
     )
     m.stochastic(step=1)
-    warns("several values within one step", m)
+    warns("changes too fast for the steps", m)
+    m, S, caught = sir(steps=1)
+    m.imports(S, 1000 * calib.blocks.normal_pulse(m, 5.5, 0.25))
+    warns("changes too fast for the steps", m)
+    m, S, caught = sir()
+    m.output("ever", caught.cumulative())
+    warns("The output 'ever' reads a rate", m)
+    m, S, caught = sir(seeds=1.5)
+    m.flow(m.compartment("E", initial=1.5), m._compartments["I"], rate=0.1)
+    m.declare_states(infected=[m._compartments[name] for name in "EI"])
+    warns("the infected adds up to 3, but to 4", m)
+
+
+def test_moves_count_against_the_steps_unless_they_leave_people_where_they_were():
+    def left(matrix, rate):
+        m = calib.Model("2024-01-01", "2024-01-05", place=["x", "y"])
+        A = m.compartment("A", "place", initial=[1e8, 1e8])
+        m.exit(A, rate=0.2)
+        m.output("moved", m.move(A, "place", matrix, rate=rate).sum().daily)
+        m.output("left", A.sum().at_end_of_day)
+        m.stochastic(1)
+        return calib.Study(m).simulate(seed=1)
+
+    found = left(np.eye(2), 1)
+    assert found["left"][-1] == pytest.approx(2e8 * np.exp(-1), rel=1e-3)
+    assert found["moved"][0] == pytest.approx(2e8, rel=1e-3)
+    with pytest.warns(calib.CalibWarning, match="stay in 'A' 72% longer"):
+        left(1 - np.eye(2), 1)
+
+
+@pytest.mark.filterwarnings("ignore:The steps make")
+@pytest.mark.parametrize("seeds", [1, 3, 5])
+def test_a_stochastic_starter_begins_with_as_many_infected_as_it_is_told(seeds):
+    people = pd.Series([300, 500, 200], ["a", "b", "c"])
+    m = calib.starter(
+        "2024-01-01", "2024-01-02", people, transmission="constant", stochastic_steps=20
+    )
+    m.output("seeds", (m._compartments["E"] + m._compartments["I"]).sum())
+    values = dict.fromkeys(
+        ["latent_days", "infectious_days", "cases_delay", "cases_delay_sd", "r0"], 3
+    )
+    values |= {"initial_infected": seeds, "initial_immune": 0, "detected": 1}
+    assert calib.Study(m).simulate(values, seed=1)["seeds"][0] == seeds

@@ -18,7 +18,7 @@ class PMMH:
     Parameters
     ----------
     particles
-        By default, as many as bring the variance of the log-likelihood's estimate down to 1.
+        By default, as many as bring the variance of the log-likelihood's estimate down to 0.7.
     tune
         Warm-up iterations in each chain. By default, more for more parameters.
     """

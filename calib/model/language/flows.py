@@ -92,7 +92,7 @@ class Flows:
         self.steps: Steps | None = None  # If it is stochastic.
         self.noise: dict[Variable, Variable] = {}  # Each gamma factor, with its SD.
         self.amounts: list[tuple[Quantity, list[Transfer]]] = []  # Each flow, with its parts.
-        self.fed: list[str] = []  # The terms that are made from flows.
+        self.only_for_odes: list[str] = []  # Why it cannot be made stochastic.
 
     def compartment(self, value: Any, what: str) -> Compartment:
         if not isinstance(value, Compartment):
@@ -109,7 +109,11 @@ class Flows:
         self.scope.require_instant(quantity._tensor, what)
         require_converted(self.scope, quantity._tensor, what)
         if not self.scope.flows.isdisjoint(ancestors([quantity._tensor])):
-            self.fed.append(what)
+            self.only_for_odes.append(
+                f"{what} is made from another flow, and cannot be made stochastic: it would draw "
+                "its own people, and not follow those who moved. For a tally, use "
+                "flow.daily.cumulative() or flow.daily.delayed(). For outcomes, use branches."
+            )
         known = known_values(quantity)
         if known is not None and (known <= 0 if positive else known < 0).any():
             need = "positive" if positive else "zero or more"

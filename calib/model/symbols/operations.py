@@ -1,8 +1,11 @@
 """What PyTensor's operations do, for the parts of calib that read a model's formulas."""
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 
@@ -37,3 +40,21 @@ def constant(variable: Variable) -> np.ndarray | None:
     while variable.owner and operation(variable.owner) in _REARRANGES:
         variable = variable.owner.inputs[0]
     return np.asarray(variable.data) if isinstance(variable, Constant) else None
+
+
+def is_linear(expressions: Sequence[Variable], within: Iterable[Variable]) -> bool:
+    """Whether they are sums of multiples of these variables, and of other things."""
+    reached = set(within)
+    for node in toposort(expressions, blockers=list(reached)):
+        places = [i for i, variable in enumerate(node.inputs) if variable in reached]
+        name = operation(node)
+        if places and name not in ("Shape", "Shape_i") and (name, places) != ("second", [0]):
+            if not (
+                name in ("add", "sub", "neg", "second", *STACKS)
+                or (name in ("mul", "Dot") and len(places) == 1)
+                or (name in ("truediv", *KEEPS_VALUES) and places == [0])
+                or (name == "switch" and places[0])
+            ):
+                return False
+            reached.update(node.outputs)
+    return True

@@ -17,6 +17,7 @@ from calib.model.symbols.calendar import Calendar
 from calib.model.symbols.inputs import Day
 from calib.model.symbols.scope import Daily, DayTotal, Filtered, Input, Reported
 from calib.model.symbols.steps import nearest, steps_of
+from calib.model.system.coarseness import measured, with_probes
 from calib.model.system.system import System
 from calib.ode.bumps import Bumpiness, bumpiness
 from calib.ode.driver import Status
@@ -35,7 +36,7 @@ class Trajectory(NamedTuple):
 
     values: list[Variable]
     report: Variable
-    start: list[Variable]  # The flags of an `EndemicState`, if the run starts from one.
+    flags: list[Variable]  # Those of an `EndemicState`, or the coarseness of stochastic steps.
 
 
 def assemble(
@@ -48,10 +49,32 @@ def assemble(
     """``control`` is a `Control`, or a tensor that will hold one. The first values are wanted over
     these ``spans``, and any others in each of the calendar's periods.
 
-    A model with chance follows the ``keys`` of a `trajectory`, or else the control's seed.
+    A model with chance follows the ``keys`` of a `trajectory`, or else the control's seed. Only
+    with keys is the coarseness of its steps measured, which takes time.
     """
+    is_probed = system.chance and keys is not None
+    system = with_probes(system) if is_probed else system
     wanted = [*spans, *[None] * (len(system.values) - len(spans))]
-    return _Assembly(system, calendar, control, wanted, keys).run()
+    run = _Assembly(system, calendar, control, wanted, keys).run()
+    if not is_probed:
+        return run
+
+    def exactly(value: Variable) -> Variable:
+        return assemble(without_people(system, value), calendar, control).values[0]
+
+    return Trajectory(
+        run.values[:-3], run.report, [measured(system, calendar, run.values[-3:], exactly)]
+    )
+
+
+def without_people(system: System, value: Variable) -> System:
+    """Just for a value that needs no compartment. Its integrals need a state to solve beside."""
+    integrates = any(isinstance(m, DayTotal) for m in system.needed_by([value]))
+    still = {pt.dscalar(): pt.zeros((), "float64")} if integrates else {}
+    order = [tuple(range(value.ndim))]
+    return replace(
+        system, initial=still, rates=still, values=[value], orders=order, endemic=None, chance=None
+    )
 
 
 def keys_for(system: System, calendar: Calendar) -> Variable:
@@ -299,19 +322,7 @@ class _Assembly:
 
     def _reported(self, meaning: Reported, spans: Spans) -> Variable:
         """It needs no compartment, so it has a run of its own, which may end later."""
-        source, system, calendar = meaning.source, self.system, self.calendar
-        integrates = any(isinstance(m, DayTotal) for m in system.needed_by([source]))
-        still = {pt.dscalar(): pt.zeros((), "float64")} if integrates else {}
-        order = tuple(range(source.ndim))
-        alone = replace(
-            system,
-            initial=still,
-            rates=still,
-            values=[source],
-            orders=[order],
-            endemic=None,
-            chance=None,
-        )
+        alone, calendar = without_people(self.system, meaning.source), self.calendar
         longer = calendar.resized(
             calendar.size + max(int(np.ceil(meaning.days / calendar.step)), 0)
         )

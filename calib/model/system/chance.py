@@ -10,6 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from calib.compiler.graphs import substitute
 from calib.compiler.kernel import Block
 from calib.errors import ModelError
 from calib.model.language.compartment import Slot
@@ -18,16 +19,22 @@ from calib.model.language.quantity import Quantity, axes_of, known_values, scope
 from calib.model.language.transfers import Transfer
 from calib.model.reproduction.infected import Infected
 from calib.model.symbols.dimensions import Dims, twin
+from calib.model.symbols.operations import is_linear
+from calib.model.symbols.scope import Deferred
 from calib.model.symbols.steps import Steps
 from calib.stochastic.steps import MOST_MOVES, OUTSIDE
+
+# Unless the user chose the steps, and has no R0 or Rt that would be those of shorter stays.
+_TOLERATED, _TOLERATED_IF_CHOSEN = 0.05, 0.25
 
 
 @dataclass(frozen=True)
 class Chance:
     """The parts of a `Process`. ``hazards`` are by the symbol for the people whom they move.
 
-    ``cohorts`` has the number of each state's. ``infected`` are the positions, among the system's
-    states, of those that hold infection, if calib can tell.
+    ``cohorts`` has the number of each state's. For each of the system's symbols for states,
+    ``names`` has its compartment's. ``infected`` are the positions of those that can lead to more
+    infection, if calib can tell. Steps may lengthen a stay by the share that is ``tolerated``.
     """
 
     steps: Steps
@@ -37,7 +44,13 @@ class Chance:
     sources: np.ndarray
     destinations: np.ndarray
     cohorts: np.ndarray
+    names: Sequence[str]
     infected: Sequence[int]
+    tolerated: float
+
+    @property
+    def infected_names(self) -> list[str]:
+        return list(dict.fromkeys(self.names[i] for i in self.infected))
 
     def expressions(self) -> list[Variable]:
         return [*self.hazards.values(), *self.noise.values()]
@@ -91,6 +104,9 @@ def chance_of(flows: Flows) -> tuple[Chance, dict[Variable, Variable]]:
         infected = [tensor_of(stage) for store in Infected(flows).stores for stage in store.stages]
     except ModelError:
         infected = []
+    has_rt = any(
+        isinstance(m, Deferred) and not m.is_population for m in flows.scope.meanings.values()
+    )
     chance = Chance(
         flows.steps,
         length,
@@ -99,8 +115,15 @@ def chance_of(flows: Flows) -> tuple[Chance, dict[Variable, Variable]]:
         np.concatenate([own.sources for own in moves.values()]),
         np.concatenate([own.destinations for own in moves.values()]),
         np.concatenate(cohorts),
+        [store.name for store in stores for _ in store.stages],
         list(map(states.symbols.index, infected)),
+        _TOLERATED_IF_CHOSEN if flows.steps.is_chosen and not has_rt else _TOLERATED,
     )
+    if not all(is_linear(list(chance.hazards.values()), [noise]) for noise in flows.noise):
+        raise ModelError(
+            "Gamma noise must multiply a rate, or its mean would be lost. Do not divide by it or "
+            "put it in a function, a stay or a number a day."
+        )
     return chance, realised
 
 
@@ -110,12 +133,19 @@ def _require_possible(flows: Flows) -> None:
             "start_endemic() cannot be made stochastic, because chance has no one steady state. "
             "Give initial sizes, and start the run long enough before the data."
         )
-    if flows.fed:
+    if flows.only_for_odes:
+        raise ModelError(flows.only_for_odes[0])
+
+
+def with_realised(source: Variable, realised: dict[Variable, Variable]) -> Variable:
+    """What is added up over each step, with the people who moved in place of the flows."""
+    if not is_linear([source], realised):
         raise ModelError(
-            f"{flows.fed[0]} is made from another flow, and cannot be made stochastic: it would "
-            "draw its own people, and not follow those who moved. For a tally, use the flow's "
-            "total with .cumulative() or .delayed(). For outcomes, use branches or shares."
+            "A total has a cap, a ratio or another function of a flow inside it, which cannot be "
+            "made stochastic: it would depend on the step. Take the flow's total first, as in "
+            "np.minimum(flow.daily, 8)."
         )
+    return substitute([source], realised)[0]
 
 
 def _along(array: np.ndarray, own: Dims, axes: Dims, shape: Sequence[int]) -> np.ndarray:
@@ -132,7 +162,8 @@ def _places(quantity: Quantity, axes: Dims) -> np.ndarray:
 
 
 def _moves(transfer: Transfer, firsts: dict[Variable, int]) -> _Moves:
-    """Those that a matrix of known numbers rules out are left out."""
+    """Those that a matrix of known numbers rules out are left out. Those who stay as they were
+    are only counted, so that this does not keep them from other moves."""
     rate, routes, source, dim = transfer.rate, transfer.routes, transfer.source, transfer.routed
     scope, factors = scope_of(rate), [rate] if routes is None else [rate, routes]
     axes = scope.dimensions.stored(
@@ -152,8 +183,11 @@ def _moves(transfer: Transfer, firsts: dict[Variable, int]) -> _Moves:
 
     hazards = [tensor_of(factor).ravel()[_places(factor, axes)[kept]] for factor in factors]
     moved = pt.tensor(dtype="float64", shape=(kept.size,))
-    ends = states(source, False), states(transfer.destination, True)
-    return _Moves(moved, reduce(pt.mul, hazards), *ends, axes, kept)
+    ends = np.array([states(source, False), states(transfer.destination, True)])
+    if source and (stays := ends[0] == ends[1]).any():
+        hazards.append(pt.switch(stays, source.state.ravel()[ends[0] - firsts[source.state]], 1))
+        ends[:, stays] = OUTSIDE
+    return _Moves(moved, reduce(pt.mul, hazards), ends[0], ends[1], axes, kept)
 
 
 def _added_up(moves: _Moves, amount: Quantity) -> Variable:

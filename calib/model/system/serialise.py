@@ -128,6 +128,7 @@ def _require_moves(system: System) -> None:
     agrees += [-1 <= ends.min() <= ends.max() < size, chance.cohorts.shape == (size,)]
     agrees += [shape_of(x) == s.type.shape for s, x in (chance.hazards | chance.noise).items()]
     agrees += [set(chance.infected) <= set(range(len(system.rates))), not chance.length.ndim]
+    agrees += [len(chance.names) == len(system.rates), chance.tolerated > 0]
     if not (all(agrees) and (chance.steps.per_day or chance.steps.length or 0) > 0):
         raise ValueError("The moves are not of this system.")
 

@@ -18,7 +18,7 @@ from calib.model.language.quantity import Quantity, axes_of, filling, tensor_of
 from calib.model.language.transfers import derivatives
 from calib.model.symbols.inputs import Drawn
 from calib.model.symbols.scope import Daily, DayTotal, Defined, Expansion, Input, Parameter
-from calib.model.system.chance import Chance, chance_of
+from calib.model.system.chance import Chance, chance_of, with_realised
 from calib.model.system.endemic import Endemic, endemic_of
 from calib.ode.jumps import unlocated
 from calib.support.fingerprint import Fingerprints
@@ -162,7 +162,7 @@ def flatten(
 
     def meaning(given: Any) -> Any:
         if chance and isinstance(given, DayTotal):
-            return given.mapped(lambda e: write_out(substitute([e], realised))[0])
+            return given.mapped(lambda e: write_out([with_realised(e, realised)])[0])
         return given.mapped(lambda e: expand([e])[0]) if isinstance(given, Defined) else given
 
     chance, realised = chance_of(flows) if flows.steps and complete and not as_ode else (None, {})

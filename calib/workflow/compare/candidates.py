@@ -175,6 +175,12 @@ class Candidates:
             return self.data.why_not_ranked
         if any(trace.approximate for trace in self.runs.values()):
             return "The candidates cannot be ranked by likelihood, because ABC does not fit it."
+        targets = [self.runs[n].record["targets"][t] for n in self.filtered for t in self.targets]
+        if any(about["pointwise_weight"] not in (0, 1) for about in targets):
+            return (
+                "The candidates cannot be ranked, because a target's weight is no multiplier of a "
+                "stochastic model's log-likelihood. Fit them without weights."
+            )
         return None
 
     def verdict(self) -> str:
