@@ -25,6 +25,7 @@ JOBS = {
     "data": "published inputs",
     "model": "the model language",
     "io": "reads users' data",
+    "stochastic": "random steps and the particle filter",
     "ode": "the solver, its steppers and its adjoint",
     "compiler": "to machine code",
     "parallel": "workers",

@@ -151,7 +151,7 @@ class Problem:
         return problem
 
     def _check(self) -> None:
-        days = self.calendar.size
+        days, noun = self.calendar.size, "days" if self.calendar.is_daily else "periods"
         if self.system.chance and self.solver.steps_per_day:
             raise ModelError("A stochastic model has steps of its own. Give them to stochastic().")
         for what, count in (
@@ -160,7 +160,7 @@ class Problem:
         ):
             if count > _MOST_VALUES:
                 raise ModelError(
-                    f"The model's {what} hold {count:,} values over its {days:,} periods, above "
+                    f"The model's {what} hold {count:,} values over its {days:,} {noun}, above "
                     f"the limit of {_MOST_VALUES:,}. Shorten the run, or merge or sum over strata."
                 )
         taken = {*self.priors.parameters, *self.dimensions.labels, "chain", "draw"}

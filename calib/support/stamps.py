@@ -3,13 +3,15 @@
 Within calib both lie along the dimension ``date``. Users see the numbers along ``time``.
 """
 
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-Results = TypeVar("Results", xr.Dataset, xr.DataArray, pd.DataFrame)
+if TYPE_CHECKING:  # Reading a data file should not wait for it.
+    import xarray as xr
+
+Results = TypeVar("Results", "xr.Dataset", "xr.DataArray", pd.DataFrame)
 
 
 def is_plain(stamps: Any) -> bool:

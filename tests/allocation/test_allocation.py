@@ -264,8 +264,8 @@ def test_a_question_without_an_answer_is_refused(study, strategy, question, mess
 
 
 def test_a_failed_solve_is_an_error_that_gives_the_values(study):
-    with pytest.raises(calib.SolverError, match="beta=1000000"):
-        calib.allocate(study, "min_total_deaths", uptake=30, params={"beta": 1e6})
+    with pytest.raises(calib.SolverError, match=r"beta=1e\+300"):
+        calib.allocate(study, "min_total_deaths", uptake=30, params={"beta": 1e300})
 
 
 def test_a_total_over_strata_is_not_taken_for_a_total_over_time():
