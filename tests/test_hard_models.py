@@ -101,8 +101,8 @@ def test_sizes_beyond_the_limits_are_refused_before_anything_is_allocated():
         calib.Study(wide)
     with pytest.raises(calib.ModelError, match="above the limit of 1,000,000"):
         wide.compartment("Y", "a", "b", stages=20)
-    with pytest.raises(calib.ModelError, match="within 100 years"):
-        model(40_000)
+    with pytest.raises(calib.ModelError, match="1,000 years"):
+        model(400_000)
     m = sir(10)
     study = calib.Study(
         m, {"beta": pm.HalfNormal.dist(1), "gamma": 1}, [Poisson("cases", pd.Series(1, m.dates))]
