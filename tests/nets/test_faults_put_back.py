@@ -31,7 +31,7 @@ FAULTS = {
     ),
     "a week's tests are averaged": (
         "longer_run",
-        {"calib.likelihoods.target.argument_adds_up": lambda *_: False},
+        {"calib.likelihoods.readings.argument_adds_up": lambda *_: False},
     ),
     "a back-test sees later inputs": (
         "after_the_cutoff",
